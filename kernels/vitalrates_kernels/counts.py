@@ -1,0 +1,87 @@
+"""Exact binomial, Poisson and multinomial draws from one uniform number each.
+
+The search starts at the mode and works outwards, so its cost grows with the standard deviation.
+For counts up to millions it is several times as fast on a CPU as `jax.random`'s rejection samplers.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln, xlogy
+
+from vitalrates_kernels.precision import require_x64
+
+_Search = tuple[Array, Array, Array, Array, Array]
+
+
+def _search(
+    uniform: Array, mode: Array, mass: Array, ratio: Callable[[Array], tuple[Array, Array]]
+) -> Array:
+    """Visit mode, mode + 1, mode - 1, ... until their mass passes `uniform`.
+
+    `ratio(k)` gives the numerator and denominator of P(k) / P(k - 1).
+    """
+
+    def unfinished(state: _Search) -> Array:
+        _, left, above, below, _ = state
+        return jnp.any((left > 0) & (above + below > 1e-18))
+
+    def advance(state: _Search) -> _Search:
+        distance, left, above, below, visited = state
+        for _ in range(4):
+            distance += 1
+            top, bottom = ratio(mode + distance)
+            above = above * jnp.maximum(top, 0) / bottom
+            top, bottom = ratio(mode - distance + 1)
+            below = below * jnp.maximum(bottom, 0) / jnp.maximum(top, 1e-300)
+            visited = visited + (left > 0) + (left > above)
+            left = left - above - below
+        return distance, left, above, below, visited
+
+    start = (jnp.zeros(()), uniform - mass, mass, mass, jnp.zeros_like(mass))
+    _, left, _, _, visited = lax.while_loop(unfinished, advance, start)
+    offset = jnp.where(visited % 2 == 1, (visited + 1) / 2, -visited / 2)
+    # Rounding can leave a sliver of probability that belongs to no count.
+    return jnp.where(jnp.isnan(mass), jnp.nan, mode + jnp.where(left > 0, 0.0, offset))
+
+
+def _binomial(uniform: Array, trials: Array, probability: Array) -> Array:
+    p = jnp.minimum(probability, 1 - probability)
+    mode = jnp.floor((trials + 1) * p)
+    log_ways = gammaln(trials + 1) - gammaln(mode + 1) - gammaln(trials - mode + 1)
+    mass = jnp.exp(log_ways + xlogy(mode, p) + (trials - mode) * jnp.log1p(-p))
+    count = _search(uniform, mode, mass, lambda k: ((trials - k + 1) * p, k * (1 - p)))
+    return jnp.where(probability > 0.5, trials - count, count)
+
+
+def binomial(key: Array, trials: Array, probability: Array) -> Array:
+    """Binomial counts as floats, in the shape that the arguments broadcast to."""
+    require_x64("Drawing counts")
+    trials, probability = jnp.broadcast_arrays(jnp.asarray(trials, float), probability)
+    return _binomial(jax.random.uniform(key, trials.shape), trials, probability)
+
+
+def poisson(key: Array, mean: Array) -> Array:
+    """Poisson counts as floats, in the shape of `mean`."""
+    require_x64("Drawing counts")
+    mode = jnp.floor(mean)
+    mass = jnp.exp(xlogy(mode, mean) - mean - gammaln(mode + 1))
+    return _search(jax.random.uniform(key, mode.shape), mode, mass, lambda k: (mean, k))
+
+
+def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
+    """Counts (..., cell) from `trials` (...) and `probabilities` (..., cell), which may be unscaled."""
+    require_x64("Drawing counts")
+    cells = jnp.moveaxis(probabilities, -1, 0)
+    rest = lax.cumsum(cells, reverse=True)
+    shares = jnp.clip(cells / jnp.where(rest == 0, 1.0, rest), 0.0, 1.0)[:-1]
+
+    def draw(remaining: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = _binomial(cell[0], remaining, cell[1])
+        return remaining - count, count
+
+    everyone = jnp.broadcast_to(jnp.asarray(trials, float), cells.shape[1:])
+    last, counts = lax.scan(draw, everyone, (jax.random.uniform(key, shares.shape), shares))
+    return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)

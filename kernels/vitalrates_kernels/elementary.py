@@ -1,0 +1,86 @@
+"""Elementary functions as polynomials, which vectorise on a CPU where XLA's own do not.
+
+Each is accurate to a few units in the last place of a 64-bit result of order one.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+_ARTANH = [1 / (2 * k + 1) for k in range(11)]
+_PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08  # multiples of the first are exact
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _log(x: Array) -> Array:
+    """Natural logarithm of a positive, normal number."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa within sqrt(2) of 1
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + 2 * ratio * _horner(_ARTANH, ratio * ratio)
+
+
+def _angle(real: Array, imaginary: Array) -> Array:
+    """Argument of a non-zero complex number, in (-pi, pi]."""
+    x, y = jnp.abs(real), jnp.abs(imaginary)
+    small, large = jnp.minimum(x, y), jnp.maximum(x, y)
+    # Rotate by the nearest multiple of pi/8, so that the series converges in a few terms.
+    past_one = small > math.tan(math.pi / 16) * large
+    past_two = small > math.tan(3 * math.pi / 16) * large
+    tangent = jnp.where(past_two, 1.0, jnp.where(past_one, math.tan(math.pi / 8), 0.0))
+    turn = jnp.where(past_two, math.pi / 4, jnp.where(past_one, math.pi / 8, 0.0))
+    ratio = (small - tangent * large) / (large + tangent * small)
+    angle = turn + ratio * _horner(_ARTANH, -ratio * ratio)
+    angle = jnp.where(y > x, math.pi / 2 - angle, angle)
+    angle = jnp.where(real < 0, math.pi - angle, angle)
+    return jnp.where(imaginary < 0, -angle, angle)
+
+
+@jax.custom_jvp
+def complex_log(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """Real and imaginary parts of the principal logarithm, for moduli within 1e±150."""
+    return _log(real * real + imaginary * imaginary) / 2, _angle(real, imaginary)
+
+
+@complex_log.defjvp
+def _complex_log_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (x, y), (dx, dy) = primals, tangents
+    norm = x * x + y * y
+    u, v = x / norm, y / norm
+    return complex_log(x, y), (u * dx + v * dy, u * dy - v * dx)
+
+
+@jax.custom_jvp
+def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
+    turns = jnp.round(imaginary * (1 / math.pi))
+    angle = imaginary - turns * _PI_HIGH - turns * _PI_LOW
+    angle = jnp.clip(angle, -2.0, 2.0)
+    sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
+    inverse = sign * jnp.exp(-jnp.maximum(real, -700.0))
+    square = angle * angle
+    # XLA repeats cheap operations in every consumer, but computes a quotient only once.
+    return _horner(_COSINE, square) / inverse, angle * _horner(_SINE, square) / inverse
+
+
+@complex_exp.defjvp
+def _complex_exp_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    u, v = complex_exp(*primals)
+    dx, dy = tangents
+    return (u, v), (u * dx - v * dy, u * dy + v * dx)

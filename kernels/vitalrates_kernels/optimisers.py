@@ -1,0 +1,160 @@
+"""Minimisers that run under `jit` and `vmap`. They expect coordinates of order one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+_RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
+_MOST_INVALID = 12
+
+
+class Point(NamedTuple):
+    position: Array  # (n,)
+    value: Array
+    gradient: Array  # (n,)
+    curvature: Array  # (n, n) the Hessian, or a stand-in such as the expected information
+
+
+class Minimum(NamedTuple):
+    point: Point
+    is_held: Array  # (n,) pressed against a bound
+    step: Array  # (n,) the next Newton step
+    decrement: Array  # twice the fall in value that this step promises
+    iterations: Array
+    invalid: Array  # how many trial points had no finite value
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    trial: Array
+    radius: Array
+    damping: Array
+    is_done: Array
+
+
+def free_part(curvature: Array, is_held: Array) -> Array:
+    """`curvature` with the rows and columns of held coordinates replaced by the identity's."""
+    return jnp.where(is_held[:, None] | is_held, jnp.eye(len(is_held)), curvature)
+
+
+def _damped_inverse(curvature: Array, damping: Array) -> Array:
+    """Inverse after Marquardt's damping, raised as far as it takes to be positive definite."""
+    identity = jnp.eye(len(curvature))
+    diagonal = jnp.abs(jnp.diag(curvature)) + 1e-6
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor = jnp.linalg.cholesky(curvature + identity * (state[0] * diagonal + _RIDGE))
+        return jnp.maximum(10 * state[0], 1e-6), factor
+
+    _, factor = lax.while_loop(
+        lambda state: jnp.isnan(state[1]).any() & (state[0] < 1e12),
+        attempt,
+        (damping, jnp.full_like(curvature, jnp.nan)),
+    )
+    return cho_solve((factor, True), identity)
+
+
+def newton(
+    evaluate: Callable[[Array], tuple[Array, Array, Array]],
+    start: Array,
+    *,
+    lower: Any = -jnp.inf,
+    upper: Any = jnp.inf,
+    tolerance: Any = 1e-11,
+    early_tolerance: Any = 0.0,
+    max_steps: Any = 100,
+) -> Minimum:
+    """Damped Newton steps within bounds; `evaluate` gives the value, gradient and curvature.
+
+    It stops when the decrement falls below `tolerance`, or below `early_tolerance` where the
+    gradient is too small to pass off a curved ridge as a minimum. Points whose value is not finite
+    are refused. The caller judges convergence from the result.
+    """
+
+    def iterate(search: _Search) -> _Search:
+        old = search.best
+        new = Point(search.trial, *evaluate(search.trial))
+        is_finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
+        noise = 1e-12 * (100 + jnp.abs(new.value))
+        is_better = is_finite & (new.value <= old.point.value + noise)
+        point = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, old.point)
+
+        moved = jnp.max(jnp.abs(search.trial - old.point.position), initial=0.0)
+        radius = jnp.where(is_better, jnp.maximum(search.radius, 1.5 * moved), moved / 3)
+        eased = jnp.where(search.damping > 1e-5, search.damping / 10, 0.0)
+        damping = jnp.where(is_better, eased, jnp.maximum(10 * search.damping, 1e-4))
+
+        is_held = jnp.where(point.gradient > 0, point.position <= lower, point.position >= upper)
+        gradient = jnp.where(is_held, 0.0, point.gradient)
+        inverse = _damped_inverse(free_part(point.curvature, is_held), damping)
+        step = -inverse @ gradient
+        decrement = -gradient @ step
+        length = jnp.max(jnp.abs(step), initial=1e-300)
+        trial = jnp.clip(point.position + step * jnp.minimum(1, radius / length), lower, upper)
+
+        blur = jnp.max(jnp.abs(gradient), initial=0.0) * jnp.max(jnp.diag(inverse), initial=0.0)
+        is_close = (decrement < tolerance) | ((decrement < early_tolerance) & (blur < 0.01))
+        best = Minimum(
+            point, is_held, step, decrement, old.iterations + 1, old.invalid + ~is_finite
+        )
+        is_stuck = (radius < 1e-10) | (best.invalid >= _MOST_INVALID) | ~jnp.isfinite(decrement)
+        is_done = (is_close & (damping == 0)) | is_stuck | (best.iterations >= max_steps)
+        return _Search(best, trial, radius, damping, is_done)
+
+    start = jnp.clip(start, lower, upper)
+    zeros, infinity, count = jnp.zeros_like(start), jnp.array(jnp.inf), jnp.array(0)
+    nowhere = Point(start, infinity, zeros, jnp.eye(len(start)))
+    unknown = Minimum(nowhere, zeros > 0, zeros, infinity, count, count)
+    first = _Search(unknown, start, jnp.array(1.5), jnp.array(0.0), jnp.asarray(max_steps) < 1)
+    return lax.while_loop(lambda search: ~search.is_done, iterate, first).best
+
+
+def _descend(
+    solver: Any, objective: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int
+) -> Array:
+    """Run an optax solver, and return the lowest point that it met."""
+
+    def iterate(carry: tuple) -> tuple:
+        count, position, state, _, best, lowest = carry
+        value, gradient = jax.value_and_grad(objective)(position)
+        move, state = solver.update(
+            gradient, state, position, value=value, grad=gradient, value_fn=objective
+        )
+        best = jnp.where(value < lowest, position, best)
+        slope = jnp.linalg.norm(gradient)
+        return count + 1, position + move, state, slope, best, jnp.fmin(value, lowest)
+
+    first = (0, start, solver.init(start), jnp.inf, start, jnp.inf)
+    return lax.while_loop(lambda c: (c[0] < max_steps) & (c[3] > tolerance), iterate, first)[4]
+
+
+def lbfgs(
+    objective: Callable[[Array], Array],
+    start: Array,
+    *,
+    tolerance: float = 1e-5,
+    max_steps: int = 300,
+) -> Array:
+    """optax's L-BFGS, until the gradient's norm is below `tolerance`."""
+    import optax
+
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30, increase_factor=2.0)
+    return _descend(optax.lbfgs(linesearch=search), objective, start, tolerance, max_steps)
+
+
+def adam(
+    objective: Callable[[Array], Array],
+    start: Array,
+    *,
+    tolerance: float = 1e-5,
+    max_steps: int = 3000,
+) -> Array:
+    """optax's Adam with a falling step size, until the gradient's norm is below `tolerance`."""
+    import optax
+
+    solver = optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.05, max_steps)))
+    return _descend(solver, objective, start, tolerance, max_steps)

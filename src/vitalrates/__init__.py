@@ -1,0 +1,50 @@
+"""Survival, development and exploitation rates of animal populations, estimated in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from vitalrates.registry import FAMILIES as _FAMILIES
+
+if TYPE_CHECKING:
+    from vitalrates.errors import DataError as DataError
+    from vitalrates.errors import ModelError as ModelError
+    from vitalrates.errors import VitalratesError as VitalratesError
+    from vitalrates.inference.fitting import fit as fit
+    from vitalrates.model import Model as Model
+    from vitalrates.parameters import Parameter as Parameter
+    from vitalrates.parameters import Quantity as Quantity
+    from vitalrates.results import Fit as Fit
+    from vitalrates.studies.result import Study as Study
+    from vitalrates.studies.runner import simulate as simulate
+    from vitalrates.studies.runner import study as study
+
+__version__ = "0.1.0.dev0"
+
+# Imported on first use, so that the command's help does not wait for JAX.
+_HOMES = {
+    "DataError": "errors",
+    "Fit": "results",
+    "Model": "model",
+    "ModelError": "errors",
+    "Parameter": "parameters",
+    "Quantity": "parameters",
+    "Study": "studies.result",
+    "VitalratesError": "errors",
+    "fit": "inference.fitting",
+    "simulate": "studies.runner",
+    "study": "studies.runner",
+}
+
+__all__ = [*_HOMES, *_FAMILIES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _FAMILIES:
+        return import_module(f"vitalrates.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"vitalrates.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'vitalrates' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,3 @@
+from vitalrates.cli.main import main
+
+raise SystemExit(main())

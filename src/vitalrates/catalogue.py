@@ -1,0 +1,112 @@
+"""How a family describes its models, examples and studies to the command line."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from vitalrates.model import Model
+
+
+@dataclass(frozen=True)
+class Option:
+    """The flag `--some-name` for the keyword argument `some_name`. It is passed only if given."""
+
+    name: str
+    help: str
+    _: KW_ONLY
+    parse: Callable[[str], Any] = str  # bool makes a switch; raise ValueError on bad text
+    choices: Sequence[str] | None = None
+    metavar: str | None = None
+    is_repeatable: bool = False
+    is_required: bool = False
+
+
+def words(text: str) -> tuple[str, ...]:
+    """Parse `a,b,c`."""
+    return tuple(word.strip() for word in text.split(","))
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    """Parse `1,2,3`, or `first:last:count` for evenly spaced values."""
+    if text.count(":") != 2:
+        return tuple(map(float, words(text)))
+    first, last, count = text.split(":")
+    if not 2 <= int(count) <= 100_000:
+        raise ValueError(text)
+    start, span = float(first), float(last) - float(first)
+    return tuple(start + span * i / (int(count) - 1) for i in range(int(count)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    """`vitalrates simulate MODEL`: `build(**options)` gives the model, the truth and the design."""
+
+    options: Sequence[Option]
+    build: Callable[..., tuple[Model, Mapping[str, Any], Any]]
+    to_frame: Callable[[Any], Any]  # a data set as a table that the reader takes back
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One MODEL of `vitalrates fit MODEL`.
+
+    `read(source, **options)` also takes the options of `vitalrates.io.table.ReadOptions`. With
+    `reads_covariates` it is given the columns that the formulas name, as `covariates`.
+    """
+
+    model: type[Model]
+    read: Callable[..., Any]
+    model_options: Sequence[Option] = ()
+    read_options: Sequence[Option] = ()
+    reads_covariates: bool = False
+    simulator: Simulator | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example:
+    models: tuple[str, ...]
+    path: Path
+    about: str  # what it is, and whom to credit
+    read_options: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # warnings that go with every fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A model that simulates, its true parameters, and a design.
+
+    A method's name may be a key of `fits`, which gives the model to fit and the method to fit it
+    by. Any other method fits `fitted`, which is `model` by default.
+    """
+
+    name: str
+    model: Model
+    truth: Mapping[str, Any]
+    design: Any
+    fitted: Model | None = None
+    fits: Mapping[str, tuple[Model, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltInStudy:
+    about: str
+    scenarios: Callable[[], Sequence[Scenario]]
+    methods: tuple[str, ...] = ("mle",)
+    replicates: int = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tool:
+    """A command of one family. `run(file, **options)` returns the text to print."""
+
+    options: Sequence[Option]
+    run: Callable[..., str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Catalogue:
+    entries: Mapping[str, Entry]
+    examples: Mapping[str, Example] = field(default_factory=dict)
+    studies: Mapping[str, BuiltInStudy] = field(default_factory=dict)
+    tools: Mapping[str, Tool] = field(default_factory=dict)

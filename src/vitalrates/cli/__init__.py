@@ -1,0 +1,1 @@
+"""The `vitalrates` command. It is thin: the options come from the families."""

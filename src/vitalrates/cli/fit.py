@@ -1,0 +1,92 @@
+"""`vitalrates fit MODEL FILE`"""
+
+import argparse
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from vitalrates import registry
+from vitalrates.cli.options import check_figure, choose_model, pair, print_json, warn
+from vitalrates.tables import format_table, json_ready, printable
+
+
+def number_or_name(text: str) -> float | str:
+    return text if text.isalpha() else float(text)
+
+
+def add_method_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
+    group.add_argument("--method", metavar="M", help="by default the model's usual one")
+    group.add_argument("--seed", type=int, default=0, metavar="N")
+    group.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
+    group.add_argument("--intervals", choices=("wald", "profile"))
+    group.add_argument(
+        "--c-hat",
+        type=number_or_name,
+        metavar="X",
+        help="widen intervals for overdispersion: a number, deviance or pearson",
+    )
+    group.add_argument("--optimiser", choices=("auto", "newton", "lbfgs", "adam"))
+
+
+def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
+    from vitalrates.inference.fitting import fit
+
+    names = ("method", "seed", "level", "intervals", "c_hat", "optimiser")
+    options = {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
+    return fit(model, data, **options)
+
+
+def _figure_path(path: str, group: str | None, order: int) -> Path:
+    if group is None:
+        return Path(path)
+    label = re.sub(r"[^\w.]+", "-", group)[:60]
+    return Path(path).with_stem(f"{Path(path).stem}-{order}-{label}")
+
+
+def run(arguments: Sequence[str]) -> int:
+    name, parser = choose_model("fit", arguments)
+    from vitalrates.cli import inputs
+
+    entry = registry.entry(name)
+    inputs.add_data_options(parser, entry)
+    inputs.add_model_options(parser, entry)
+    add_method_options(parser)
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    output.add_argument(
+        "--plot", metavar="PNG", help="draw the fit; with --by, a file for each group"
+    )
+    output.add_argument(
+        "--predict",
+        type=pair,
+        action="append",
+        metavar="COL=A,B",
+        help="also estimate at each combination of these covariate values",
+    )
+    flags = parser.parse_args(arguments[1:])
+    check_figure(flags.plot, flags.file)
+
+    model = inputs.build_model(entry, flags)
+    result = estimate(model, inputs.read_data(name, flags, [model]), flags)
+    fits = result if flags.by else {None: result}
+    objects = []
+    for order, (group, fit) in enumerate(fits.items(), 1):
+        text, extra = fit._table(), {} if group is None else {"group": group}
+        if flags.predict and fit.succeeded:
+            values = itertools.product(*(values.split(",") for _, values in flags.predict))
+            grid = dict(zip(dict(flags.predict), zip(*values, strict=True), strict=False))
+            frame = fit.predict(grid)
+            extra["predictions"] = json_ready(frame.to_dict("records"))
+            text += "\n\n" + format_table(list(frame), frame.itertuples(index=False))
+        objects.append(fit.to_dict() | extra)
+        if not flags.json:
+            print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")
+        warn(fit.warnings, "" if group is None else f"{group}: ")
+        if flags.plot and fit.succeeded:
+            fit.plot(_figure_path(flags.plot, group, order))
+    if flags.json:
+        print_json(objects if flags.by else objects[0])
+    return int(not all(fit.succeeded for fit in fits.values()))

@@ -1,0 +1,57 @@
+"""Pick the command, and turn errors into messages and exit statuses."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from vitalrates import __version__
+from vitalrates.errors import VitalratesError
+from vitalrates.registry import TOOLS
+from vitalrates.tables import printable
+
+COMMANDS = {
+    "fit": "fit a model to a file or a built-in example",
+    "simulate": "write a simulated data set",
+    "study": "run a built-in simulation study",
+    "examples": "list the built-in examples and studies",
+}
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    commands = COMMANDS | {name: about for name, (_, about) in TOOLS.items()}
+    parser = argparse.ArgumentParser(
+        prog="vitalrates",
+        usage="vitalrates COMMAND ...",
+        description="Survival, development and exploitation rates of animal populations.",
+        epilog="commands:\n"
+        + "".join(f"  {name:<11}{about}\n" for name, about in commands.items())
+        + "\nTry: vitalrates fit stages --example nematode",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"vitalrates {__version__}")
+    parser.add_argument("command", choices=commands, metavar="COMMAND", help="each has --help")
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    if command in TOOLS:
+        return import_module("vitalrates.cli.tool").run(command, arguments[1:])
+    return import_module(f"vitalrates.cli.{command}").run(arguments[1:])
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 for a result, 1 for a failed fit, 2 for bad input or usage."""
+    try:
+        status = _dispatch(sys.argv[1:] if arguments is None else arguments)
+        sys.stdout.flush()
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except VitalratesError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

@@ -1,0 +1,94 @@
+"""What the commands share: flags built from `Option`s, and careful output."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from vitalrates.errors import VitalratesError
+from vitalrates.registry import FAMILIES, MODELS
+from vitalrates.tables import printable
+
+if TYPE_CHECKING:
+    from vitalrates.catalogue import Option
+
+
+def new_parser(command: str, description: str) -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later would break the scripts that used one.
+    return argparse.ArgumentParser(
+        prog=f"vitalrates {command}", description=description, allow_abbrev=False
+    )
+
+
+def choose_model(command: str, arguments: Sequence[str]) -> tuple[str, argparse.ArgumentParser]:
+    """The MODEL that comes first, and a parser for the rest."""
+    about = {name: text for models in FAMILIES.values() for name, text in models.items()}
+    parser = new_parser(
+        command, f"Each model has its own options: vitalrates {command} MODEL --help"
+    )
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = "models:\n" + "".join(f"  {name:<14}{text}\n" for name, text in about.items())
+    parser.add_argument("model", choices=MODELS, metavar="MODEL")
+    model = parser.parse_args(arguments[:1]).model
+    return model, new_parser(f"{command} {model}", about[model])
+
+
+def add_options(parser: Any, options: Iterable["Option"]) -> None:
+    for option in options:
+        settings: dict[str, Any] = {"help": option.help.replace("%", "%%"), "dest": option.name}
+        if option.parse is bool:
+            settings |= {"action": "store_const", "const": True}
+        else:
+            settings |= {
+                "type": option.parse,
+                "choices": option.choices,
+                "metavar": option.metavar,
+                "required": option.is_required,
+                "action": "append" if option.is_repeatable else "store",
+            }
+        parser.add_argument("--" + option.name.replace("_", "-"), **settings)
+
+
+def given(namespace: argparse.Namespace, options: Iterable["Option"]) -> dict[str, Any]:
+    values = {option.name: getattr(namespace, option.name) for option in options}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def check_output(path: str | None, *inputs: str | None, may_exist: bool = True) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would destroy data."""
+    if path is None:
+        return
+    target = Path(path)
+    if not target.parent.is_dir() or target.is_dir():
+        raise VitalratesError(f"Cannot write {path}: give a file's name in a folder that exists.")
+    if not target.exists():
+        return
+    if any(name and Path(name).exists() and target.samefile(name) for name in inputs):
+        raise VitalratesError(f"{path} is an input. Choose another name for the output.")
+    if not may_exist:
+        raise VitalratesError(f"{path} already exists. Choose another name, or remove it first.")
+
+
+def check_figure(path: str | None, *inputs: str | None) -> None:
+    check_output(path, *inputs)
+    if path is not None and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise VitalratesError(f"--plot needs a name that ends in .png, .pdf or .svg, not {path}.")
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=1, allow_nan=False))
+
+
+def warn(warnings: Iterable[str], prefix: str = "") -> None:
+    sys.stdout.flush()
+    for text in warnings:
+        print(printable(f"warning: {prefix}{text}"), file=sys.stderr)

@@ -1,0 +1,206 @@
+"""The stage family on the command line, with its examples and studies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vitalrates.catalogue import (
+    BuiltInStudy,
+    Catalogue,
+    Entry,
+    Example,
+    Option,
+    Scenario,
+    Simulator,
+    numbers,
+    words,
+)
+from vitalrates.errors import ModelError
+from vitalrates.families.stages.counts import StageCounts, design
+from vitalrates.families.stages.durations import DURATIONS
+from vitalrates.families.stages.model import StageDuration
+from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
+
+_FOLDER = Path(__file__).parent / "examples"
+_TIMES = np.linspace(0.1, 6, 15)
+_DURATIONS = {"shape": 2.0, "rate": 1.5}
+
+
+def _read(source: Any, **options: Any) -> Any:
+    from vitalrates.families.stages.reader import read  # pandas is slow to import
+
+    return read(source, **options)
+
+
+def time_or_unknown(text: str) -> float | str:
+    return text if text == "unknown" else float(text)
+
+
+def no_mortality() -> Scenario:
+    model = StageDuration(mortality="none")
+    return Scenario(
+        name="stages-no-mortality", model=model, truth=_DURATIONS, design=design(_TIMES, 10)
+    )
+
+
+def constant() -> Scenario:
+    return Scenario(
+        name="stages-constant",
+        model=StageDuration(mortality="constant"),
+        truth=_DURATIONS | {"hazard": [0.3, 0.5, 0.7]},
+        design=design(_TIMES, 1000, dead="by-stage"),
+    )
+
+
+def linear() -> Scenario:
+    return Scenario(
+        name="stages-linear",
+        model=StageDuration(mortality=("none", "constant", "linear"), fix={"hazard[stage3]": 0}),
+        truth=_DURATIONS | {"hazard": [0.3, 0.0], "hazard_slope": 1.0},
+        design=design(_TIMES, 1000, dead=["stage2", "stage3"]),
+    )
+
+
+def _simulation(
+    *,
+    times: Any = _TIMES,
+    animals: Any = 100,
+    stages: Any = None,
+    dead: str = "by-stage",
+    duration: str = "gamma",
+    **truth: Any,
+) -> tuple[StageDuration, dict[str, Any], StageCounts]:
+    count = max(map(np.size, truth.values()), default=1)
+    stages = stages or (count if count > 1 else 3) + 1
+    if duration == "gamma":
+        truth = {"shape": 2.0} | ({} if "mean_duration" in truth else {"rate": 1.5}) | truth
+    if "overdispersion" in truth and not 0 < truth["overdispersion"] < 1:
+        raise ModelError("--overdispersion must lie between 0 and 1.")
+    mortality = "linear" if "hazard_slope" in truth else "constant" if "hazard" in truth else "none"
+    if mortality == "linear":
+        truth.setdefault("hazard", 0.0)
+    sampling = "dirichlet-multinomial" if "overdispersion" in truth else None
+    plan = design(
+        times,
+        animals,
+        stages=stages,
+        dead=None if mortality == "none" or dead == "unseen" else dead,
+    )
+    return StageDuration(mortality=mortality, duration=duration, sampling=sampling), truth, plan
+
+
+_DURATION = Option(
+    "duration", "the distribution of time in a stage (gamma)", choices=tuple(DURATIONS)
+)
+_SIMULATOR = Simulator(
+    options=[
+        Option("times", "a list, or FIRST:LAST:COUNT (0.1:6:15)", parse=numbers),
+        Option("animals", "in each sample (100)", parse=numbers, metavar="N"),
+        Option("stages", "their names, the final stage included", parse=words, metavar="A,B,C"),
+        Option(
+            "dead", "how the dead are counted (by-stage)", choices=("by-stage", "total", "unseen")
+        ),
+        _DURATION,
+        *(
+            Option(name, f"one value, or one for each stage{default}", parse=numbers, metavar="X,Y")
+            for name, default in {
+                "shape": " (2)",
+                "rate": " (1.5)",
+                "mean_duration": "",
+                "scale": "",
+                "meanlog": "",
+                "sdlog": "",
+                "hazard": " (0)",
+                "hazard_slope": " (0)",
+            }.items()
+        ),
+        Option(
+            "overdispersion",
+            "the correlation between animals of one sample",
+            parse=float,
+            metavar="X",
+        ),
+    ],
+    build=_simulation,
+    to_frame=StageCounts.to_frame,
+)
+
+CATALOGUE = Catalogue(
+    entries={
+        "stages": Entry(
+            model=StageDuration,
+            read=_read,
+            reads_covariates=True,
+            read_options=[
+                Option("stages", "the stages' columns, in order", parse=words, metavar="A,B,C"),
+                Option(
+                    "initial",
+                    "animals that each sample started with; the rest are dead",
+                    metavar="N|COL",
+                ),
+                Option("totals", "for percentages, the animals in each sample", metavar="N|COL"),
+            ],
+            model_options=[
+                Option(
+                    "mortality",
+                    "none, constant or linear, for all stages or as a list (by default, what the columns imply)",
+                    parse=words,
+                    metavar="KIND",
+                ),
+                Option("final_hazard", "animals also die in the final stage", parse=bool),
+                _DURATION,
+                Option(
+                    "sampling",
+                    "the distribution of the counts (multinomial; poisson with an effort column)",
+                    choices=SAMPLING,
+                ),
+                Option(
+                    "origin",
+                    "when the cohort starts (0)",
+                    parse=time_or_unknown,
+                    metavar="TIME|unknown",
+                ),
+                Option("inversion", "force a rule, for comparisons", choices=INVERSIONS),
+            ],
+            simulator=_SIMULATOR,
+        )
+    },
+    examples={
+        "nematode": Example(
+            models=("stages",),
+            path=_FOLDER / "nematode.csv",
+            about="Ostertagia ostertagi by hours since laying, in per cent (Pham 2016, table 2.1)",
+            notes=(
+                "These rows are percentages of unknown totals, read as counts, so the standard "
+                "errors are not meaningful. --totals gives the animals in each sample.",
+            ),
+        ),
+        "puberty": Example(
+            models=("stages",),
+            path=_FOLDER / "puberty_stages.csv",
+            about="Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, table 6.4)",
+        ),
+        **{
+            f"pham-a{k}": Example(
+                models=("stages",),
+                path=_FOLDER / f"pham_a{k}.csv",
+                about=f"Simulated, {about} (Pham 2016, table A.{k})",
+            )
+            for k, about in enumerate(["no deaths", "constant hazards", "a rising hazard"], 1)
+        },
+    },
+    studies={
+        "stages-no-mortality": BuiltInStudy(
+            about="Three gamma stages, no deaths, 15 samples of 10",
+            scenarios=lambda: [no_mortality()],
+        ),
+        "stages-constant": BuiltInStudy(
+            about="Hazards 0.3, 0.5 and 0.7, 15 samples of 1000", scenarios=lambda: [constant()]
+        ),
+        "stages-linear": BuiltInStudy(
+            about="No hazard, then 0.3, then one that rises; 15 samples of 1000",
+            scenarios=lambda: [linear()],
+        ),
+    },
+)

@@ -1,0 +1,96 @@
+"""The tables that turn a stage's transforms into probabilities. They depend on the times alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates
+from vitalrates_kernels import laplace
+from vitalrates_kernels.elementary import complex_exp
+
+LADDER = (56, 192, 640, 2560)  # nodes on the hyperbola
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+class Ray(NamedTuple):
+    """A quadrature for the Laplace transform of a function that is known off the real axis.
+
+    On the left of the contour exp(-s u) grows with real u, so u runs along a ray turned by twice
+    the contour's angle, on which it decays. Points are evenly spaced in log u, and thin out double
+    exponentially towards 0.
+    """
+
+    turn: Array  # the argument of u
+    log_time: Array  # (point,) log |u|
+    kernel: Array  # (2 point, 2 node): exp(-s u) du, acting on real and imaginary parts
+    inner_log_time: Array  # (4, point) Gauss points in the gap below each point
+    inner_weight: Array  # (4, point)
+    knee: Array  # the time below which the points thin out
+
+
+class Contour(NamedTuple):
+    nodes: Pair  # (node,)
+    weights: Pair  # (node, 2 sample): for the function, then for its integral over time
+    angle: Array
+    capacity: Array
+    ray: Ray | None
+
+
+def _ray(nodes: Array, angle: Array, times: Array) -> Ray:
+    knee, points = times.min() / 300, 2 * len(nodes)
+    step = (jnp.log(12 * times.max() / knee) + 6.2) / points
+    x = -6.2 + step * np.arange(1, points + 1)
+    inner = x - step * (1 - _ABSCISSAE[:, None]) / 2
+    log_time, turn = jnp.log(knee) + x - jnp.exp(-x), -2 * angle
+    time = jnp.exp(log_time + 1j * turn)
+    log_width = log_time + jnp.log(step * (1 + jnp.exp(-x)))
+    exponent = -time[:, None] * nodes
+    real, imaginary = complex_exp(exponent.real + log_width[:, None], exponent.imag + turn)
+    real, imaginary = (jnp.where(jnp.abs(part) < 1e-100, 0.0, part) for part in (real, imaginary))
+    return Ray(
+        turn,
+        log_time,
+        jnp.block([[real, imaginary], [-imaginary, real]]),
+        jnp.log(knee) + inner - jnp.exp(-inner),
+        step * _WEIGHTS[:, None] / 2 * (1 + jnp.exp(-inner)),
+        knee,
+    )
+
+
+def build_contour(times: Array, process: Process, nodes: int, inversion: str = "auto") -> Contour:
+    """The contour for `times`, (sample,). Those that are not positive get harmless weights."""
+    latest = jnp.max(jnp.where(times > 0, times, 1e-100))
+    times = jnp.where(times > 0, times, latest)
+    ray, angle, capacity = None, jnp.zeros(()), jnp.array(jnp.inf)
+    if inversion == "auto":
+        # A ray's points are too few for the narrow angle that a short span of times would get.
+        covered = jnp.append(times, latest / 40) if any(process.by_quadrature) else times
+        path, weights = laplace.hyperbola_rule(covered, nodes)
+        weights, angle = weights[: len(times)], laplace.hyperbola_angle(covered, nodes)
+        capacity = laplace.hyperbola_capacity(angle)
+        if any(process.by_quadrature):
+            ray = _ray(path, angle, lax.stop_gradient(covered))
+    else:
+        rule = (laplace.talbot_rule if inversion == "talbot" else laplace.stehfest_rule)(times)
+        path = rule.nodes.ravel()
+        weights = (jnp.eye(len(times))[:, :, None] * rule.weights).reshape(len(times), -1)
+    weights = jnp.concatenate([weights, weights / path]).T
+    return Contour((path.real, path.imag), (weights.real, weights.imag), angle, capacity, ray)
+
+
+def contour_strain(contour: Contour, process: Process, rates: Rates) -> Array:
+    """A bound on the inversion's error, scaled so that 1 is about 1e-10 (1e-8 along a ray)."""
+    duration, is_linear = DURATIONS[process.duration], np.array(process.is_linear)
+    sharpness = duration.sharpness(rates.spread) * (1 + is_linear)
+    strain = jnp.max(sharpness.sum(axis=-1)) / contour.capacity
+    if contour.ray is None:
+        return strain
+    # The ray must stay within the sector in which each integrand decays, and resolve its peak.
+    mean = duration.mean(rates.spread, rates.location)
+    angle = contour.angle * (1 + jnp.log1p(3 * contour.ray.knee / mean))
+    along = jnp.maximum(sharpness * angle**2 / 2.4, (contour.angle / 0.26) ** 4)
+    if process.duration == "weibull":
+        along = jnp.maximum(along, (rates.spread * angle / 0.5) ** 2)
+    return jnp.maximum(strain, jnp.max(along * np.array(process.by_quadrature)))

@@ -1,0 +1,158 @@
+"""Counts of animals by stage, and the designs that they are simulated from.
+
+An animal is in one of 2 (I + 1) cells: alive in one of the I stages or the final one, or dead in
+one of them. Each column of a table counts one cell, or several together.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vitalrates.data import Data, host, record, rows, static
+from vitalrates.errors import DataError, check_choice
+from vitalrates.formulas import Regression
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from vitalrates.io.table import Table
+
+MOST_STAGES = 30
+
+
+@record
+class StageCounts(Data):
+    """Samples, each counted once, in order of time."""
+
+    time: Any = rows()  # (sample,)
+    count: Any = rows()  # (sample, column)
+    size: Any = rows()  # (sample,) the animals in all columns
+    is_counted: Any = rows(default=None)  # (sample, column), if some samples pool stages
+    effort: Any = rows(default=None)  # (sample,) for Poisson counts
+    stages: tuple[str, ...] = static()  # the final stage included
+    columns: tuple[str, ...] = static()
+    members: tuple[tuple[int, ...], ...] = static()  # the cells that each column counts
+    covariates: "Table | None" = host(default=None)
+    source: str = host(default="the design")
+
+    # Set by the model
+    cohort: Any = rows(default=None)  # (sample,) samples with equal covariates are one cohort
+    cohorts: tuple[str, ...] = static(default=())
+    regressions: Mapping[str, Regression] | None = None
+    matrices: Mapping[str, Any] | None = None  # (cohort, stage, term)
+    contour: Any = None
+
+    @property
+    def pooling(self) -> np.ndarray:
+        """(cell, column): 1 where the column counts the cell."""
+        cells = range(2 * len(self.stages))
+        return np.array([[cell in members for members in self.members] for cell in cells], float)
+
+    @property
+    def sees_dead(self) -> np.ndarray:
+        """(stage,): whether the animals that died in each stage are counted, alone or not."""
+        return self.pooling[len(self.stages) :].any(axis=1)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The wide table."""
+        import pandas as pd
+
+        counts = np.asarray(self.count)
+        frame = pd.DataFrame(counts, columns=list(self.columns))
+        if self.is_counted is not None:
+            frame = frame.where(np.asarray(self.is_counted))
+        if np.all(counts % 1 == 0):
+            frame = frame.astype("Int64")
+        frame.insert(0, "time", self.time)
+        if self.effort is not None:
+            frame["effort"] = self.effort
+        if self.covariates is not None:
+            extra = [name for name in self.covariates.names if name not in frame]
+            frame = frame.join(self.covariates.covariates(extra, allow_missing=True))
+        return frame
+
+
+def check_stages(stages: Sequence[str], source: str) -> None:
+    if not 2 <= len(stages) <= MOST_STAGES or len(set(stages)) < len(stages):
+        raise DataError(
+            f"{source} has the stages {', '.join(stages[:40]) or '(none)'}, but needs from 2 to "
+            f"{MOST_STAGES} different ones, the final stage included. Name them with --stages a,b,c."
+        )
+
+
+def design(
+    times: Any,
+    animals: Any = None,
+    *,
+    stages: int | Sequence[str] = 4,
+    dead: str | Sequence[str] | None = None,
+    effort: Any = None,
+    covariates: Any = None,
+) -> StageCounts:
+    """A sampling plan to simulate from.
+
+    Args:
+        times: when each sample is taken.
+        animals: the size of each sample: one number, or one for each time.
+        stages: their names or their number, the final stage included.
+        dead: "by-stage" (all but the final one), "total", a list of the stages whose dead are
+            counted, or None if only the living are seen.
+        effort: in place of `animals`, for Poisson counts.
+        covariates: a DataFrame or a dict of columns, with a row for each time.
+    """
+    if (animals is None) == (effort is None):
+        raise DataError("A design needs either the animals in each sample or the sampling effort.")
+    labels = (
+        [f"stage{j + 1}" for j in range(min(stages, 99))]
+        if isinstance(stages, int)
+        else list(stages)
+    )
+    check_stages(labels, "The design")
+    try:
+        time = np.array(times, float, ndmin=1)
+        amount = np.broadcast_to(
+            np.array(effort if animals is None else animals, float), time.shape
+        )
+    except ValueError:
+        raise DataError("Give one number of animals, or one for each sampling time.") from None
+    if time.ndim > 1 or not np.all(np.isfinite(time) & (time >= 0)) or not np.any(time > 0):
+        raise DataError(
+            "Sampling times must be a list of numbers, none negative and some positive."
+        )
+    if not np.all((amount > 0) & (amount <= 1e9) & ((amount % 1 == 0) | (animals is None))):
+        raise DataError(
+            "Each sample needs a whole number of animals up to 1e9, or a positive effort."
+        )
+
+    total = len(labels)
+    columns = {label: (j,) for j, label in enumerate(labels)}
+    if dead == "total":
+        columns["dead"] = tuple(range(total, 2 * total))  # type: ignore[assignment]
+    elif dead is not None:
+        if isinstance(dead, str):
+            check_choice("way to count the dead", dead, ("by-stage", "total"))
+        for label in labels[:-1] if dead == "by-stage" else dead:
+            check_choice("stage", label, labels)
+            columns[f"dead_{label}"] = (total + labels.index(label),)
+
+    order, table = np.argsort(time, kind="stable"), None
+    if covariates is not None:
+        import pandas as pd
+
+        from vitalrates.io.table import load_table
+
+        table = load_table(pd.DataFrame(covariates))
+        if len(table) != len(time):
+            raise DataError("The covariates need one row for each sampling time.")
+    return StageCounts(
+        weight=np.ones(len(time)),
+        time=time[order],
+        count=np.zeros((len(time), len(columns))),
+        size=amount[order] * (effort is None),
+        effort=None if effort is None else amount[order],
+        stages=tuple(labels),
+        columns=tuple(columns),
+        members=tuple(columns.values()),
+        covariates=None if table is None else table.take(order),
+    )

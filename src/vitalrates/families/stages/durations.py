@@ -1,0 +1,135 @@
+"""The distributions of time in a stage. Each has a `spread` and a `location` parameter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from vitalrates_kernels.elementary import complex_exp
+
+Pair = tuple[Array, Array]  # the real and imaginary parts: XLA vectorises them better than complex
+
+
+def multiply(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+class Duration(NamedTuple):
+    """Functions take (spread, location), with any other argument first."""
+
+    spread: str
+    location: str
+    location_constraint: str
+    limits: tuple[float, float]  # of the spread: where the finest contour still serves
+    mean: Callable[[Array, Array], Array]
+    location_for: Callable[[Array, Array], Array]  # (spread, mean)
+    spread_for: Callable[[Array], Array]  # of a gamma shape: about as sharply peaked
+    sharpness: Callable[[Array], Array]  # the gamma shape that is as hard to invert
+    log_density: Callable[[Any, Any, Array, Array], Pair]  # of log time, at log_time + i turn
+
+
+def _gamma(log_time: Any, turn: Any, shape: Array, rate: Array) -> Pair:
+    x = log_time + jnp.log(rate)
+    size = jnp.exp(x)
+    return shape * x - size * jnp.cos(turn) - gammaln(shape), shape * turn - size * jnp.sin(turn)
+
+
+def _weibull(log_time: Any, turn: Any, shape: Array, scale: Array) -> Pair:
+    x = shape * (log_time - jnp.log(scale))
+    size, turn = jnp.exp(jnp.minimum(x, 12.0)), shape * turn
+    return jnp.log(shape) + x - size * jnp.cos(turn), turn - size * jnp.sin(turn)
+
+
+def _lognormal(log_time: Any, turn: Any, sdlog: Array, meanlog: Array) -> Pair:
+    x, y = (log_time - meanlog) / sdlog, turn / sdlog
+    return (y * y - x * x) / 2 - jnp.log(sdlog * np.sqrt(2 * np.pi)), -x * y
+
+
+DURATIONS = {
+    "gamma": Duration(
+        "shape",
+        "rate",
+        "positive",
+        (0.05, 1000.0),
+        mean=lambda shape, rate: shape / rate,
+        location_for=lambda shape, mean: shape / mean,
+        spread_for=lambda shape: shape,
+        sharpness=lambda shape: shape,
+        log_density=_gamma,
+    ),
+    "weibull": Duration(
+        "shape",
+        "scale",
+        "positive",
+        (0.1, 20.0),
+        mean=lambda shape, scale: scale * jnp.exp(gammaln(1 + 1 / shape)),
+        location_for=lambda shape, mean: mean * jnp.exp(-gammaln(1 + 1 / shape)),
+        spread_for=jnp.sqrt,
+        sharpness=lambda shape: shape**2,
+        log_density=_weibull,
+    ),
+    "lognormal": Duration(
+        "sdlog",
+        "meanlog",
+        "real",
+        (0.03, 5.0),
+        mean=lambda sdlog, meanlog: jnp.exp(meanlog + sdlog**2 / 2),
+        location_for=lambda sdlog, mean: jnp.log(mean) - sdlog**2 / 2,
+        spread_for=lambda shape: jnp.sqrt(jnp.log1p(1 / shape)),
+        sharpness=lambda sdlog: 1 / sdlog**2,
+        log_density=_lognormal,
+    ),
+}
+
+
+class Rates(NamedTuple):
+    """The parameters of I stages and the final one, for one cohort or with a leading axis."""
+
+    spread: Array  # (I,)
+    location: Array  # (I,)
+    hazard: Array  # (I + 1,)
+    slope: Array  # (I,)
+
+
+class Process(NamedTuple):
+    """The static structure that goes with `Rates`."""
+
+    duration: str
+    is_linear: tuple[bool, ...]  # (I,) whether the hazard rises with time in the stage
+    has_deaths: bool
+
+    @property
+    def by_quadrature(self) -> tuple[bool, ...]:
+        """Which stages have no closed-form transform."""
+        return tuple(linear or self.duration != "gamma" for linear in self.is_linear)
+
+
+def density(duration: Duration, log_time: Any, turn: Any, spread: Array, location: Array) -> Pair:
+    return complex_exp(*duration.log_density(log_time, turn, spread, location))
+
+
+_STANDARD = np.arange(-14.0, 7.0, 0.05)
+
+
+def survivors(process: Process, rates: Rates) -> tuple[Array, Array]:
+    """The chance of surviving each stage, and its mean duration among those that do; both (I,)."""
+    spread, location, hazard, slope = rates.spread, rates.location, rates.hazard[:-1], rates.slope
+    duration = DURATIONS[process.duration]
+    if not process.has_deaths:
+        return jnp.ones_like(spread), duration.mean(spread, location)
+    if not any(process.by_quadrature):
+        return jnp.exp(-spread * jnp.log1p(hazard / location)), spread / (location + hazard)
+
+    # The trapezoid rule in log time, on a grid that follows each stage's own distribution.
+    variance = 1 / duration.sharpness(spread)
+    width = jnp.sqrt(variance + variance**2 * (process.duration == "gamma"))
+    offset = jnp.clip(3 * np.sinh(_STANDARD / 3)[:, None] * width, -600, 60)
+    log_time = jnp.log(duration.mean(spread, location)) + offset
+    time = jnp.exp(log_time)
+    log_mass = duration.log_density(log_time, 0.0, spread, location)[0]
+    mass = jnp.exp(log_mass - hazard * time - slope * time**2 / 2)
+    mass = mass * np.cosh(_STANDARD / 3)[:, None] * 0.05 * width
+    return mass.sum(axis=0), (mass * time).sum(axis=0) / mass.sum(axis=0)

@@ -1,0 +1,329 @@
+"""The likelihood of counts by stage."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.families.stages import covariates, tails
+from vitalrates.families.stages.cells import cell_probabilities, occupancy
+from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_strain
+from vitalrates.families.stages.counts import StageCounts
+from vitalrates.families.stages.durations import DURATIONS, survivors
+from vitalrates.families.stages.start import Guess, guess
+from vitalrates.families.stages.structure import StageStructure
+from vitalrates.model import Counts
+from vitalrates.parameters import Params, Quantity
+from vitalrates_kernels.counts import multinomial, poisson
+from vitalrates_kernels.precision import require_x64
+from vitalrates_kernels.special import log_rising_ratio
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vitalrates.io.table import Table
+    from vitalrates.results import Fit
+
+_FLOOR = 1e-15  # below this, an inverted probability is rounding noise
+_TAIL = 1e-6
+_MOST_COHORTS_REPORTED = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageDuration(StageStructure):
+    """A cohort starts in the first stage and passes through each in turn, unless it dies.
+
+    Samples are independent: each animal is counted once (Pham 2016). The source's approximations to
+    the chance of being dead are not used; every probability comes from its exact transform.
+
+    Args:
+        mortality: "none", "constant" or "linear" in the time spent in the stage, for all stages or
+            as a list. By default, constant in each stage whose dead are counted.
+        final_hazard: whether animals also die in the final stage.
+        duration: "gamma", "weibull" or "lognormal".
+        sampling: "multinomial", "dirichlet-multinomial" for overdispersed counts, or "poisson",
+            the default where the effort is known.
+        origin: the time at which the cohort starts, or "unknown".
+        inversion: "talbot" or "stehfest" forces that rule, for comparisons.
+        fix, shared, formulas: as for every `Model`.
+    """
+
+    name: ClassVar[str] = "stages"
+    _nodes: int = field(default=LADDER[1], repr=False)
+
+    def prepare(self, data: StageCounts) -> StageCounts:
+        if self.origin == "unknown":
+            return data
+        return data.replace(contour=self._contour({}, data.replace(contour=None)))
+
+    def _contour(self, params: Params, data: StageCounts) -> Contour:
+        if data.contour is not None:
+            return data.contour
+        return build_contour(
+            self.elapsed(params, data), self.process(data), self._nodes, self.inversion
+        )
+
+    def _columns(self, params: Params, data: StageCounts) -> tuple[Array, Array]:
+        """Each column's probability, (sample, column), and whether it is lost in rounding noise."""
+        require_x64("The stage likelihood")
+        process, rates = self.process(data), self.rates(params, data)
+        times, contour = self.elapsed(params, data), self._contour(params, data)
+        parts = occupancy(contour, process, rates, data.cohort)
+        hazard, slope = (part if data.cohort is None else part[data.cohort] for part in rates[2:])
+
+        def pooled(cells: Array) -> Array:
+            if all(len(members) == 1 for members in data.members):
+                return cells[:, np.ravel(data.members)]
+            return cells @ data.pooling
+
+        span, stages = self.time_span(data), len(data.stages)
+        floor: Any = jnp.full((1, 2 * stages), _FLOOR)
+        if self._nodes >= LADDER[2] and not any(process.by_quadrature):
+            # Hazards multiply exactly, so it is the exposure that must be resolved.
+            rough = jnp.concatenate([parts.alive, parts.exposure / span], axis=1)
+            is_seen = (data.count > 0) | (parts.alive.sum(axis=1, keepdims=True) < 100 * _TAIL)
+            is_small = is_seen & (pooled(rough) < _TAIL) & self.possible_columns(data)
+            is_wanted = (is_small & (data.weight > 0)[:, None]) @ data.pooling.T > 0
+            parts, is_exact = tails.with_tails(parts, is_wanted, contour, times, rates, data.cohort)
+            floor = jnp.where(is_exact, tails.SMALLEST, floor)
+        floored = parts._replace(
+            alive=jnp.maximum(parts.alive, floor[:, :stages]),
+            exposure=jnp.maximum(parts.exposure, floor[:, stages:] * span),
+            ageing=jnp.maximum(parts.ageing, _FLOOR * span**2)
+            if any(process.is_linear)
+            else parts.ageing,
+        )
+        columns = pooled(cell_probabilities(times, floored, hazard, slope))
+        is_noise = ~(pooled(cell_probabilities(times, parts, hazard, slope)) > columns / 2)
+        if data.is_counted is not None:
+            columns = columns * data.is_counted
+        if process.has_deaths and not self.is_poisson(data) and self._misses_dead(data):
+            columns = columns / columns.sum(axis=1, keepdims=True)
+        return columns * jnp.where(
+            contour_strain(contour, process, rates) <= 1, 1.0, jnp.nan
+        ), is_noise
+
+    def _misses_dead(self, data: StageCounts) -> bool:
+        return bool(np.any((np.array(self.hazards(data)) != "none") & ~data.sees_dead))
+
+    def _sample_size(self, params: Params, data: StageCounts) -> Array:
+        """(sample,): the number that the probabilities multiply."""
+        if not self.is_poisson(data):
+            return data.size
+        abundance = (
+            params["abundance"][data.cohort] if len(data.cohorts) > 1 else params["abundance"]
+        )
+        return abundance * (jnp.ones_like(data.time) if data.effort is None else data.effort)
+
+    def log_likelihood(self, params: Params, data: StageCounts) -> Array:
+        columns, size = self._columns(params, data)[0], self._sample_size(params, data)
+        safe = jnp.where(data.count > 0, jnp.maximum(columns, 1e-150), 1.0)
+        # The second term carries a NaN even to a sample without animals.
+        terms = jnp.sum(data.count * jnp.log(safe), axis=1) + 0 * columns[:, 0]
+        if self.is_poisson(data):
+            return terms + data.size * jnp.log(size) - size * columns.sum(axis=1)
+        if self.sampling == "dirichlet-multinomial":
+            total = 1 / jnp.maximum(params["overdispersion"], 1e-30) - 1
+            terms += log_rising_ratio(total * safe, data.count).sum(axis=1)
+            return terms - log_rising_ratio(total, size)
+        return terms
+
+    def counts(self, params: Params, data: StageCounts) -> Counts:
+        expected = self._columns(params, data)[0] * self._sample_size(params, data)[:, None]
+        is_open = self.possible_columns(data) & (
+            True if data.is_counted is None else data.is_counted
+        )
+        cells = jnp.where(self.elapsed(params, data) > 0, is_open.sum(axis=-1), 1)
+        if self.is_poisson(data):
+            return Counts(data.count, expected, cells)
+        dispersion = (
+            1 + (data.size - 1) * params["overdispersion"] if "overdispersion" in params else 1.0
+        )
+        return Counts(data.count, expected, (cells - 1) * (data.size > 0), dispersion)
+
+    @property
+    def uses_scoring(self) -> bool:
+        return self.sampling != "dirichlet-multinomial"
+
+    def sample_size(self, data: StageCounts) -> Array:
+        return data.weight @ data.size
+
+    def outcomes(self, data: StageCounts) -> Any:
+        return data.time, data.count, data.weight, self.is_poisson(data)
+
+    def simulate(self, key: Array, params: Params, design: StageCounts) -> StageCounts:
+        columns, size = self._columns(params, design)[0], self._sample_size(params, design)
+        if self.is_poisson(design):
+            count = poisson(key, columns * size[:, None])
+            return design.replace(count=count, size=count.sum(axis=1))
+        if self.sampling == "dirichlet-multinomial":
+            key, mixing_key = jax.random.split(key)
+            total = 1 / jnp.maximum(params["overdispersion"], 1e-12) - 1
+            logs = jax.random.loggamma(mixing_key, jnp.maximum(total * columns, 1e-300))
+            columns = jax.nn.softmax(logs, axis=1) * (columns > 0)
+        return design.replace(count=multinomial(key, jnp.round(size), columns))
+
+    def initial(self, data: StageCounts) -> Params:
+        duration, span = DURATIONS[self.duration], self.time_span(data)
+        start: Params = {}
+        if self.origin == "unknown":
+            has_moved = (data.count @ (data.pooling[0] == 0) > 0) & (data.weight > 0)
+            start["origin"] = jnp.min(jnp.where(has_moved, data.time, data.time.max())) - span / 5
+        cohort = jnp.zeros(len(data.time), int) if data.cohort is None else data.cohort
+        belongs = cohort == np.arange(max(len(data.cohorts), 1))[:, None]
+        guessed: Guess = jax.vmap(lambda rows: guess(data, self.elapsed(start, data), rows))(
+            belongs
+        )
+
+        capacity = self._contour(start, data).capacity / (1 + any(self.process(data).is_linear))
+        shape = jnp.minimum(
+            guessed.shape[:, None], jnp.maximum(0.6 * capacity / len(data.stages), 1.0)
+        )
+        spread = duration.spread_for(shape) * jnp.ones_like(guessed.mean)
+        kinds = np.array(self.hazards(data))
+        hazard = guessed.hazard
+        if not data.sees_dead.any():
+            hazard = jnp.full_like(hazard, 0.5 / span)
+        values = {
+            duration.spread: spread,
+            "hazard": (hazard / (1 + (kinds == "linear")))[:, kinds != "none"],
+            "hazard_slope": (hazard[:, :-1] / guessed.mean)[:, kinds[:-1] == "linear"],
+        }
+        # The means hold even if a shape is fixed far from its guess.
+        fixed = dict(self.fix)
+        known = [
+            fixed.get(f"{duration.spread}[{s}]", fixed.get(duration.spread, np.nan))
+            for s in data.stages[:-1]
+        ]
+        spread = jnp.where(np.isnan(known), spread, np.array(known))
+        by_mean = self.location == "mean_duration"
+        values[self.location] = (
+            guessed.mean if by_mean else duration.location_for(spread, guessed.mean)
+        )
+        for name in self.stages_of(data):
+            if data.regressions and data.matrices and name in data.regressions:
+                start[name] = data.regressions[name].nearest(
+                    data.matrices[name], jnp.log(values[name])
+                )
+            else:
+                start[name] = values[name].mean(axis=0)
+        if (
+            self.duration == "gamma"
+            and "rate" in self.shared
+            and "shape" not in self.shared
+            and not self.formulas
+        ):
+            start["shape"] = jnp.exp(jnp.log(start["rate"]).mean()) * guessed.mean[0]
+
+        if self.is_poisson(data):
+            effort = data.weight * (1.0 if data.effort is None else data.effort)
+            abundance = (belongs @ (data.weight * data.size) + 0.5) / (belongs @ effort)
+            start["abundance"] = abundance if len(data.cohorts) > 1 else abundance[0]
+        if self.sampling == "dirichlet-multinomial":
+            start["overdispersion"] = jnp.array(0.02)
+        return start
+
+    def predicted(
+        self, params: Params, data: StageCounts, inputs: Mapping[str, Array]
+    ) -> dict[str, Quantity]:
+        """Every quantity of one cohort, whose design matrices are `inputs`."""
+        duration, stages = DURATIONS[self.duration], self.stages_of(data)
+        rates, labels = self.cohort_rates(params, data, inputs), data.stages[:-1]
+        values = self.stage_values(params, data, inputs)
+        quantities = {
+            name: Quantity(values[name], "positive", labels=stages[name]) for name in inputs
+        }
+        if self.location == "mean_duration":
+            quantities[duration.location] = Quantity(
+                rates.location, duration.location_constraint, labels=labels
+            )
+        else:
+            mean = duration.mean(rates.spread, rates.location)
+            quantities["mean_duration"] = Quantity(mean, "positive", labels=labels)
+        chance, length = survivors(self.process(data), rates)
+        mortal = np.flatnonzero(np.array(self.hazards(data)[:-1]) != "none")
+        if len(mortal):
+            named = [labels[j] for j in mortal]
+            quantities["stage_survival"] = Quantity(chance[mortal], "probability", labels=named)
+            quantities["survivor_duration"] = Quantity(length[mortal], "positive", labels=named)
+            quantities["survival_to_final"] = Quantity(chance[mortal].prod(), "probability")
+        return quantities | {"time_to_final": Quantity(length.sum(), "positive")}
+
+    def derived(self, params: Params, design: StageCounts) -> dict[str, Quantity]:
+        if not design.matrices:
+            return self.predicted(params, design, {})
+        if len(design.cohorts) > _MOST_COHORTS_REPORTED:
+            return {}
+        quantities, stages = {}, self.stages_of(design)
+        for name, matrix in design.matrices.items():
+            labels = [
+                ",".join(filter(None, (stage, cohort)))
+                for cohort in design.cohorts
+                for stage in stages[name]
+            ]
+            quantities[name] = Quantity(jnp.exp(matrix @ params[name]), "positive", labels=labels)
+        return quantities
+
+    def prediction_inputs(self, data: StageCounts, table: "Table") -> Any:
+        if not data.matrices:
+            return super().prediction_inputs(data, table)
+        return covariates.matrices_at(data, table, self.stages_of(data))
+
+    def resolutions(self, data: StageCounts) -> tuple[Self, ...]:
+        if self.is_resolution_forced:
+            return (self,)
+        return tuple(
+            self.replace(_nodes=n) for n in LADDER[any(self.process(data).by_quadrature) :]
+        )
+
+    def strain(self, params: Params, data: StageCounts) -> Array:
+        return contour_strain(
+            self._contour(params, data), self.process(data), self.rates(params, data)
+        )
+
+    def inaccuracy(self, params: Params, data: StageCounts) -> Array:
+        nodes = LADDER[-1] if self.is_resolution_forced else self._nodes * 3 // 2
+        check = self.replace(inversion="auto", _nodes=nodes)
+        columns, is_noise = self._columns(params, data)
+        finer = check._columns(params, data.replace(contour=None))[0]
+        seen = data.weight[:, None] * data.count
+        error = jnp.sum(jnp.where(seen > 0, seen * jnp.abs(jnp.log(columns / finer)), 0.0))
+        # Rounding alone grows with the counts; beyond a million, the allowance grows with them.
+        return jnp.where(
+            jnp.any(is_noise & (seen > 0)), jnp.inf, error / jnp.maximum(seen.sum() / 1e6, 1.0)
+        )
+
+    @property
+    def is_resolution_forced(self) -> bool:
+        return self.inversion != "auto"
+
+    @property
+    def batch_width(self) -> int:
+        return 32 if self._nodes < LADDER[2] else 1
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        data, kinds = fit.data, self.hazards(fit.data)
+        seen = np.asarray(data.count).any(axis=0) @ data.pooling.T > 0
+        if unseen := [stage for stage, was in zip(data.stages, seen, strict=False) if not was]:
+            yield f"No animal was seen alive in {', '.join(unseen)}, so the data say little about the durations there."
+        if self._misses_dead(data) and not self.is_poisson(data):
+            consequence = (
+                "hazards are not identified, only their differences"
+                if "none" not in kinds
+                else "each hazard is only the excess over that of the stages without one, and is weakly determined"
+            )
+            yield (
+                f"Not all the dead are counted, so the fit conditions on being seen. A hazard common "
+                f"to all stages then cancels: {consequence}. Give --initial N or the sampling effort."
+            )
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        from vitalrates.families.stages.plots import draw_fit
+
+        if not fit.params:
+            return super().plot(fit, figure)
+        draw_fit(self, fit, figure)

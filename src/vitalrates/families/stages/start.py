@@ -1,0 +1,57 @@
+"""Starting values from the counts alone, by treating each stage as a compartment."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.families.stages.counts import StageCounts
+
+
+class Guess(NamedTuple):
+    shape: Array  # one gamma shape for all stages
+    mean: Array  # (I,)
+    hazard: Array  # (I + 1,)
+
+
+def cell_shares(data: StageCounts) -> Array:
+    """(sample, 2 (I + 1)), with a pooled count split evenly between its cells."""
+    pooling = data.pooling
+    return data.count @ (pooling / pooling.sum(axis=0)).T / jnp.maximum(data.size, 1e-300)[:, None]
+
+
+def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
+    """From the samples that are used, (sample,), at these times since the origin."""
+    stages = len(data.stages)
+    is_used = is_used & (data.weight > 0) & (data.size > 0)
+    # A sample that is not used repeats the last that was, and so adds no area.
+    shares = jnp.concatenate([np.eye(1, 2 * stages), cell_shares(data)])
+    last = lax.cummax(jnp.where(jnp.append(True, is_used), np.arange(len(shares)), 0))
+    times, shares = jnp.append(0.0, jnp.maximum(times, 0.0))[last], shares[last]
+    span = jnp.maximum(times[-1], 1e-300)
+
+    def integral(values: Array) -> Array:
+        areas = jnp.diff(times)[:, None] * (values[1:] + values[:-1]) / 2
+        return jnp.cumsum(areas, axis=0) * is_used[:, None]
+
+    alive, dead = shares[:, :stages], shares[:, stages:]
+    exposure = integral(alive) + 1e-4 * span * is_used[:, None] + 1e-300
+    if any(len(members) == stages for members in data.members):
+        dead = dead.at[1:].set(
+            dead[1:].sum(axis=1, keepdims=True) * exposure / exposure.sum(axis=1, keepdims=True)
+        )
+    hazard = (is_used @ dead[1:] + 0.005) / exposure.sum(axis=0)
+    passed = lax.cumsum(alive + dead, axis=1, reverse=True)[:, 1:]
+    total = exposure.max(axis=0)[:-1]
+    mean = jnp.clip(total / jnp.maximum(passed.max(axis=0), 0.01), 0.01 * span, 2 * span)
+
+    # The spread of the times at which animals leave each stage gives the shape.
+    waiting = 1 - passed / jnp.maximum(passed.max(axis=0), 1e-9)
+    first, second = (
+        integral(waiting).max(axis=0),
+        integral(2 * times[:, None] * waiting).max(axis=0),
+    )
+    variance = jnp.maximum(jnp.sum(second - first**2), 1e-6 * span**2)
+    shape = jnp.sum(jnp.cumsum(jnp.diff(first, prepend=0.0) ** 2)) / variance
+    return Guess(jnp.clip(shape, 1.0, 8.0), mean, jnp.minimum(hazard, 3 / jnp.append(mean, span)))

@@ -1,0 +1,274 @@
+"""The options of the stage model, and the parameters that they call for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.errors import DataError, ModelError, check_choice
+from vitalrates.families.stages import covariates
+from vitalrates.families.stages.counts import StageCounts
+from vitalrates.families.stages.durations import DURATIONS, Process, Rates
+from vitalrates.formulas import split_formulas
+from vitalrates.model import Model, as_tuple
+from vitalrates.parameters import Parameter, Params
+
+MORTALITIES = ("none", "constant", "linear")
+SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")
+INVERSIONS = ("auto", "talbot", "stehfest")
+
+
+def _prior(name: str, *arguments: Any) -> Callable[[], Any]:
+    def build() -> Any:
+        from numpyro import distributions
+
+        return getattr(distributions, name)(*arguments)
+
+    return build
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageStructure(Model):
+    """See `StageDuration`, which adds the likelihood."""
+
+    mortality: Any = None
+    final_hazard: bool = False
+    duration: str = "gamma"
+    sampling: str | None = None
+    origin: float | str = 0.0
+    inversion: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mortality is not None:
+            object.__setattr__(self, "mortality", as_tuple(self.mortality))
+        for mortality in self.mortality or ():
+            check_choice("kind of mortality", mortality, MORTALITIES)
+        check_choice("duration", self.duration, DURATIONS)
+        check_choice("kind of sampling", self.sampling or SAMPLING[0], SAMPLING)
+        check_choice("inversion", self.inversion, INVERSIONS)
+        if self.origin != "unknown" and (
+            isinstance(self.origin, str) or not np.isfinite(self.origin)
+        ):
+            raise ModelError(f"The origin is a time or 'unknown', not {self.origin!r}.")
+
+    def hazards(self, data: StageCounts) -> tuple[str, ...]:
+        """The kind of mortality in each stage, the final one included."""
+        stages, kinds = len(data.stages), self.mortality
+        has_own_column = (2 * stages - 1,) in data.members
+        if kinds is None:
+            kinds = tuple("constant" if seen else "none" for seen in data.sees_dead[:-1])
+        if len(kinds) == 1:
+            kinds = kinds * (stages - 1)
+        if len(kinds) == stages - 1:
+            kinds = (*kinds, "constant" if self.final_hazard or has_own_column else "none")
+        if len(kinds) != stages or kinds[-1] == "linear":
+            raise ModelError(
+                f"Give one kind of mortality, or one for each of {', '.join(data.stages[:-1])}. "
+                "The final stage can only have a constant hazard, with --final-hazard."
+            )
+        return kinds
+
+    def process(self, data: StageCounts) -> Process:
+        kinds = self.hazards(data)
+        return Process(
+            self.duration, tuple(k == "linear" for k in kinds[:-1]), set(kinds) != {"none"}
+        )
+
+    def is_poisson(self, data: StageCounts) -> bool:
+        return self.sampling == "poisson" or (self.sampling is None and data.effort is not None)
+
+    @property
+    def location(self) -> str:
+        """The parameter that sets a stage's length: its mean, if the options speak of that."""
+        named = {*self.shared, *(name.split("[")[0] for name, _ in self.fix)}
+        own = DURATIONS[self.duration].location
+        return (
+            "mean_duration"
+            if "mean_duration" in named or (self.formulas and own not in named)
+            else own
+        )
+
+    def stages_of(self, data: StageCounts) -> dict[str, list[str]]:
+        """The stages that each vector parameter covers."""
+        pairs = list(zip(data.stages, self.hazards(data), strict=True))
+        covered = {
+            DURATIONS[self.duration].spread: list(data.stages[:-1]),
+            self.location: list(data.stages[:-1]),
+            "hazard": [stage for stage, kind in pairs if kind != "none"],
+            "hazard_slope": [stage for stage, kind in pairs if kind == "linear"],
+        }
+        return {name: stages for name, stages in covered.items() if stages}
+
+    def bind(self, data: StageCounts) -> tuple[Self, StageCounts]:
+        if not isinstance(data, StageCounts):
+            raise ModelError("The stage model needs data from vitalrates.stages.read or .design.")
+        self._check_counts(data)
+        if self.inversion != "auto" and (
+            any(self.process(data).by_quadrature) or len(data.time) > 300
+        ):
+            raise ModelError(
+                f"--inversion {self.inversion} needs gamma durations, no linear hazard, and at most "
+                "300 samples. Leave the choice to the model."
+            )
+        if not self.formulas:
+            return self, data.replace(cohort=None, cohorts=(), regressions=None, matrices=None)
+        stages = self.stages_of(data)
+        terms = split_formulas(
+            self.formulas, [name for name in stages if name != DURATIONS[self.duration].location]
+        )
+        return self, covariates.with_regressions(data, terms, stages, self.shared)
+
+    def _check_counts(self, data: StageCounts) -> None:
+        seen = np.asarray(data.count) > 0
+        for k in np.flatnonzero(seen.any(axis=0) & ~self.possible_columns(data)):
+            raise ModelError(
+                f"{data.source} has deaths in column {data.columns[k]}, which a model without "
+                "mortality there cannot produce. Use --mortality constant, or leave it out."
+            )
+        if self.origin == "unknown":
+            return
+        moved = seen[:, data.pooling[0] == 0].any(axis=1)
+        for k in np.flatnonzero(moved & (data.time <= self.origin)):
+            raise DataError(
+                f"{data.source}: at time {data.time[k]:g} some animals are past {data.stages[0]} or "
+                f"dead, but all start in it at time {self.origin:g}. Give an earlier --origin, or "
+                "--origin unknown."
+            )
+        if not np.any(data.time > self.origin):
+            raise DataError(
+                f"{data.source} has no sample after time {self.origin:g}, when the cohort starts."
+            )
+
+    def possible_columns(self, data: StageCounts) -> np.ndarray:
+        """(column,): whether this model can put an animal there."""
+        can_die = [kind != "none" for kind in self.hazards(data)]
+        return np.array([True] * len(can_die) + can_die) @ data.pooling > 0
+
+    def time_span(self, data: StageCounts) -> Array:
+        """The unit of the default priors. It depends on the design, not on the counts."""
+        if self.origin == "unknown":
+            return jnp.maximum(jnp.ptp(data.time), 1e-3 * jnp.max(jnp.abs(data.time)))
+        return jnp.max(data.time) - self.origin
+
+    def parameters(self, data: StageCounts) -> list[Parameter]:
+        duration, span = DURATIONS[self.duration], self.time_span(data)
+        log_mean = jnp.log(span / len(data.stages))
+        log_spread = jnp.log(duration.spread_for(jnp.array(4.0)))
+        # The centre and the standard deviation of each default prior, on the log scale
+        priors = {
+            duration.spread: (log_spread, 1.2 if self.duration == "gamma" else 0.6),
+            "rate": (log_spread - log_mean, 1.8),
+            "hazard": (-log_mean - 1.5, 2.0),
+            "hazard_slope": (-2 * log_mean - 1.5, 2.0),
+        }
+        parameters = []
+        for name, stages in self.stages_of(data).items():
+            centre, width = priors.get(name, (log_mean, 1.4))
+            if name in (data.regressions or {}):
+                parameter = data.regressions[name].parameter(name, centre=centre, spread=width)  # type: ignore[index]
+            elif name == "meanlog":
+                parameter = Parameter(
+                    name, labels=stages, prior=_prior("Normal", centre, width), scale=1.0
+                )
+            else:
+                limits = duration.limits if name == duration.spread else None
+                prior = _prior("LogNormal", centre, width)
+                parameter = Parameter(name, "positive", labels=stages, prior=prior, limits=limits)
+            parameters.append(parameter)
+        if self.origin == "unknown":
+            prior = _prior("Normal", jnp.min(data.time), span)
+            parameters.append(Parameter("origin", prior=prior, scale=span / 10))
+        if self.is_poisson(data):
+            centre = np.log(100.0) - (0.0 if data.effort is None else jnp.log(jnp.max(data.effort)))
+            labels = data.cohorts if len(data.cohorts) > 1 else None
+            parameters.append(
+                Parameter(
+                    "abundance", "positive", labels=labels, prior=_prior("LogNormal", centre, 4.0)
+                )
+            )
+        if self.sampling == "dirichlet-multinomial":
+            parameters.append(
+                Parameter("overdispersion", "probability", prior=_prior("Beta", 0.5, 4.0))
+            )
+        return parameters
+
+    def stage_values(
+        self, params: Params, data: StageCounts, matrices: Mapping[str, Array]
+    ) -> Params:
+        """One cohort's value of each vector parameter; `matrices` are its (stage, term)."""
+        return {
+            name: jnp.exp(matrices[name] @ params[name])
+            if name in matrices
+            else jnp.broadcast_to(jnp.asarray(params[name], float), len(stages))
+            for name, stages in self.stages_of(data).items()
+        }
+
+    def cohort_rates(
+        self, params: Params, data: StageCounts, matrices: Mapping[str, Array]
+    ) -> Rates:
+        duration, values = DURATIONS[self.duration], self.stage_values(params, data, matrices)
+        spread, location = values[duration.spread], values[self.location]
+        if self.location == "mean_duration":
+            location = duration.location_for(spread, location)
+
+        def filled(name: str, is_covered: np.ndarray) -> Array:
+            if name not in values:
+                return jnp.zeros(len(is_covered))
+            return jnp.where(
+                is_covered, values[name][np.maximum(np.cumsum(is_covered) - 1, 0)], 0.0
+            )
+
+        kinds = np.array(self.hazards(data))
+        return Rates(
+            spread,
+            location,
+            filled("hazard", kinds != "none"),
+            filled("hazard_slope", kinds[:-1] == "linear"),
+        )
+
+    def rates(self, params: Params, data: StageCounts) -> Rates:
+        """With a leading axis of cohorts, if there are formulas."""
+        if not data.matrices:
+            if self.formulas:
+                raise ModelError(
+                    "A model with formulas needs `model, data = model.bind(data)` first."
+                )
+            return self.cohort_rates(params, data, {})
+        return jax.vmap(lambda matrices: self.cohort_rates(params, data, matrices))(data.matrices)
+
+    def elapsed(self, params: Params, data: StageCounts) -> Array:
+        return data.time - (params["origin"] if self.origin == "unknown" else self.origin)
+
+    def truth(self, values: Mapping[str, Any], design: StageCounts) -> Mapping[str, Any]:
+        """A stage's length may be given by its mean or by the distribution's own parameter."""
+        duration, values = DURATIONS[self.duration], dict(values)
+        other = duration.location if self.location == "mean_duration" else "mean_duration"
+        spread = values.get(duration.spread, dict(self.fix).get(duration.spread))
+        if (
+            other in values
+            and self.location not in values
+            and spread is not None
+            and not self.formulas
+        ):
+            convert = duration.mean if self.location == "mean_duration" else duration.location_for
+            values[self.location] = convert(
+                jnp.asarray(spread, float), jnp.asarray(values.pop(other), float)
+            )
+        # A hazard may also be listed for every stage, with zeros where the model has none.
+        covered = self.stages_of(design)
+        for name in {"hazard", "hazard_slope"} & set(values) - set(design.regressions or ()):
+            given = np.atleast_1d(values[name])
+            is_covered = np.isin(design.stages, covered.get(name, []))[: len(given)]
+            if name not in covered and not given.any():
+                del values[name]
+            elif (
+                len(is_covered) == len(given) >= len(design.stages) - 1
+                and not given[~is_covered].any()
+            ):
+                values[name] = given[is_covered]
+        return values

@@ -1,0 +1,1 @@
+"""Fitting, sampling and comparison, for any model."""

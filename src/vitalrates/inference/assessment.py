@@ -1,0 +1,104 @@
+"""Turn a maximum-likelihood solution into the statistics and sentences that a user reads."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from vitalrates.errors import ModelError
+from vitalrates.inference.maximum_likelihood import ACCURACY, Solution
+from vitalrates.model import Model
+from vitalrates.status import Flag, Status
+from vitalrates.summary import Summary
+
+
+def likelihood_statistics(solution: Solution) -> dict[str, Any]:
+    """Parameters are counted by rank: one on a boundary counts, and a ridge takes one away."""
+    count = len(solution.position) - int(np.any(solution.flatness.ridge != 0, axis=0).sum())
+    size, twice = float(solution.sample_size), -2 * float(solution.summary.log_likelihood)
+    statistics = {
+        "parameters": count,
+        "sample_size": size,
+        "aic": twice + 2 * count,
+        "aicc": twice + small_sample_penalty(count, size),
+    }
+    deviance, pearson, cells = map(float, solution.misfit)
+    if math.isfinite(cells):
+        df = round(cells) - count
+        p_value = float(special.chdtrc(df, max(deviance, 0))) if df > 0 else math.nan
+        statistics |= {"deviance": deviance, "df": df, "deviance_p": p_value, "pearson": pearson}
+    return statistics
+
+
+def small_sample_penalty(count: float, size: float) -> float:
+    """AICc's penalty, which does not exist unless the sample exceeds the parameters by two."""
+    return 2 * count * size / (size - count - 1) if size > count + 1 else math.nan
+
+
+def inflation(c_hat: float | str, statistics: dict[str, Any]) -> float:
+    """The factor on every variance under quasi-likelihood. An estimate is never taken below 1."""
+    if not isinstance(c_hat, str):
+        return c_hat
+    if statistics.get("df", 0) <= 0:
+        raise ModelError(
+            "c-hat cannot be estimated: this fit has no residual degrees of freedom. Give a number."
+        )
+    return max(1.0, statistics[c_hat] / statistics["df"])
+
+
+def flag_warnings(summary: Summary) -> Iterator[str]:
+    def named(flag: Flag) -> str:
+        return ", ".join(np.array(summary.names.names)[summary.flag == flag])
+
+    if names := named(Flag.AT_EDGE):
+        yield f"On the boundary of its range, so without a standard error: {names}."
+    if names := named(Flag.UNBOUNDED):
+        yield (
+            f"No finite estimate, as the likelihood still rises at the value shown: {names}. "
+            "Other standard errors treat that value as known. Share or fix the parameter, or use "
+            "a prior."
+        )
+    if names := named(Flag.NOT_IDENTIFIED):
+        yield (
+            f"Not identified by these data, as other values fit equally well: {names}. "
+            "Share or fix parameters, or collect more informative data."
+        )
+
+
+def solution_warnings(
+    model: Model, solution: Solution, statistics: dict[str, Any]
+) -> Iterator[str]:
+    status, error = solution.summary.status, float(solution.inaccuracy)
+    if not np.isfinite(solution.summary.log_likelihood):
+        yield (
+            "The fit failed: the likelihood is not finite at the starting values. Check for data "
+            "that the model, with its fixed values, makes impossible."
+        )
+        return
+    if not error < ACCURACY:
+        remedy = (
+            "Leave the numerical method to the model."
+            if model.is_resolution_forced
+            else "The model makes some observations all but impossible: check the data and the model."
+        )
+        yield (
+            f"The numerical inversion or integration is inaccurate: its estimated error in the log "
+            f"likelihood is {error:.2g}, so these estimates cannot be trusted. {remedy}"
+        )
+    if status == Status.NOT_CONVERGED:
+        yield (
+            "The fit did not converge: the values shown are where the search stopped, not "
+            "estimates. Try a simpler model, or share or fix parameters."
+        )
+    if status >= Status.NOT_CONVERGED:
+        return
+    if statistics.get("deviance_p", 1) < 0.01 and "c_hat" not in statistics:
+        deviance, df = statistics["deviance"], statistics["df"]
+        yield (
+            f"Lack of fit or overdispersion: the deviance is {deviance:.1f} on {df} degrees of "
+            f"freedom (p = {statistics['deviance_p']:.2g}). The standard errors are too small, by a "
+            f"factor of about {math.sqrt(deviance / df):.1f} if overdispersion is the cause; "
+            "--c-hat deviance corrects for that."
+        )

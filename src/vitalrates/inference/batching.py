@@ -1,0 +1,107 @@
+"""Run a function of one data set over many, in compiled groups of a fixed width."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+_ACCELERATOR_WIDENING = 64
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Data sets of one shape. Arrays that they all share, such as the design, are kept once."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    is_stacked: tuple[bool, ...]
+    size: int
+
+    @classmethod
+    def of(cls, datasets: Sequence[Any]) -> "Batch":
+        columns = zip(*(jax.tree.leaves(data) for data in datasets), strict=True)
+        leaves = tuple(np.stack(column) for column in columns)
+        return cls(jax.tree.structure(datasets[0]), leaves, (True,) * len(leaves), len(datasets))
+
+    def pick(self, index: Any) -> list[Any]:
+        pairs = zip(self.leaves, self.is_stacked, strict=True)
+        return [leaf[index] if is_stacked else leaf for leaf, is_stacked in pairs]
+
+    def take(self, index: np.ndarray) -> "Batch":
+        return Batch(self.structure, tuple(self.pick(index)), self.is_stacked, len(index))
+
+    def __getitem__(self, index: int) -> Any:
+        return self.structure.unflatten(self.pick(index))
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: T, index: np.ndarray, part: T) -> None:
+    """Overwrite some data sets' results in place."""
+    for leaf, values in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
+        leaf[index] = values
+
+
+@lru_cache(maxsize=512)
+def _compiled(
+    function: Callable[..., Any], static: Hashable, structure: Any, axes: tuple | None
+) -> Callable[..., Any]:
+    def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
+        return function(static, structure.unflatten(leaves), *each, *shared)
+
+    single.__name__ = function.__name__
+    return jax.jit(single if axes is None else jax.vmap(single, (list(axes), 0, None)))
+
+
+def run(
+    function: Callable[..., T],
+    static: Hashable,
+    batch: Batch,
+    each: tuple = (),
+    shared: tuple = (),
+    *,
+    width: int = 1,
+) -> T:
+    """`function(static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
+
+    The width of a compiled group never follows the size of the batch, so that one program serves a
+    whole study. A group waits for its slowest member, which is why it is small on a CPU.
+    """
+    if width == 1:
+        single = _compiled(function, static, batch.structure, None)
+        parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(parts))
+
+    if jax.default_backend() != "cpu":
+        width *= _ACCELERATOR_WIDENING
+    axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
+    wide = _compiled(function, static, batch.structure, axes)
+    groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
+    parts = [wide(batch.pick(i), take(each, i), shared) for i in groups.reshape(-1, width)]
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[: batch.size], *jax.device_get(parts)
+    )
+
+
+def width_for(count: int, width: int) -> int:
+    """A few data sets go one by one, through the program that a lone fit compiles."""
+    return width if count >= 4 * width else 1
+
+
+def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
+    """Raw keys, (index, 2), each of which depends on the seed, the stream and its own index alone."""
+    padded = np.resize(indices, max(256, 1 << (len(indices) - 1).bit_length()))
+    return np.asarray(_keys(seed, stream, padded))[: len(indices)]
+
+
+@jax.jit
+def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
+    root = jax.random.fold_in(jax.random.PRNGKey(seed), stream)
+    return jax.vmap(jax.random.fold_in, (None, 0))(root, indices)

@@ -1,0 +1,48 @@
+"""Value, gradient and curvature of a loss, in the form that the Newton solver takes."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vitalrates.layout import Layout
+
+Evaluate = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def observed(loss: Callable[[Array], Array]) -> Evaluate:
+    """With the exact Hessian."""
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(loss)(x)
+            return gradient, (value, gradient)
+
+        if not len(x):
+            return loss(x), x, jnp.zeros((0, 0))
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+        return value, gradient, (hessian + hessian.T) / 2
+
+    return evaluate
+
+
+def expected(layout: Layout) -> Evaluate:
+    """With the expected information of multinomial or Poisson counts: first derivatives suffice."""
+
+    def means(x: Array) -> tuple[Array, Array]:
+        counts = layout.model.counts(layout.constrain(x), layout.data)
+        assert counts is not None
+        return counts.expected, counts.observed
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        mean, linear, seen = jax.linearize(means, x, has_aux=True)
+        # One direction at a time: under vmap, XLA would recompute the shared part for each.
+        jacobian = lax.map(linear, jnp.eye(len(x))).reshape(len(x), -1)
+        weight = jnp.asarray(layout.model.weights(layout.data))[..., None]
+        mean = jnp.where(mean == 0, 1e-300, mean)
+        loss = jnp.sum(weight * (mean - seen - seen * jnp.log(mean / jnp.maximum(seen, 1e-9))))
+        gradient = jacobian @ (weight * (1 - seen / mean)).ravel()
+        return loss, gradient, (jacobian * (weight / jnp.maximum(mean, 1e-9)).ravel()) @ jacobian.T
+
+    return evaluate

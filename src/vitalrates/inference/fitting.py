@@ -1,0 +1,202 @@
+"""`vitalrates.fit`: one data set or many, by maximum likelihood or a model's own estimator."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from vitalrates.data import Data
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference import assessment
+from vitalrates.inference.batching import Batch, keys_for, run, take, width_for
+from vitalrates.inference.maximum_likelihood import OPTIMISERS, Solution, maximise
+from vitalrates.model import Model
+from vitalrates.results import Fit, estimates_of
+from vitalrates.status import Flag, Status
+from vitalrates.summary import Summary, wald_limits
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ModelError(f"The level of an interval lies between 0 and 1, as in 0.95, not {level}.")
+
+
+def check_whole(name: str, value: Any, least: int, most: float = 2**32 - 1) -> None:
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value}.")
+
+
+def resolutions_from(model: Model, data: Any) -> Sequence[Model]:
+    """`model`, then its finer resolutions."""
+    ladder = list(model.resolutions(data))
+    return ladder[ladder.index(model) :] if model in ladder else [model]
+
+
+def for_each(
+    model: Model, data: Any, work: Callable[[Model, list[Any], Batch, np.ndarray], Sequence[Fit]]
+) -> Any:
+    """Apply `work(model, data sets, batch, their indices)` to data sets grouped by shape.
+
+    The result is one fit, a list or a dict, as `data` is.
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a model, not {type(model).__name__}.")
+    if isinstance(data, Mapping):
+        return dict(zip(data, for_each(model, list(data.values()), work), strict=True))
+    if not isinstance(data, list):
+        return for_each(model, [data], work)[0]
+
+    with jax.enable_x64(True):
+        bound = [model.bind(one) for one in data]
+        units = max((len(one.weight) for _, one in bound if isinstance(one, Data)), default=0)
+        padded = [one.padded(units) if isinstance(one, Data) else one for _, one in bound]
+        groups: dict[Any, list[int]] = {}
+        for index, one in enumerate(padded):
+            leaves, structure = jax.tree.flatten(one)
+            key = (bound[index][0], structure, tuple(map(np.shape, leaves)))
+            groups.setdefault(key, []).append(index)
+
+        fits = {}
+        for (settled, _, _), members in groups.items():
+            batch = Batch.of([padded[i] for i in members])
+            results = work(settled, [bound[i][1] for i in members], batch, np.array(members))
+            fits.update(zip(members, map(_with_model_remarks, results), strict=True))
+        return [fits[index] for index in range(len(data))]
+
+
+def _with_model_remarks(fit: Fit) -> Fit:
+    fit = replace(fit, statistics={**fit.statistics, **fit.model.statistics(fit)})
+    notes = getattr(fit.data, "notes", ())
+    return replace(fit, warnings=(*notes, *fit.warnings, *fit.model.warnings(fit)))
+
+
+def _estimate(static: tuple[Model, str], data: Any, key: Any, level: Any) -> Summary:
+    model, method = static
+    return model.estimators()[method](model, key, data, level)
+
+
+def estimate_batch(model: Model, method: str, batch: Batch, keys: Any, level: float) -> Summary:
+    """Run one of the model's own estimators."""
+    width = width_for(batch.size, model.batch_width)
+    return run(_estimate, (model, method), batch, (keys,), (level,), width=width)
+
+
+def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fields: Any) -> Fit:
+    return Fit(
+        model=model,
+        data=data,
+        status=Status(summary.status).name.lower(),
+        estimates=estimates_of(summary),
+        log_likelihood=float(summary.log_likelihood),
+        warnings=(*assessment.flag_warnings(summary), *warnings),
+        **fields,
+    )
+
+
+def _likelihood_fit(
+    ladder: Sequence[Model], data: Any, solution: Solution, level: float, intervals: str, c_hat: Any
+) -> Fit:
+    ladder, summary = ladder[solution.resolution :], solution.summary
+    statistics = assessment.likelihood_statistics(solution)
+    has_result, factor = summary.status < Status.NOT_CONVERGED, 1.0
+    if c_hat is not None and has_result:
+        statistics["c_hat"] = factor = assessment.inflation(c_hat, statistics)
+        se = summary.se * np.sqrt(factor)
+        lower, upper = np.array(wald_limits(summary.names, summary.estimate, se, level))
+        summary = summary._replace(se=se, lower=lower, upper=upper)
+    warnings = list(assessment.solution_warnings(ladder[0], solution, statistics))
+
+    # An estimate at 0 or 1 has no Wald interval, but has a one-sided profile interval.
+    wanted = [Flag.AT_EDGE] + [Flag.ESTIMATED, Flag.UNBOUNDED] * (intervals == "profile")
+    for index in np.flatnonzero(np.isin(summary.flag, wanted) & has_result):
+        from vitalrates.inference.profile import profile_drop, profile_limits
+
+        limits = profile_limits(
+            ladder,
+            data,
+            solution.position,
+            summary.names,
+            index,
+            estimate=summary.estimate[index],
+            se=summary.se[index],
+            floor=summary.log_likelihood - factor * profile_drop(level),
+        )
+        summary.lower[index], summary.upper[index] = limits
+        if np.isnan(limits).any():
+            warnings.append(f"A profile limit of {summary.names.names[index]} could not be found.")
+    if summary.status == Status.FAILED:
+        missing = np.full_like(summary.se, np.nan)
+        summary = summary._replace(estimate=missing, se=missing, lower=missing, upper=missing)
+    return _result(
+        ladder[0],
+        data,
+        summary,
+        warnings,
+        method="mle",
+        level=level,
+        statistics={**statistics, "intervals": intervals},
+        params=solution.params,
+        _position=solution.position,
+        _covariance=factor * solution.covariance,
+        _flat=solution.flatness,
+    )
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    method: str | None = None,
+    level: float = 0.95,
+    intervals: str = "wald",
+    c_hat: float | str | None = None,
+    optimiser: str = "auto",
+    seed: int = 0,
+) -> Any:
+    """Fit `model` to a data set, or to a list or dict of them in one batch.
+
+    Args:
+        method: "mle" or one of the model's own estimators; by default the model's usual one.
+        level: the coverage of the intervals.
+        intervals: "wald", on the log or logit scale, or "profile".
+        c_hat: widen the intervals by quasi-likelihood. A number, "deviance" or "pearson".
+        optimiser: "auto" (Fisher scoring where the model allows it, with L-BFGS to fall back on),
+            "newton", "lbfgs" or "adam". Each finishes with Newton steps.
+        seed: for methods that draw random numbers.
+
+    Returns:
+        A `Fit`, or a list or dict of them. A fit that fails says so in `status`; it does not raise.
+    """
+    check_level(level)
+    check_whole("The seed", seed, 0)
+    check_choice("kind of interval", intervals, ("wald", "profile"))
+    check_choice("optimiser", optimiser, OPTIMISERS)
+    if isinstance(c_hat, str):
+        check_choice("estimate of c-hat", c_hat, ("deviance", "pearson"))
+    elif c_hat is not None and not 1 <= c_hat < np.inf:
+        raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
+
+    def work(model: Model, datasets: list[Any], batch: Batch, indices: np.ndarray) -> list[Fit]:
+        chosen = method or model.default_method
+        check_choice("method", chosen, dict.fromkeys(["mle", *model.estimators()]))
+        if chosen not in model.estimators():
+            ladder = resolutions_from(model, datasets[0])
+            solutions = maximise(ladder, batch, level=level, optimiser=optimiser)
+            return [
+                _likelihood_fit(ladder, one, take(solutions, i), level, intervals, c_hat)
+                for i, one in enumerate(datasets)
+            ]
+        if (intervals, c_hat, optimiser) != ("wald", None, "auto"):
+            raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {chosen}.")
+        summaries = estimate_batch(model, chosen, batch, keys_for(seed, 1, indices), level)
+        fits = []
+        for i, one in enumerate(datasets):
+            summary = take(summaries, i)
+            failure = [f"The {chosen} estimate does not exist for these data."]
+            warnings = failure * int(summary.status == Status.FAILED)
+            fits.append(_result(model, one, summary, warnings, method=chosen, level=level))
+        return fits
+
+    return for_each(model, data, work)

@@ -1,0 +1,53 @@
+"""Tell an estimate on a boundary from one that the data do not determine.
+
+Both leave a direction in which the likelihood is flat. At a boundary it stays flat one way and
+falls the other; along a ridge it falls both ways, or neither.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.layout import Layout
+from vitalrates.summary import Flatness
+from vitalrates_kernels.optimisers import free_part
+
+_PROBES = np.array([0.7, 3.0, 12.0, 30.0])
+_LEVEL, _FALLEN = 1e-4, 1e-2  # falls in log likelihood
+
+
+def curvature_floor(gradient: Array) -> Array:
+    """Below this a direction is flat. A leftover gradient lends a bent ridge that much curvature."""
+    return jnp.maximum(1e-4, 20 * jnp.max(jnp.abs(gradient), initial=0.0))
+
+
+def examine(
+    layout: Layout, x: Array, gradient: Array, hessian: Array, is_held: Array
+) -> tuple[Flatness, Array, Array]:
+    """The flat directions, the covariance in the others, and the Newton decrement."""
+    held = jnp.diag(jnp.where(is_held, -jnp.sign(gradient), 0.0))
+    gradient = jnp.where(is_held, 0.0, gradient)
+    values, vectors = jnp.linalg.eigh(free_part(hessian, is_held))
+    floor = jnp.maximum(jnp.minimum(curvature_floor(gradient), 0.5), 1e-13 * values[-1])
+    is_flat = values < floor
+    covariance = (vectors * jnp.where(is_flat, 0.0, 1 / values)) @ vectors.T
+    covariance = jnp.where(is_held[:, None] | is_held, 0.0, covariance)
+    decrement = jnp.sum((gradient @ vectors) ** 2 / jnp.maximum(values, floor))
+    decrement = jnp.where(values[0] < -10 * floor, jnp.inf, decrement)  # a saddle
+
+    vectors = vectors / jnp.max(jnp.abs(vectors), axis=0)
+    # Traces of well-determined coordinates would make a long probe fall for the wrong reason.
+    probes = jnp.where(jnp.abs(vectors) < 1e-3, 0.0, vectors)
+    steps = probes.T[:, None, :] * np.concatenate([[0.0], _PROBES, -_PROBES])[:, None]
+    points = jnp.clip(x + steps, *layout.bounds)
+    heights = lax.map(layout.log_likelihood, points.reshape(-1, len(x))).reshape(len(x), -1)
+    falls = (heights[:, :1] - heights[:, 1:]).reshape(len(x), 2, -1)
+    stays = falls[:, :, 0] < _LEVEL
+    drops = jnp.any(falls > _FALLEN, axis=2)
+    stays &= ~jnp.any(falls[:, :, :2] > _FALLEN, axis=2)
+    # Which side is out: the one that stays level for longer than the other, which drops.
+    first_drop = jnp.where(drops, jnp.argmax(falls > _FALLEN, axis=2), len(_PROBES))
+    side = jnp.sign(first_drop[:, 0] - first_drop[:, 1])
+    is_boundary = is_flat & (side != 0) & jnp.where(side > 0, stays[:, 0], stays[:, 1])
+    flatness = Flatness(vectors * side * is_boundary, held, vectors * (is_flat & ~is_boundary))
+    return flatness, covariance, decrement

@@ -1,0 +1,110 @@
+"""The many spellings of a number, a date and a missing value."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "nd", "missing", "#n/a", "<na>", "?"]
+    + [".", "-", "--", "\u2013", "\u2014", "\\n"]
+)
+
+_SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_CLOCK = re.compile(r"[T ]+(\d{1,2}):(\d{2})(?::(\d{2}(?:\.\d+)?))? *([ap]m)? *(?:z|utc)?$", re.I)
+
+
+class Ambiguous(ValueError):
+    """The text has two readings."""
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in MISSING
+
+
+def _tidy(text: str) -> str:
+    return _SPACED.sub("", text).replace("\u2212", "-")
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells show beyond doubt."""
+    marks = set()
+    for text in texts:
+        if "." in text or "," in text:
+            readings = [mark for mark, form in _FORMS.items() if form.fullmatch(_tidy(text))]
+            marks.update(readings if len(readings) == 1 else [])
+    return marks
+
+
+def could_be_either(text: str) -> bool:
+    """Whether the text, like 1,234, is a number under both decimal marks."""
+    return bool(_EITHER.fullmatch(_tidy(text)))
+
+
+def parse_number(text: str, marks: str = ".,") -> float | None:
+    """The number under the first of the decimal `marks` that reads it, or None."""
+    text = _tidy(text)
+    for mark in marks:
+        if _FORMS[mark].fullmatch(text):
+            value = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+            return value if math.isfinite(value) else None
+    return None
+
+
+def _split_date(text: str) -> tuple[list[str], float]:
+    """A date's three parts, and the time of day as a fraction."""
+    fraction = 0.0
+    if clock := _CLOCK.search(text):
+        hour, half = int(clock[1]), (clock[4] or "").lower()
+        hour = hour % 12 + 12 * (half == "pm") if half else hour
+        if hour > 23 or int(clock[2]) > 59:
+            return [], 0.0
+        fraction = (hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600) / 24
+        text = text[: clock.start()]
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text.lower())
+    return re.findall(r"[^-/., ]+", text), fraction
+
+
+def date_orders(texts: Iterable[str]) -> set[str]:
+    """Which of "dmy" and "mdy" these cells show beyond doubt."""
+    orders = set()
+    for text in texts:
+        parts = _split_date(text)[0]
+        if len(parts) == 3 and all(p.isdecimal() for p in parts) and len(parts[0]) <= 2:
+            orders |= {
+                order for order, p in zip(("dmy", "mdy"), parts, strict=False) if int(p) > 12
+            }
+    return orders
+
+
+def parse_date(text: str, order: str | None) -> float | None:
+    """Days since 30 December 1899, as Excel counts them, or None. Raises `Ambiguous`."""
+    parts, fraction = _split_date(text)
+    if len(parts) != 3:
+        return None
+    named = [i for i, part in enumerate(parts) if part[:3] in _MONTHS]
+    if named:
+        parts[named[0]] = str(_MONTHS.index(parts[named[0]][:3]) + 1)
+    if not all(part.isdecimal() and len(part) <= 4 for part in parts):
+        return None
+    if len(parts[0]) == 4:
+        order = "ymd"
+    elif named:
+        order = "mdy" if named[0] == 0 else "dmy"
+    elif order is None and int(parts[0]) != int(parts[1]):
+        raise Ambiguous(text)
+    year, month, day = (int(parts[(order or "dmy").index(letter)]) for letter in "ymd")
+    year += 0 if year >= 100 else 2000 if year < 69 else 1900
+    try:
+        return (datetime.date(year, month, day) - datetime.date(1899, 12, 30)).days + fraction
+    except ValueError:
+        return None

@@ -1,0 +1,182 @@
+"""What a model supplies, and so all that the engine knows about it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from vitalrates.errors import ModelError
+from vitalrates.parameters import Parameter, Params
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vitalrates.io.table import Table
+    from vitalrates.results import Fit
+    from vitalrates.summary import Summary
+
+# (model, key, data, level) -> the estimates for one data set. It runs under jit and vmap.
+Estimator = Callable[[Any, Array, Any, Array], "Summary"]
+
+
+class Counts(NamedTuple):
+    """Multinomial or Poisson counts beside their expectations."""
+
+    observed: Array  # (unit, cell)
+    expected: Array  # (unit, cell)
+    free_cells: Array  # (unit,) the degrees of freedom that each unit brings
+    dispersion: Any = 1.0  # (unit,) or scalar: the modelled variance over the multinomial one
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Model:
+    """A frozen, hashable description of a model's structure.
+
+    Subclass it with `@dataclass(frozen=True)` and write `parameters`, `initial`, `log_likelihood`
+    and, for studies, `simulate`; the rest is optional. Data are any pytree of arrays, such as a
+    `NamedTuple`, and a design is a data set whose outcomes are ignored. Methods are traced, unless
+    they say that they run on the host.
+
+    `fix` maps a name (`"shape"` or `"shape[egg]"`) to its value. `shared` names vectors whose
+    elements are all equal. `formulas`, such as `"hazard ~ diet"`, are for models that take them.
+    """
+
+    name: ClassVar[str] = "model"
+    default_method: ClassVar[str] = "mle"
+
+    fix: Any = ()
+    shared: Any = ()
+    formulas: Any = ()
+
+    def __post_init__(self) -> None:
+        try:
+            fix = tuple((str(name), float(value)) for name, value in dict(self.fix or ()).items())
+        except (TypeError, ValueError):
+            raise ModelError("fix must map names to numbers, as in {'shape[egg]': 2}.") from None
+        object.__setattr__(self, "fix", fix)
+        object.__setattr__(self, "shared", as_tuple(self.shared))
+        object.__setattr__(self, "formulas", as_tuple(self.formulas))
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    # The likelihood
+
+    def parameters(self, data: Any) -> Sequence[Parameter]:
+        raise ModelError(f"{self.name} has no likelihood, so it cannot use this method.")
+
+    def initial(self, data: Any) -> Params:
+        """A start for every parameter, from the data alone."""
+        raise ModelError(f"{type(self).__name__} must define initial(data).")
+
+    def log_likelihood(self, params: Params, data: Any) -> Array:
+        """One term for each independent unit, (unit,). The engine applies the weights."""
+        raise ModelError(f"{type(self).__name__} must define log_likelihood(params, data).")
+
+    def simulate(self, key: Array, params: Params, design: Any) -> Any:
+        """`design` with new outcomes."""
+        raise ModelError(f"{self.name} has no simulator.")
+
+    def derived(self, params: Params, design: Any) -> Mapping[str, Any]:
+        """What to report beside the parameters: a `Quantity` or a plain array for each name."""
+        return {}
+
+    def weights(self, data: Any) -> Any:
+        """How often each unit occurred, (unit,); 0 marks padding."""
+        return getattr(data, "weight", 1.0)
+
+    # Optional capabilities
+
+    def bind(self, data: Any) -> tuple[Self, Any]:
+        """On the host: settle what the data imply, refuse what they contradict, build formulas.
+
+        Binding the result again must change nothing.
+        """
+        if self.formulas:
+            raise ModelError(f"{self.name} takes no formulas.")
+        return self, data
+
+    def prepare(self, data: Any) -> Any:
+        """`data` with any tables that do not depend on the parameters, built once for a fit."""
+        return data
+
+    def truth(self, values: Mapping[str, Any], design: Any) -> Mapping[str, Any]:
+        """On the host: the parameters that a user means by `values`, which may name others."""
+        return values
+
+    def counts(self, params: Params, data: Any) -> Counts | None:
+        """Observed and expected counts, for the deviance, residuals and predictive checks."""
+        return None
+
+    @property
+    def uses_scoring(self) -> bool:
+        """Whether `counts` gives the expected information, so that Fisher scoring can start a fit."""
+        return False
+
+    def sample_size(self, data: Any) -> Array | None:
+        """The n of AICc and BIC. None means the total weight."""
+        return None
+
+    def outcomes(self, data: Any) -> Any:
+        """The arrays that the likelihood describes. Fits are compared only if these are equal."""
+        return data
+
+    def estimators(self) -> Mapping[str, Estimator]:
+        """Methods other than maximum likelihood and MCMC, by name."""
+        return {}
+
+    def prediction_inputs(self, data: Any, covariates: "Table") -> Any:
+        """On the host: arrays with a row for each row of new covariates."""
+        raise ModelError("Predictions at new covariates need a model with a formula.")
+
+    def predicted(self, params: Params, data: Any, inputs: Any) -> Mapping[str, Any]:
+        """As `derived`, for one row of `prediction_inputs`."""
+        raise NotImplementedError
+
+    def warnings(self, fit: "Fit") -> Sequence[str]:
+        """On the host: what else a user must know about this fit."""
+        return ()
+
+    def statistics(self, fit: "Fit") -> Mapping[str, float]:
+        """On the host: further numbers to report, such as a test of an assumption."""
+        return {}
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        """On the host: draw the fit."""
+        from vitalrates.plotting import draw_estimates
+
+        draw_estimates(fit.estimates, figure)
+
+    # For likelihoods that are computed numerically
+
+    def resolutions(self, data: Any) -> Sequence[Self]:
+        """This model at each numerical resolution, cheapest first. A lone fit starts at `self`."""
+        return (self,)
+
+    def strain(self, params: Params, data: Any) -> Array:
+        """A cheap measure that passes 1 where this resolution cannot be trusted.
+
+        Past 1 the likelihood must be NaN, so that a false peak attracts nothing.
+        """
+        return jnp.zeros(())
+
+    def inaccuracy(self, params: Params, data: Any) -> Array:
+        """The error in the total log likelihood, from a check against a finer resolution."""
+        return jnp.zeros(())
+
+    @property
+    def is_resolution_forced(self) -> bool:
+        """Whether the user chose the numerical method, so that inaccuracy only draws a warning."""
+        return False
+
+    @property
+    def batch_width(self) -> int:
+        """How many data sets a CPU core should fit at once to stay within its cache."""
+        return 32
+
+
+def as_tuple(names: Any) -> tuple[str, ...]:
+    """One name, several or none, as a tuple."""
+    return (names,) if isinstance(names, str) else tuple(names or ())

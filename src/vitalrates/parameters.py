@@ -1,0 +1,89 @@
+"""Parameters, reported quantities and the ranges that they live in."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logit
+
+from vitalrates.errors import check_choice
+
+Params = dict[str, Array]
+
+
+class Link(NamedTuple):
+    """A rising map from a range onto the real line."""
+
+    forward: Callable[[Any], Array]
+    inverse: Callable[[Any], Array]
+    log_slope: Callable[[Array], Array]  # of the inverse
+    low: float
+    high: float
+
+
+LINKS = {
+    "real": Link(jnp.asarray, jnp.asarray, jnp.zeros_like, -np.inf, np.inf),
+    "positive": Link(jnp.log, jnp.exp, jnp.asarray, 0.0, np.inf),
+    "probability": Link(
+        logit, jax.nn.sigmoid, lambda x: -jax.nn.softplus(x) - jax.nn.softplus(-x), 0.0, 1.0
+    ),
+}
+
+
+def element_names(name: str, labels: Sequence[Any] | None, *, are_terms: bool = False) -> list[str]:
+    """`name`, `name[label]` for each label, or `name:term` for each regression term."""
+    if labels is None:
+        return [name]
+    return [f"{name}:{label}" if are_terms else f"{name}[{label}]" for label in labels]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A scalar or, with `labels`, a vector that a model estimates.
+
+    `constraint` is "real", "positive" or "probability". `prior` is a NumPyro distribution, or a
+    function of no arguments that makes one, which spares maximum likelihood the import. `limits`
+    narrow the range to where the likelihood can be computed. `scale` is the size of a large
+    change in a real parameter, by default that of its start. `basis`, (term, term), marks
+    regression coefficients: they equal `basis @ x` for coordinates `x` of order one.
+    `fixed` holds the elements that the model's structure sets, by label.
+    """
+
+    name: str
+    constraint: str = "real"
+    _: KW_ONLY
+    labels: Sequence[str] | None = None
+    prior: Any = None
+    limits: tuple[float, float] | None = None
+    scale: Any = None
+    basis: Array | None = None
+    fixed: dict[str, float] | None = None
+    is_reported: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("constraint", self.constraint, LINKS)
+
+    @property
+    def names(self) -> list[str]:
+        return element_names(self.name, self.labels, are_terms=self.basis is not None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.labels is None else (len(self.labels),)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A derived scalar or vector. Its interval is built on the link scale of `constraint`."""
+
+    value: Any
+    constraint: str = "real"
+    _: KW_ONLY
+    labels: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("constraint", self.constraint, LINKS)

@@ -1,0 +1,69 @@
+"""What all figures share. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vitalrates.errors import VitalratesError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vitalrates.results import Estimate
+
+Destination = str | PathLike[str] | None
+
+_STYLE: Any = {
+    "text.parse_math": False,  # labels come from users' files
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "font.size": 9,
+}
+
+
+def render(draw: Callable[["Figure"], None], path: Destination) -> "Figure":
+    """Draw into a file or, without `path`, into a pyplot figure that a script can show."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE):
+        if path is None:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(figsize=(8, 5), layout="constrained")
+        else:
+            figure = Figure(figsize=(8, 5), layout="constrained")
+        draw(figure)
+        if path is not None:
+            try:
+                figure.savefig(path, dpi=150)
+            except (OSError, ValueError) as error:
+                raise VitalratesError(f"Cannot write the figure {path}: {error}") from None
+    return figure
+
+
+def panels(figure: "Figure", count: int, *, columns: int = 4, **options: Any) -> list[Any]:
+    """`count` axes in a grid, with the figure sized to suit."""
+    columns = min(columns, count)
+    lines = -(-count // columns)
+    figure.set_size_inches(max(6.0, 2.8 * columns), max(3.5, 2.2 * lines + 0.5))
+    axes = list(figure.subplots(lines, columns, squeeze=False, **options).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def draw_estimates(estimates: Sequence["Estimate"], figure: "Figure") -> None:
+    """Each estimate with its interval, a panel for each kind of quantity."""
+    groups: dict[str, list[Estimate]] = {}
+    for row in estimates:
+        groups.setdefault(row.name.split("[")[0], []).append(row)
+    for axes, rows in zip(panels(figure, len(groups), columns=3), groups.values(), strict=True):
+        places = np.arange(len(rows))
+        axes.hlines(places, [row.lower for row in rows], [row.upper for row in rows])
+        axes.plot([row.estimate for row in rows], places, "o")
+        axes.set_yticks(places, [row.name for row in rows])
+        axes.set_ylim(len(rows) - 0.5, -0.5)

@@ -1,0 +1,8 @@
+"""Stage durations and death rates, from counts of animals by stage."""
+
+from vitalrates.families.stages.counts import design
+from vitalrates.families.stages.model import StageDuration
+from vitalrates.families.stages.probabilities import probabilities
+from vitalrates.families.stages.reader import read
+
+__all__ = ["StageDuration", "design", "probabilities", "read"]

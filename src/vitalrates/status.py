@@ -1,0 +1,21 @@
+"""How a fit ended. Under `jit` these are integers; users see their names in lower case."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    OK = 0
+    BOUNDARY = 1
+    NOT_IDENTIFIED = 2
+    NOT_CONVERGED = 3
+    FAILED = 4
+
+
+class Flag(IntEnum):
+    """What the data say about one reported quantity."""
+
+    ESTIMATED = 0
+    FIXED = 1
+    AT_EDGE = 2  # at 0 or 1: a true estimate, but without a standard error
+    UNBOUNDED = 3  # heading for infinity, or stopped by a numerical limit
+    NOT_IDENTIFIED = 4

@@ -1,0 +1,1 @@
+"""Simulation studies: many data sets, several methods, and how each performed."""

@@ -1,0 +1,120 @@
+"""Performance measures and their Monte Carlo errors (Morris, White and Crowther 2019, table 6).
+
+They are built from running moments, so memory does not grow with the number of replicates.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from vitalrates.status import Flag, Status
+from vitalrates.summary import Summary
+
+_ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
+
+
+class Moments:
+    """The count, mean and variance of each column, without its NaNs, merged chunk by chunk."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self._mean, self._squares = np.zeros((3, size))
+
+    def add(self, values: np.ndarray) -> None:
+        is_present = ~np.isnan(values)
+        count = is_present.sum(axis=0)
+        mean = np.where(is_present, values, 0).sum(axis=0) / np.maximum(count, 1)
+        shift, share = mean - self._mean, count / np.maximum(self.count + count, 1)
+        within = np.square(np.where(is_present, values - mean, 0)).sum(axis=0)
+        self._squares = self._squares + within + shift**2 * self.count * share
+        self._mean, self.count = self._mean + shift * share, self.count + count
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.where(self.count > 0, self._mean, np.nan)
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(np.where(self.count > 1, self._squares, np.nan) / (self.count - 1))
+
+    @property
+    def mean_error(self) -> np.ndarray:
+        return self.sd / np.sqrt(self.count)
+
+
+class Tally:
+    """The running record of one method in one scenario."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, size = names, len(names)
+        self.replicates = 0
+        self.statuses = np.zeros(len(Status), int)
+        self.truth, self.estimate, self.error = Moments(size), Moments(size), Moments(size)
+        self.squared_error, self.variance, self.covered = (
+            Moments(size),
+            Moments(size),
+            Moments(size),
+        )
+        self.at_edge, self.fixed = np.zeros((2, size), int)
+        self.ess = np.zeros((size, _ESS_BINS), int)
+
+    @np.errstate(all="ignore")
+    def add(self, summary: Summary, truth: np.ndarray) -> None:
+        """Take in a chunk: arrays (replicate, quantity)."""
+        self.replicates += len(summary.status)
+        self.statuses += np.bincount(summary.status, minlength=len(Status))
+        is_used = (
+            (summary.status < Status.NOT_CONVERGED)[:, None]
+            & np.isin(summary.flag, [Flag.ESTIMATED, Flag.AT_EDGE])
+            & np.isfinite(summary.estimate)
+        )
+        estimate = np.where(is_used, summary.estimate, np.nan)
+        self.truth.add(truth)
+        self.estimate.add(estimate)
+        self.error.add(estimate - truth)
+        self.squared_error.add(np.square(estimate - truth))
+        self.variance.add(np.where(is_used & np.isfinite(summary.se), summary.se**2, np.nan))
+        # An estimate on an edge that has no interval is a miss, not a case to leave out.
+        is_edge = is_used & (summary.flag == Flag.AT_EDGE)
+        has_interval = ~np.isnan(summary.lower) | ~np.isnan(summary.se) | is_edge
+        is_covered = (summary.lower <= truth) & (truth <= summary.upper)
+        self.covered.add(np.where(is_used & has_interval & ~np.isnan(truth), is_covered, np.nan))
+        self.at_edge += is_edge.sum(axis=0)
+        self.fixed += (summary.flag == Flag.FIXED).sum(axis=0)
+        replicate, quantity = np.nonzero(summary.ess >= 1)
+        bins = (np.log(summary.ess[replicate, quantity]) * _ESS_BINS_PER_LOG).astype(int)
+        np.add.at(self.ess, (quantity, np.minimum(bins, _ESS_BINS - 1)), 1)
+
+    @np.errstate(all="ignore")
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each quantity that the model does not fix."""
+        used, coverage = self.estimate.count, self.covered.mean
+        model_se, rmse = np.sqrt(self.variance.mean), np.sqrt(self.squared_error.mean)
+        # Where the target is itself random, the spread that matters is that of the error.
+        empirical_se = np.where(self.truth.count > 0, self.error.sd, self.estimate.sd)
+        columns = {
+            "name": np.array(self.names),
+            "truth": self.truth.mean,
+            "mean": self.estimate.mean,
+            "bias": self.error.mean,
+            "bias_mcse": self.error.mean_error,
+            "empirical_se": empirical_se,
+            "empirical_se_mcse": empirical_se / np.sqrt(2 * (used - 1)),
+            "model_se": model_se,
+            "model_se_mcse": self.variance.mean_error / (2 * model_se),
+            "rmse": rmse,
+            "rmse_mcse": self.squared_error.mean_error / (2 * rmse),
+            "coverage": coverage,
+            "coverage_mcse": np.sqrt(coverage * (1 - coverage) / self.covered.count),
+            "coverage_of_all": coverage * self.covered.count / self.replicates,
+            "failed": self.replicates - used.astype(int),
+            "boundary": self.at_edge,
+        }
+        if self.ess.any():
+            middle = np.argmax(2 * self.ess.cumsum(axis=1) >= self.ess.sum(axis=1)[:, None], axis=1)
+            median = np.exp((middle + 0.5) / _ESS_BINS_PER_LOG)
+            columns["median_ess"] = np.where(self.ess.any(axis=1), median, np.nan)
+        is_free = (self.fixed == 0) | (used > 0)
+        return [
+            {key: column[i].item() for key, column in columns.items()}
+            for i in np.flatnonzero(is_free)
+        ]

@@ -1,0 +1,83 @@
+"""Simulate the replicates of a scenario. Replicate i depends on the seed and i alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.layout import Layout
+from vitalrates.model import Model
+from vitalrates.parameters import LINKS, Params
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Form:
+    structure: Any
+    origins: tuple[int | None, ...]  # for each array, the design's array that it is, if any
+
+
+def true_params(model: Model, values: Mapping[str, Any], design: Any) -> dict[str, np.ndarray]:
+    """Check a user's truth against the model, and fill in what the model fixes."""
+    slots: dict[str, Any] = {}
+    # Traced, since only the structure is wanted and running it op by op would be slow.
+    jax.eval_shape(lambda design: slots.update(Layout(model, design).slots), design)
+    values, params = model.truth(values, design), {}
+    for name in values:
+        check_choice("parameter", name, slots)
+    for name, slot in slots.items():
+        link, shape = LINKS[slot.parameter.constraint], slot.parameter.shape
+        low, high = slot.parameter.limits or (link.low, link.high)
+        if name not in values and slot.size:
+            raise ModelError(f"The truth needs a value for {name}.")
+        try:
+            value = np.asarray(values.get(name, slot.fixed), float).ravel()
+            value = np.broadcast_to(value, slot.source.shape)
+        except ValueError:
+            raise ModelError(f"The true {name} needs 1 or {len(slot.source)} numbers.") from None
+        if not np.all((low <= value) & (value <= high) & np.isfinite(value)):
+            raise ModelError(f"The true {name} must lie between {low:g} and {high:g}.")
+        params[name] = value.reshape(shape)
+    return params
+
+
+def _strain(model: Model, design: Any, params: Params) -> Any:
+    return model.strain(params, model.prepare(design))
+
+
+def cheapest_resolution(model: Model, params: Params, design: Any) -> int:
+    """The index of the first resolution that leaves room around the truth."""
+    ladder = model.resolutions(design)
+    for index, candidate in enumerate(ladder[:-1]):
+        if run(_strain, candidate, Batch.of([design]), shared=(params,))[0] < 0.7:
+            return index
+    return len(ladder) - 1
+
+
+def _replicate(model: Model, design: Any, key: Any, params: Params) -> tuple:
+    data = model.simulate(key, params, design)
+    leaves, structure = jax.tree.flatten(data)
+    known = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(design))}
+    form = _Form(structure, tuple(known.get(id(leaf)) for leaf in leaves))
+    fresh = [leaf for leaf in leaves if id(leaf) not in known]
+    # From the data, not the design: a target may be random, as a season's catch is.
+    return form, fresh, *Layout(model, data).report(params)
+
+
+def simulate_batch(
+    model: Model, params: Params, design: Any, seed: int, indices: np.ndarray, *, width: int
+) -> tuple[Batch, dict[str, np.ndarray]]:
+    """The data sets with these numbers, and each one's true quantities by name."""
+    leaves, structure = jax.tree.flatten(design)
+    designs = Batch(structure, tuple(leaves), (False,) * len(leaves), len(indices))
+    keys = keys_for(seed, 0, indices)
+    form, fresh, names, truth = run(_replicate, model, designs, (keys,), (params,), width=width)
+    new = iter(fresh)
+    arrays = tuple(next(new) if origin is None else leaves[origin] for origin in form.origins)
+    is_stacked = tuple(origin is None for origin in form.origins)
+    batch = Batch(form.structure, arrays, is_stacked, len(indices))
+    return batch, dict(zip(names.names, truth.T, strict=True))

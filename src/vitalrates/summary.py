@@ -1,0 +1,142 @@
+"""The arrays that every method yields for a data set, so that studies can race them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from vitalrates.layout import Names, flatten_quantities
+from vitalrates.parameters import Quantity
+from vitalrates.status import Flag, Status
+
+
+class Summary(NamedTuple):
+    """Each array is (quantity,), but the last two. A number that does not exist is NaN."""
+
+    names: Names
+    estimate: Any
+    se: Any
+    lower: Any
+    upper: Any
+    flag: Any
+    ess: Any
+    status: Any
+    log_likelihood: Any
+
+
+def wald_limits(names: Names, estimate: Array, se: Array, level: Any) -> tuple[Array, Array]:
+    """Normal limits on each quantity's link scale, so that they stay in its range."""
+    centre, spread = jax.jvp(lambda v: names.apply("forward", v), (estimate,), (se,))
+    reach = ndtri(0.5 + level / 2) * spread
+    return names.apply("inverse", centre - reach), names.apply("inverse", centre + reach)
+
+
+def delta_method(
+    names: Names, estimate: Array, jacobian: Array, covariance: Array, level: Any
+) -> Summary:
+    """Standard errors and limits for quantities with `jacobian`, (quantity, coordinate)."""
+    is_fixed = jnp.all(jacobian == 0, axis=1)
+    se = jnp.where(is_fixed, jnp.nan, jnp.sqrt(jnp.sum(jacobian @ covariance * jacobian, axis=1)))
+    flag = jnp.where(is_fixed, Flag.FIXED, Flag.ESTIMATED)
+    limits = wald_limits(names, estimate, se, level)
+    return Summary(
+        names, estimate, se, *limits, flag, se * jnp.nan, jnp.array(Status.OK), jnp.array(jnp.nan)
+    )
+
+
+class Flatness(NamedTuple):
+    """The directions that have no variance are the non-zero columns, (coordinate, direction)."""
+
+    outward: Array  # pointing towards a boundary
+    held: Array  # pointing past a numerical limit
+    ridge: Array
+
+
+def flags(names: Names, values: Array, jacobian: Array, flatness: Flatness) -> Array:
+    """Which quantities move along the flat directions, and how."""
+    slope = jax.jvp(lambda v: names.apply("forward", v), (values,), (jnp.ones_like(values),))[1]
+    size = jnp.maximum(jnp.linalg.norm(jacobian, axis=1), 1e-300)
+    outward, held, ridge = (jacobian @ directions / size[:, None] for directions in flatness)
+
+    def moves(share: Array, least: float) -> Array:
+        return jnp.any(jnp.abs(share) > least, axis=1)
+
+    constraints = np.array(names.constraints)
+    is_falling = ~jnp.any(outward > 0.01, axis=1)
+    has_edge = (constraints == "probability") | ((constraints == "positive") & is_falling)
+    # A quantity so near its edge that it has stopped moving in floating point.
+    is_saturated = ~jnp.isfinite(slope) & jnp.any(jacobian != 0, axis=1)
+    at_boundary = moves(outward, 0.01)
+    return jnp.select(
+        [
+            (at_boundary & has_edge) | is_saturated,
+            at_boundary | moves(held, 0.999),
+            moves(ridge, 0.01),
+            jnp.all(jacobian == 0, axis=1),
+        ],
+        [Flag.AT_EDGE, Flag.UNBOUNDED, Flag.NOT_IDENTIFIED, Flag.FIXED],
+        Flag.ESTIMATED,
+    )
+
+
+def flagged(summary: Summary, flag: Array) -> Summary:
+    """`summary` without the numbers that its flags rule out."""
+    values = summary.estimate
+    edge = jnp.where(np.array(summary.names.constraints) == "probability", jnp.round(values), 0.0)
+    values = jnp.where((flag == Flag.AT_EDGE) & (jnp.abs(values - edge) < 1e-3), edge, values)
+    se, lower, upper = jnp.where(flag == Flag.ESTIMATED, jnp.stack(summary[2:5]), jnp.nan)
+    estimate = jnp.where(flag == Flag.NOT_IDENTIFIED, jnp.nan, values)
+    return summary._replace(estimate=estimate, se=se, lower=lower, upper=upper, flag=flag)
+
+
+class Estimated(NamedTuple):
+    """A closed-form estimate. Without limits it gets Wald's, on the link scale of `constraint`."""
+
+    estimate: Any
+    se: Any = float("nan")
+    constraint: str = "real"
+    labels: Any = None
+    lower: Any = None
+    upper: Any = None
+    flag: Any = Flag.ESTIMATED
+
+
+def summarise(
+    rows: Mapping[str, Estimated],
+    level: Any,
+    *,
+    status: Any = Status.OK,
+    log_likelihood: Any = float("nan"),
+) -> Summary:
+    """The result of a closed-form estimator. An "ok" with a missing estimate becomes "failed"."""
+
+    def column(field: str) -> tuple[Names, Array]:
+        quantities = {}
+        for name, row in rows.items():
+            value = getattr(row, field)
+            value = jnp.asarray(jnp.nan if value is None else value, float)
+            value = jnp.broadcast_to(value, jnp.shape(row.estimate))
+            quantities[name] = Quantity(value, row.constraint, labels=row.labels)
+        return flatten_quantities(quantities)
+
+    (names, estimate), (_, se) = column("estimate"), column("se")
+    has_limits = jnp.concatenate(
+        [jnp.full(jnp.size(row.estimate), row.lower is not None) for row in rows.values()]
+    )
+    lower, upper = (
+        jnp.where(has_limits, column(field)[1], wald)
+        for field, wald in zip(
+            ("lower", "upper"), wald_limits(names, estimate, se, level), strict=True
+        )
+    )
+    flag = column("flag")[1].astype(int)
+    is_missing = jnp.any(~jnp.isfinite(estimate) & (flag == Flag.ESTIMATED))
+    status = jnp.where((status == Status.OK) & is_missing, Status.FAILED, status)
+    missing = jnp.full_like(estimate, jnp.nan)
+    return Summary(
+        names, estimate, se, lower, upper, flag, missing, status, jnp.asarray(log_likelihood, float)
+    )
