@@ -1,6 +1,7 @@
 """Elementary functions as polynomials, which vectorise on a CPU where XLA's own do not.
 
-Each is accurate to a few units in the last place of a 64-bit result of order one.
+Each is accurate to a few units in the last place of a 64-bit result of order one. Each ends in
+a division, because XLA repeats cheap operations in every consumer but computes a quotient once.
 """
 
 import math
@@ -29,7 +30,8 @@ def _log(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa within sqrt(2) of 1
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + 2 * ratio * _horner(_ARTANH, ratio * ratio)
+    series = 2 * (mantissa - 1) * _horner(_ARTANH, ratio * ratio)
+    return (exponent * math.log(2) * (mantissa + 1) + series) / (mantissa + 1)
 
 
 def _angle(real: Array, imaginary: Array) -> Array:
@@ -45,7 +47,7 @@ def _angle(real: Array, imaginary: Array) -> Array:
     angle = turn + ratio * _horner(_ARTANH, -ratio * ratio)
     angle = jnp.where(y > x, math.pi / 2 - angle, angle)
     angle = jnp.where(real < 0, math.pi - angle, angle)
-    return jnp.where(imaginary < 0, -angle, angle)
+    return angle / jnp.where(imaginary < 0, -1.0, 1.0)
 
 
 @jax.custom_jvp
@@ -73,7 +75,6 @@ def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
     inverse = sign * jnp.exp(-jnp.maximum(real, -700.0))
     square = angle * angle
-    # XLA repeats cheap operations in every consumer, but computes a quotient only once.
     return _horner(_COSINE, square) / inverse, angle * _horner(_SINE, square) / inverse
 
 

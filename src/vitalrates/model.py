@@ -115,6 +115,16 @@ class Model:
         """Whether `counts` gives the expected information, so that Fisher scoring can start a fit."""
         return False
 
+    def expansion(
+        self, params: Params, data: Any, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        """A cheap function that matches the total log likelihood at `params` to second order.
+
+        This is the place for derivatives worked out by hand. Unless `is_observed`, its curvature
+        may be the expected information. None leaves it all to automatic differentiation.
+        """
+        return None
+
     def sample_size(self, data: Any) -> Array | None:
         """The n of AICc and BIC. None means the total weight."""
         return None
@@ -151,9 +161,13 @@ class Model:
 
     # For likelihoods that are computed numerically
 
-    def resolutions(self, data: Any) -> Sequence[Self]:
-        """This model at each numerical resolution, cheapest first. A lone fit starts at `self`."""
-        return (self,)
+    def coarsest(self, data: Any) -> Self:
+        """This model at its cheapest resolution, from which a study works upwards."""
+        return self
+
+    def finer(self, data: Any, *, is_strained: bool) -> Self | None:
+        """The resolution to try if this one was strained, or else inaccurate; None after the last."""
+        return None
 
     def strain(self, params: Params, data: Any) -> Array:
         """A cheap measure that passes 1 where this resolution cannot be trusted.

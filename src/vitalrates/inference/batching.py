@@ -8,9 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from vitalrates.compilation import compiled
+
 T = TypeVar("T")
 
 _ACCELERATOR_WIDENING = 64
+_SMALL = 20_000  # numbers in a data set
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,18 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
 
 @lru_cache(maxsize=512)
 def _compiled(
-    function: Callable[..., Any], static: Hashable, structure: Any, axes: tuple | None
+    function: Callable[..., Any],
+    static: Hashable,
+    structure: Any,
+    axes: tuple | None,
+    is_brief: bool,
 ) -> Callable[..., Any]:
     def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
         return function(static, structure.unflatten(leaves), *each, *shared)
 
     single.__name__ = function.__name__
-    return jax.jit(single if axes is None else jax.vmap(single, (list(axes), 0, None)))
+    batched = single if axes is None else jax.vmap(single, (list(axes), 0, None))
+    return compiled(batched, is_brief=is_brief)
 
 
 def run(
@@ -68,21 +76,24 @@ def run(
     shared: tuple = (),
     *,
     width: int = 1,
+    is_brief: bool = False,
 ) -> T:
     """`function(static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
 
     The width of a compiled group never follows the size of the batch, so that one program serves a
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
+    Work that `is_brief` is compiled in haste, if it goes one small data set at a time.
     """
     if width == 1:
-        single = _compiled(function, static, batch.structure, None)
+        is_brief = is_brief and sum(map(np.size, batch.pick(0))) < _SMALL
+        single = _compiled(function, static, batch.structure, None, is_brief)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(parts))
 
     if jax.default_backend() != "cpu":
         width *= _ACCELERATOR_WIDENING
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = _compiled(function, static, batch.structure, axes)
+    wide = _compiled(function, static, batch.structure, axes, False)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
     parts = [wide(batch.pick(i), take(each, i), shared) for i in groups.reshape(-1, width)]
     return jax.tree.map(

@@ -27,7 +27,25 @@ def observed(loss: Callable[[Array], Array]) -> Evaluate:
     return evaluate
 
 
-def expected(layout: Layout) -> Evaluate:
+def of_likelihood(
+    layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
+) -> Evaluate:
+    """For the negative log likelihood plus `penalty`, by the cheapest route that the model offers."""
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        near = layout.model.expansion(layout.constrain(x), layout.data, is_observed=is_observed)
+        if near is not None:
+            parts = observed(lambda x: -near(layout.constrain(x)))(x)
+        elif is_observed:
+            parts = observed(lambda x: -layout.log_likelihood(x))(x)
+        else:
+            parts = _expected(layout)(x)
+        return parts if penalty is None else jax.tree.map(jnp.add, parts, observed(penalty)(x))
+
+    return evaluate
+
+
+def _expected(layout: Layout) -> Evaluate:
     """With the expected information of multinomial or Poisson counts: first derivatives suffice."""
 
     def means(x: Array) -> tuple[Array, Array]:

@@ -28,12 +28,6 @@ def check_whole(name: str, value: Any, least: int, most: float = 2**32 - 1) -> N
         raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value}.")
 
 
-def resolutions_from(model: Model, data: Any) -> Sequence[Model]:
-    """`model`, then its finer resolutions."""
-    ladder = list(model.resolutions(data))
-    return ladder[ladder.index(model) :] if model in ladder else [model]
-
-
 def for_each(
     model: Model, data: Any, work: Callable[[Model, list[Any], Batch, np.ndarray], Sequence[Fit]]
 ) -> Any:
@@ -80,7 +74,9 @@ def _estimate(static: tuple[Model, str], data: Any, key: Any, level: Any) -> Sum
 def estimate_batch(model: Model, method: str, batch: Batch, keys: Any, level: float) -> Summary:
     """Run one of the model's own estimators."""
     width = width_for(batch.size, model.batch_width)
-    return run(_estimate, (model, method), batch, (keys,), (level,), width=width)
+    return run(
+        _estimate, (model, method), batch, (keys,), (level,), width=width, is_brief=batch.size == 1
+    )
 
 
 def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fields: Any) -> Fit:
@@ -95,10 +91,8 @@ def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fi
     )
 
 
-def _likelihood_fit(
-    ladder: Sequence[Model], data: Any, solution: Solution, level: float, intervals: str, c_hat: Any
-) -> Fit:
-    ladder, summary = ladder[solution.resolution :], solution.summary
+def _likelihood_fit(data: Any, solution: Solution, level: float, intervals: str, c_hat: Any) -> Fit:
+    model, summary = solution.model, solution.summary
     statistics = assessment.likelihood_statistics(solution)
     has_result, factor = summary.status < Status.NOT_CONVERGED, 1.0
     if c_hat is not None and has_result:
@@ -106,7 +100,7 @@ def _likelihood_fit(
         se = summary.se * np.sqrt(factor)
         lower, upper = np.array(wald_limits(summary.names, summary.estimate, se, level))
         summary = summary._replace(se=se, lower=lower, upper=upper)
-    warnings = list(assessment.solution_warnings(ladder[0], solution, statistics))
+    warnings = list(assessment.solution_warnings(model, solution, statistics))
 
     # An estimate at 0 or 1 has no Wald interval, but has a one-sided profile interval.
     wanted = [Flag.AT_EDGE] + [Flag.ESTIMATED, Flag.UNBOUNDED] * (intervals == "profile")
@@ -114,7 +108,7 @@ def _likelihood_fit(
         from vitalrates.inference.profile import profile_drop, profile_limits
 
         limits = profile_limits(
-            ladder,
+            model,
             data,
             solution.position,
             summary.names,
@@ -130,7 +124,7 @@ def _likelihood_fit(
         missing = np.full_like(summary.se, np.nan)
         summary = summary._replace(estimate=missing, se=missing, lower=missing, upper=missing)
     return _result(
-        ladder[0],
+        model,
         data,
         summary,
         warnings,
@@ -182,10 +176,9 @@ def fit(
         chosen = method or model.default_method
         check_choice("method", chosen, dict.fromkeys(["mle", *model.estimators()]))
         if chosen not in model.estimators():
-            ladder = resolutions_from(model, datasets[0])
-            solutions = maximise(ladder, batch, level=level, optimiser=optimiser)
+            solutions = maximise(model, batch, level=level, optimiser=optimiser)
             return [
-                _likelihood_fit(ladder, one, take(solutions, i), level, intervals, c_hat)
+                _likelihood_fit(one, take(solutions, i), level, intervals, c_hat)
                 for i, one in enumerate(datasets)
             ]
         if (intervals, c_hat, optimiser) != ("wald", None, "auto"):

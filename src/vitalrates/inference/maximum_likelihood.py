@@ -4,7 +4,6 @@ One compiled program settles the ordinary ones. Only those that it leaves in dou
 finer numerical resolution, to a first-order optimiser, or to a search for flat directions.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +25,7 @@ from vitalrates_kernels import optimisers
 OPTIMISERS = ("auto", "newton", "lbfgs", "adam")
 ACCURACY = 1e-4  # of the log likelihood
 _CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
-_SCORING_STEPS = 40
+_SCORING_STEPS, _SCORED = 40, 3e-4
 
 
 class Solution(NamedTuple):
@@ -43,7 +42,7 @@ class Solution(NamedTuple):
     is_strained: Any  # it stopped where this resolution gives out
     sample_size: Any
     misfit: Any  # deviance, Pearson's statistic and free cells
-    resolution: Any  # index of the resolution used
+    model: Any = None  # at the resolution that was used; set on the host
 
 
 def misfit(model: Model, params: Params, data: Any) -> Array:
@@ -73,15 +72,18 @@ def _solve(
     lower, upper = layout.bounds
     start = jnp.where(jnp.isnan(start), layout.start(), start)
     if model.uses_scoring and layout.size:
-        start = optimisers.newton(
-            curvature.expected(layout),
+        rough = optimisers.newton(
+            curvature.of_likelihood(layout, is_observed=False),
             start,
             lower=lower,
             upper=upper,
-            tolerance=jnp.maximum(early / 4, 1e-8),
+            tolerance=_SCORED,
             max_steps=scoring_steps,
-        ).point.position
-    evaluate = curvature.observed(lambda x: -layout.log_likelihood(x))
+        )
+        start = rough.point.position + jnp.where(
+            rough.decrement < _SCORED, jnp.clip(rough.step, -0.1, 0.1), 0.0
+        )
+    evaluate = curvature.of_likelihood(layout, is_observed=True)
     found = optimisers.newton(evaluate, start, lower=lower, upper=upper, early_tolerance=early)
     x, loss, gradient, hessian = found.point
 
@@ -111,7 +113,6 @@ def _solve(
         ~is_plain & ~(model.strain(params, layout.data) < 0.7),
         jnp.sum(layout.terms(x)[1]) if size is None else size,
         misfit(model, params, layout.data),
-        jnp.array(0),
     )
 
 
@@ -160,60 +161,65 @@ def coordinates(model: Model, data: Any) -> int:
 
 
 def maximise(
-    resolutions: Sequence[Model],
+    model: Model,
     batch: Batch,
     *,
     level: float = 0.95,
     optimiser: str = "auto",
     is_study: bool = False,
 ) -> Solution:
-    """Fit every data set, at the first of `resolutions` that is accurate for it.
+    """Fit every data set, at the first resolution from `model`'s upwards that is accurate for it.
 
-    A study stops its search within 0.001 standard errors of the maximum, and then takes one Newton
+    A study stops its search within 0.003 standard errors of the maximum, and then takes one Newton
     step more; a lone fit goes on to the limit of the arithmetic.
     """
-    model, finer = resolutions[0], resolutions[1:]
+    finer = {flag: model.finer(batch[0], is_strained=flag) for flag in (True, False)}
     size = coordinates(model, batch[0])
+
+    def will_refine(solution: Solution) -> np.ndarray:
+        is_inaccurate = np.isfinite(solution.summary.log_likelihood) & ~(
+            solution.inaccuracy < ACCURACY
+        )
+        return np.where(
+            solution.is_strained,
+            finer[True] is not None,
+            is_inaccurate & (finer[False] is not None),
+        )
 
     def solve(part: Batch, optimiser: str) -> Solution:
         width = width_for(part.size, model.batch_width)
         start = np.full((part.size, size), np.nan)
         if optimiser in ("lbfgs", "adam") and size:
-            start = run(_descend, (model, optimiser), part, width=width)
-        shared = (level, 1e-6 if is_study else 0.0, _SCORING_STEPS * (optimiser == "auto"))
-        solution = run(_solve, model, part, (start,), shared, width=width)
+            start = run(_descend, (model, optimiser), part, width=width, is_brief=True)
+        shared = (level, 1e-5 if is_study else 0.0, _SCORING_STEPS * (optimiser == "auto"))
+        solution = run(_solve, model, part, (start,), shared, width=width, is_brief=not is_study)
         is_doubtful = solution.summary.status != Status.OK
-        doubtful = np.flatnonzero(is_doubtful & ~(solution.is_strained & bool(finer)))
+        doubtful = np.flatnonzero(is_doubtful & ~will_refine(solution))
         if len(doubtful) and size:
             width = width_for(len(doubtful), model.batch_width)
             each = (take(solution, doubtful),)
             put(
                 solution,
                 doubtful,
-                run(_judge, model, part.take(doubtful), each, (level,), width=width),
+                run(_judge, model, part.take(doubtful), each, (level,), width=width, is_brief=True),
             )
         return solution
 
-    def is_unresolved(solution: Solution) -> np.ndarray:
-        is_inaccurate = np.isfinite(solution.summary.log_likelihood) & ~(
-            solution.inaccuracy < ACCURACY
-        )
-        return solution.is_strained | is_inaccurate
-
     solution = solve(batch, optimiser)
     is_stuck = solution.summary.status == Status.NOT_CONVERGED
-    stuck = np.flatnonzero(is_stuck & ~(is_unresolved(solution) & bool(finer)))
+    stuck = np.flatnonzero(is_stuck & ~will_refine(solution))
     if len(stuck) and optimiser == "auto":
         again = solve(batch.take(stuck), "lbfgs")
         gain = again.summary.log_likelihood - solution.summary.log_likelihood[stuck]
         put(solution, stuck[gain > -1e-6], take(again, gain > -1e-6))
 
-    unresolved = np.flatnonzero(is_unresolved(solution))
-    if len(unresolved) and finer:
-        part = maximise(
-            finer, batch.take(unresolved), level=level, optimiser=optimiser, is_study=is_study
-        )
-        put(solution, unresolved, part._replace(resolution=part.resolution + 1))
-    elif not model.is_resolution_forced:
+    if not model.is_resolution_forced:
         solution.summary.status[~(solution.inaccuracy < ACCURACY)] = Status.FAILED
+    solution = solution._replace(model=np.full(batch.size, model, object))
+    is_strained, is_unresolved = solution.is_strained.copy(), will_refine(solution)
+    for flag, better in finer.items():
+        chosen = np.flatnonzero(is_unresolved & (is_strained == flag))
+        if len(chosen) and better is not None:
+            options: Any = {"level": level, "optimiser": optimiser, "is_study": is_study}
+            put(solution, chosen, maximise(better, batch.take(chosen), **options))
     return solution

@@ -5,16 +5,15 @@ that ends, no other point with the same value of the quantity is more likely, so
 the profile; the target is then moved until the profile has fallen far enough.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from functools import cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import optimize, special
 
+from vitalrates.compilation import compiled
 from vitalrates.inference import curvature
 from vitalrates.layout import Layout, Names
 from vitalrates.model import Model
@@ -24,7 +23,6 @@ from vitalrates_kernels.optimisers import newton
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
 
 
-@partial(jax.jit, static_argnums=0)
 def _pull(
     model: Model, data: Any, start: Array, index: Any, target: Any, stiffness: Any
 ) -> tuple[Array, ...]:
@@ -35,15 +33,21 @@ def _pull(
         chosen = jnp.arange(len(values)) == index
         return names.apply("forward", jnp.where(chosen, values, 0.5))[index]
 
-    def loss(x: Array) -> Array:
-        return stiffness / 2 * (linked(x) - target) ** 2 - layout.log_likelihood(x)
+    def penalty(x: Array) -> Array:
+        return stiffness / 2 * (linked(x) - target) ** 2
 
     lower, upper = layout.bounds
-    found = newton(curvature.observed(loss), start, lower=lower, upper=upper, tolerance=1e-9)
+    evaluate = curvature.of_likelihood(layout, is_observed=True, penalty=penalty)
+    found = newton(evaluate, start, lower=lower, upper=upper, tolerance=1e-9)
     x = found.point.position
     is_found = (found.decrement < 1e-4) & jnp.isfinite(found.point.value)
     is_strained = model.strain(layout.constrain(x), layout.data) > 0.7
     return x, linked(x), layout.log_likelihood(x), is_found, is_strained
+
+
+@cache
+def _compiled_pull() -> Any:
+    return compiled(_pull, is_brief=True, static_argnums=0)
 
 
 class _Lost(Exception):
@@ -83,7 +87,7 @@ def _limit(pull: Any, x: Any, centre: float, step: float, floor: float, reach: f
 
 
 def profile_limits(
-    resolutions: Sequence[Model],
+    model: Model,
     data: Any,
     x: np.ndarray,
     names: Names,
@@ -98,14 +102,14 @@ def profile_limits(
     link = LINKS[constraint]
 
     def pull(start: Any, target: float, stiffness: float) -> tuple[Any, float, float]:
-        for model in resolutions:
-            x, value, height, is_found, is_strained = _pull(
-                model, data, start, index, target, stiffness
+        current: Model | None = model
+        while current is not None:
+            x, value, height, is_found, is_strained = _compiled_pull()(
+                current, data, start, index, target, stiffness
             )
             if is_found:
                 return x, float(value), float(height)
-            if not is_strained:
-                break
+            current = current.finer(data, is_strained=True) if is_strained else None
         raise _Lost
 
     def side(sign: int) -> float:

@@ -13,7 +13,7 @@ from vitalrates.catalogue import Scenario
 from vitalrates.data import with_host_fields
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference.batching import Batch, keys_for
-from vitalrates.inference.fitting import check_level, check_whole, estimate_batch, resolutions_from
+from vitalrates.inference.fitting import check_level, check_whole, estimate_batch
 from vitalrates.inference.maximum_likelihood import maximise
 from vitalrates.model import Model, as_tuple
 from vitalrates.status import Status
@@ -32,30 +32,29 @@ class Experiment:
         self.seed, self.level = seed, level
         model, self.design = scenario.model.bind(scenario.design)
         self.params = true_params(model, scenario.truth, self.design)
-        start = cheapest_resolution(model, self.params, self.design)
-        self.model = model.resolutions(self.design)[start]
+        self.model = cheapest_resolution(model, self.params, self.design)
 
-        self.fits: dict[str, tuple[Sequence[Model], str]] = {}
+        self.fits: dict[str, tuple[Model, str]] = {}
         for label in methods:
             fitted, method = scenario.fits.get(label, (scenario.fitted or scenario.model, label))
             fitted = fitted.bind(self.design)[0]
             known = ["mle", *fitted.estimators(), *scenario.fits]
             check_choice("method", method, dict.fromkeys(known))
-            # The truth picks only where the ladder starts; every fit still checks its own accuracy.
+            # The truth picks only the first resolution; every fit still checks its own accuracy.
             if fitted == model:
                 fitted = self.model
-            self.fits[label] = (resolutions_from(fitted, self.design), method)
+            self.fits[label] = (fitted, method)
 
     def simulate(self, indices: np.ndarray) -> tuple[Batch, dict[str, np.ndarray]]:
         width = 4 * self.model.batch_width
         return simulate_batch(self.model, self.params, self.design, self.seed, indices, width=width)
 
     def _fit(self, label: str, batch: Batch, indices: np.ndarray) -> Summary:
-        ladder, method = self.fits[label]
-        if method == "mle" and method not in ladder[0].estimators():
-            return maximise(ladder, batch, level=self.level, is_study=True).summary
+        model, method = self.fits[label]
+        if method == "mle" and method not in model.estimators():
+            return maximise(model, batch, level=self.level, is_study=True).summary
         keys = keys_for(self.seed, zlib.crc32(label.encode()), indices)
-        return estimate_batch(ladder[0], method, batch, keys, self.level)
+        return estimate_batch(model, method, batch, keys, self.level)
 
     def run(self, indices: np.ndarray) -> dict[str, tuple[Summary, np.ndarray]]:
         """Each method's estimates and their true values. The methods share each data set."""

@@ -49,13 +49,14 @@ def _strain(model: Model, design: Any, params: Params) -> Any:
     return model.strain(params, model.prepare(design))
 
 
-def cheapest_resolution(model: Model, params: Params, design: Any) -> int:
-    """The index of the first resolution that leaves room around the truth."""
-    ladder = model.resolutions(design)
-    for index, candidate in enumerate(ladder[:-1]):
-        if run(_strain, candidate, Batch.of([design]), shared=(params,))[0] < 0.7:
-            return index
-    return len(ladder) - 1
+def cheapest_resolution(model: Model, params: Params, design: Any) -> Model:
+    """The first resolution that leaves room around the truth."""
+    model = model.coarsest(design)
+    while (finer := model.finer(design, is_strained=True)) is not None:
+        if run(_strain, model, Batch.of([design]), shared=(params,), is_brief=True)[0] < 0.7:
+            break
+        model = finer
+    return model
 
 
 def _replicate(model: Model, design: Any, key: Any, params: Params) -> tuple:
@@ -75,7 +76,9 @@ def simulate_batch(
     leaves, structure = jax.tree.flatten(design)
     designs = Batch(structure, tuple(leaves), (False,) * len(leaves), len(indices))
     keys = keys_for(seed, 0, indices)
-    form, fresh, names, truth = run(_replicate, model, designs, (keys,), (params,), width=width)
+    form, fresh, names, truth = run(
+        _replicate, model, designs, (keys,), (params,), width=width, is_brief=True
+    )
     new = iter(fresh)
     arrays = tuple(next(new) if origin is None else leaves[origin] for origin in form.origins)
     is_stacked = tuple(origin is None for origin in form.origins)

@@ -12,7 +12,15 @@ import numpy as np
 from jax import Array
 
 from vitalrates.families.stages.contour import Contour, Ray
-from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates, density, multiply
+from vitalrates.families.stages.durations import (
+    DURATIONS,
+    Pair,
+    Process,
+    Rates,
+    density,
+    multiply,
+    part_of,
+)
 from vitalrates_kernels.elementary import complex_exp, complex_log
 
 
@@ -46,48 +54,66 @@ def _along_ray(ray: Ray, process: Process, rates: Rates, chosen: np.ndarray) -> 
     return plain, transform(multiply(staying, time)) if any(process.is_linear) else plain
 
 
-def _transforms(contour: Contour, process: Process, rates: Rates) -> tuple[Pair, Pair | None]:
-    """For being alive in each stage, (I + 1, node); and that times the time in the stage, if needed."""
+class ClosedForm(NamedTuple):
+    """Transforms, each (I + 1, node) but the first, which has no row for the final stage."""
+
+    log_leave: Pair  # log b_j
+    reciprocal: Pair  # 1 / (s + hazard)
+    reach: Pair  # b_1 ... b_(j-1)
+    left: Pair  # b_1 ... b_j
+    alive: Pair
+
+
+def closed_form(contour: Contour, process: Process, rates: Rates) -> ClosedForm:
+    """For gamma stages with constant hazards. Any other stage takes no time here."""
     stages = len(process.is_linear)
-    shifted = contour.nodes[0] + rates.hazard[:, None], jnp.tile(contour.nodes[1], (stages + 1, 1))
-    norm = shifted[0] ** 2 + shifted[1] ** 2
-    reciprocal = shifted[0] / norm, -shifted[1] / norm
+    real, imaginary = contour.nodes[0] + rates.hazard[:, None], contour.nodes[1]
+    norm = real**2 + imaginary**2
+    reciprocal = real / norm, -imaginary / norm
 
-    def row(pair: Pair, j: int) -> Pair:
-        return pair[0][j], pair[1][j]
-
-    leave, stay, aged = {}, {stages: row(reciprocal, stages)}, {}
+    log_leave = jnp.zeros_like(real[:-1]), jnp.zeros_like(real[:-1])
     if process.duration == "gamma":
         shape, scale = rates.spread[:, None], 1 / rates.location[:, None]
-        log = complex_log(1 + shifted[0][:-1] * scale, shifted[1][:-1] * scale)
-        power = complex_exp(-shape * log[0], -shape * log[1])
-        for j in range(stages):
-            leave[j] = row(power, j)
-            stay[j] = multiply((1 - leave[j][0], -leave[j][1]), row(reciprocal, j))
-    if contour.ray is not None:
-        chosen = np.flatnonzero(process.by_quadrature)
-        plain, weighted = _along_ray(contour.ray, process, rates, chosen)
-        for k, j in enumerate(chosen):
-            stay[j], aged[j] = row(plain, k), row(weighted, k)
-            lost = multiply(stay[j], row(shifted, j))
-            leave[j] = (
-                1 - lost[0] - rates.slope[j] * aged[j][0],
-                -lost[1] - rates.slope[j] * aged[j][1],
-            )
+        log = complex_log(1 + real[:-1] * scale, imaginary * scale)
+        log_leave = -shape * log[0], -shape * log[1]
 
-    alive, ageing = [], []
-    reach = jnp.ones_like(contour.nodes[0]), jnp.zeros_like(contour.nodes[0])
-    for j in range(stages + 1):
-        alive.append(multiply(reach, stay[j]) if j else stay[j])
-        if j < stages and process.is_linear[j]:
-            ageing.append(multiply(reach, aged[j]))
-        if j < stages:
-            reach = multiply(reach, leave[j]) if j else leave[j]
+    def combine(matrix: np.ndarray, rows: Array) -> Array:
+        """`matrix @ rows`, in a form that XLA fuses and vectorises."""
+        return sum(matrix[:, j, None] * rows[j] for j in range(stages))  # type: ignore[return-value]
 
-    def stack(pairs: list[Pair]) -> Pair:
-        return jnp.stack([pair[0] for pair in pairs]), jnp.stack([pair[1] for pair in pairs])
+    earlier = np.tri(stages) * ~np.array(process.by_quadrature)
+    passed = complex_exp(*(combine(earlier, part) for part in log_leave))
+    below, level = np.eye(stages + 1, stages, -1), np.eye(stages + 1, stages)
+    reach = combine(below, passed[0]) + np.eye(stages + 1, 1), combine(below, passed[1])
+    left = combine(level, passed[0]), combine(level, passed[1])  # nobody leaves the final stage
+    alive = multiply((reach[0] - left[0], reach[1] - left[1]), reciprocal)
+    return ClosedForm(log_leave, reciprocal, reach, left, alive)
 
-    return stack(alive), stack(ageing) if ageing else None
+
+def _transforms(contour: Contour, process: Process, rates: Rates) -> tuple[Pair, Pair | None]:
+    """For being alive in each stage, (I + 1, node); and, weighted by age, in the linear ones."""
+    _, _, reach, _, alive = closed_form(contour, process, rates)
+    if contour.ray is None:
+        return alive, None
+
+    stages, imaginary = len(process.is_linear), contour.nodes[1]
+    real = contour.nodes[0] + rates.hazard[:, None]
+    chosen = np.flatnonzero(process.by_quadrature)
+    stay, aged = _along_ray(contour.ray, process, rates, chosen)
+    lost, slope = multiply(stay, (real[chosen], imaginary)), rates.slope[chosen, None]
+    leave = 1 - lost[0] - slope * aged[0], -lost[1] - slope * aged[1]
+    delays = [(jnp.ones_like(imaginary), jnp.zeros_like(imaginary))]
+    for k in range(len(chosen)):
+        delays.append(multiply(delays[-1], part_of(leave, k)))
+    before = np.searchsorted(chosen, np.arange(stages + 1))
+    delay = jnp.stack([delays[k][0] for k in before]), jnp.stack([delays[k][1] for k in before])
+    own = multiply(part_of(reach, chosen), stay)
+    alive = multiply((alive[0].at[chosen].set(own[0]), alive[1].at[chosen].set(own[1])), delay)
+    if not any(process.is_linear):
+        return alive, None
+    linear = np.flatnonzero(process.is_linear)
+    entered = multiply(part_of(reach, linear), part_of(delay, linear))
+    return alive, multiply(entered, part_of(aged, before[linear]))
 
 
 def occupancy(

@@ -17,6 +17,10 @@ def multiply(a: Pair, b: Pair) -> Pair:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
+def part_of(pair: Pair, index: Any) -> Pair:
+    return pair[0][index], pair[1][index]
+
+
 class Duration(NamedTuple):
     """Functions take (spread, location), with any other argument first."""
 

@@ -1,6 +1,6 @@
 """The likelihood of counts by stage."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from vitalrates.families.stages.cells import cell_probabilities, occupancy
 from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_strain
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
+from vitalrates.families.stages.expansion import expand
 from vitalrates.families.stages.start import Guess, guess
 from vitalrates.families.stages.structure import StageStructure
 from vitalrates.model import Counts
@@ -54,6 +55,7 @@ class StageDuration(StageStructure):
 
     name: ClassVar[str] = "stages"
     _nodes: int = field(default=LADDER[1], repr=False)
+    _has_tails: bool = field(default=False, repr=False)
 
     def prepare(self, data: StageCounts) -> StageCounts:
         if self.origin == "unknown":
@@ -82,7 +84,7 @@ class StageDuration(StageStructure):
 
         span, stages = self.time_span(data), len(data.stages)
         floor: Any = jnp.full((1, 2 * stages), _FLOOR)
-        if self._nodes >= LADDER[2] and not any(process.by_quadrature):
+        if self._has_tails:
             # Hazards multiply exactly, so it is the exposure that must be resolved.
             rough = jnp.concatenate([parts.alive, parts.exposure / span], axis=1)
             is_seen = (data.count > 0) | (parts.alive.sum(axis=1, keepdims=True) < 100 * _TAIL)
@@ -131,6 +133,40 @@ class StageDuration(StageStructure):
             terms += log_rising_ratio(total * safe, data.count).sum(axis=1)
             return terms - log_rising_ratio(total, size)
         return terms
+
+    def expansion(
+        self, params: Params, data: StageCounts, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        process = self.process(data)
+        is_plain = self.uses_scoring and not (
+            self.is_poisson(data) or self._misses_dead(data) or self._has_tails
+        )
+        is_plain &= self.origin != "unknown" and data.cohort is None and data.is_counted is None
+        if not is_plain or any(process.by_quadrature) or self.hazards(data)[-1] != "none":
+            return None
+
+        def table(params: Params) -> Array:
+            shape, rate, hazard, _ = self.rates(params, data)
+            return jnp.stack([shape, rate, hazard[:-1]][: 2 + process.has_deaths], axis=1).ravel()
+
+        count = data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
+        contour, rates, centre = (
+            self._contour(params, data),
+            self.rates(params, data),
+            table(params),
+        )
+        value, gradient, hessian = expand(
+            contour, process, rates, count, data.pooling, is_observed=is_observed
+        )
+        value = jnp.where(contour_strain(contour, process, rates) <= 1, value, jnp.nan)
+
+        def quadratic(params: Params) -> Array:
+            change = jnp.log(
+                jnp.where(centre > 0, table(params) / jnp.where(centre > 0, centre, 1.0), 1.0)
+            )
+            return value + change @ (gradient + hessian @ change / 2)
+
+        return quadratic
 
     def counts(self, params: Params, data: StageCounts) -> Counts:
         expected = self._columns(params, data)[0] * self._sample_size(params, data)[:, None]
@@ -273,12 +309,15 @@ class StageDuration(StageStructure):
             return super().prediction_inputs(data, table)
         return covariates.matrices_at(data, table, self.stages_of(data))
 
-    def resolutions(self, data: StageCounts) -> tuple[Self, ...]:
+    def coarsest(self, data: StageCounts) -> Self:
+        return self.replace(_nodes=LADDER[any(self.process(data).by_quadrature)], _has_tails=False)
+
+    def finer(self, data: StageCounts, *, is_strained: bool) -> Self | None:
         if self.is_resolution_forced:
-            return (self,)
-        return tuple(
-            self.replace(_nodes=n) for n in LADDER[any(self.process(data).by_quadrature) :]
-        )
+            return None
+        if not (is_strained or self._has_tails or any(self.process(data).by_quadrature)):
+            return self.replace(_nodes=max(self._nodes, LADDER[1]), _has_tails=True)
+        return next((self.replace(_nodes=n) for n in LADDER if n > self._nodes), None)
 
     def strain(self, params: Params, data: StageCounts) -> Array:
         return contour_strain(
@@ -303,7 +342,7 @@ class StageDuration(StageStructure):
 
     @property
     def batch_width(self) -> int:
-        return 32 if self._nodes < LADDER[2] else 1
+        return 32 if self._nodes < LADDER[2] and not self._has_tails else 1
 
     def warnings(self, fit: "Fit") -> Iterator[str]:
         data, kinds = fit.data, self.hazards(fit.data)

@@ -29,7 +29,7 @@ def _curves(model: "StageDuration", fit: "Fit", cohort: int, times: np.ndarray) 
         effort=None if data.effort is None else ones,
         cohort=None if data.cohort is None else np.full(len(times), cohort),
     )
-    fine = model.replace(inversion="auto", _nodes=max(LADDER[2], model._nodes))
+    fine = model.replace(inversion="auto", _has_tails=False, _nodes=max(LADDER[2], model._nodes))
     return np.asarray(jax.jit(fine.counts)(fit.params, grid).expected)
 
 

@@ -54,4 +54,7 @@ def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
     )
     variance = jnp.maximum(jnp.sum(second - first**2), 1e-6 * span**2)
     shape = jnp.sum(jnp.cumsum(jnp.diff(first, prepend=0.0) ** 2)) / variance
-    return Guess(jnp.clip(shape, 1.0, 8.0), mean, jnp.minimum(hazard, 3 / jnp.append(mean, span)))
+    shape, hazard = jnp.clip(shape, 1.0, 8.0), jnp.minimum(hazard, 3 / jnp.append(mean, span))
+    # So far `mean` is exposure for each survivor, which includes the time of those that died.
+    mean = shape / hazard[:-1] * jnp.expm1(jnp.log1p(hazard[:-1] * mean) / shape)
+    return Guess(shape, mean, hazard)
