@@ -1,5 +1,19 @@
 """Array functions that know no ecology. All work under `jit`, `vmap` and, where smooth, `grad`."""
 
+from typing import Any
+
+from vitalrates_kernels.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
 from vitalrates_kernels.laplace import hyperbola, stehfest, talbot
 
-__all__ = ["hyperbola", "stehfest", "talbot"]
+_NUMPYRO_KERNELS = ("BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH")
+
+__all__ = ["ess_bulk", "ess_tail", "hyperbola", "mcse_mean", "rhat", "stehfest", "talbot"]
+__all__ += _NUMPYRO_KERNELS
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NUMPYRO_KERNELS:
+        raise AttributeError(f"module 'vitalrates_kernels' has no attribute {name!r}")
+    from vitalrates_kernels import numpyro_kernels  # NumPyro is slow to import
+
+    return getattr(numpyro_kernels, name)

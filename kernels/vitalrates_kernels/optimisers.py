@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+Evaluate = Callable[[Array], tuple[Array, Array, Array]]
+
 _RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
 _MOST_INVALID = 12
 
@@ -36,6 +38,29 @@ class _Search(NamedTuple):
     is_done: Array
 
 
+def with_hessian(loss: Callable[[Array], Array]) -> Evaluate:
+    """The value, gradient and exact Hessian of `loss`, as `newton` takes them."""
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(loss)(x)
+            return gradient, (value, gradient)
+
+        if not len(x):
+            return loss(x), x, jnp.zeros((0, 0))
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+        return value, gradient, (hessian + hessian.T) / 2
+
+    return evaluate
+
+
+def laplace_factor(curvature: Array) -> Array:
+    """A Cholesky factor of the inverse curvature, with flat or negative directions made finite."""
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
+    values = jnp.maximum(jnp.abs(values), jnp.maximum(1e-12 * jnp.abs(values).max(), 1e-3))
+    return jnp.linalg.cholesky((vectors / values) @ vectors.T)
+
+
 def free_part(curvature: Array, is_held: Array) -> Array:
     """`curvature` with the rows and columns of held coordinates replaced by the identity's."""
     return jnp.where(is_held[:, None] | is_held, jnp.eye(len(is_held)), curvature)
@@ -59,7 +84,7 @@ def _damped_inverse(curvature: Array, damping: Array) -> Array:
 
 
 def newton(
-    evaluate: Callable[[Array], tuple[Array, Array, Array]],
+    evaluate: Evaluate,
     start: Array,
     *,
     lower: Any = -jnp.inf,

@@ -9,8 +9,13 @@ if TYPE_CHECKING:
     from vitalrates.errors import DataError as DataError
     from vitalrates.errors import ModelError as ModelError
     from vitalrates.errors import VitalratesError as VitalratesError
+    from vitalrates.inference.checking import check_fit as check_fit
+    from vitalrates.inference.comparison import compare as compare
     from vitalrates.inference.fitting import fit as fit
+    from vitalrates.inference.posterior import Posterior as Posterior
+    from vitalrates.inference.sampling import sample as sample
     from vitalrates.model import Model as Model
+    from vitalrates.moves import Block as Block
     from vitalrates.parameters import Parameter as Parameter
     from vitalrates.parameters import Quantity as Quantity
     from vitalrates.results import Fit as Fit
@@ -22,15 +27,20 @@ __version__ = "0.1.0.dev0"
 
 # Imported on first use, so that the command's help does not wait for JAX.
 _HOMES = {
+    "Block": "moves",
     "DataError": "errors",
     "Fit": "results",
     "Model": "model",
     "ModelError": "errors",
     "Parameter": "parameters",
+    "Posterior": "inference.posterior",
     "Quantity": "parameters",
     "Study": "studies.result",
     "VitalratesError": "errors",
+    "check_fit": "inference.checking",
+    "compare": "inference.comparison",
     "fit": "inference.fitting",
+    "sample": "inference.sampling",
     "simulate": "studies.runner",
     "study": "studies.runner",
 }

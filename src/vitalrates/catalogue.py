@@ -86,6 +86,7 @@ class Scenario:
     design: Any
     fitted: Model | None = None
     fits: Mapping[str, tuple[Model, str]] = field(default_factory=dict)
+    priors: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)

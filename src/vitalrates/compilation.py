@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
-# On a CPU, XLA's older emitters compile in half the time, and wide vectors are a fifth faster.
-_FAST: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU, XLA's older emitters compile in half the time, and suit the optimiser as well.
+_USUAL = _WIDE | {"xla_cpu_use_fusion_emitters": False}
 # A lone fit of a small file waits for the compiler, not for the arithmetic.
-_SOON = _FAST | {"xla_backend_optimization_level": 0}
+_OPTIONS = {"brief": _USUAL | {"xla_backend_optimization_level": 0}, "usual": _USUAL, "long": _WIDE}
+
+Work = Literal["brief", "usual", "long"]
 
 
 @cache
@@ -22,8 +25,8 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiled(function: Callable[..., Any], *, is_brief: bool = False, **options: Any) -> Any:
-    """`jax.jit`. A program whose work `is_brief` is compiled quickly, at some cost in speed."""
-    wanted = (_SOON if is_brief else _FAST) if jax.default_backend() == "cpu" else {}
+def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: Any) -> Any:
+    """`jax.jit`, trading the time to compile against speed by how long the `work` will be."""
+    wanted = _OPTIONS[work] if jax.default_backend() == "cpu" else {}
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
     return jax.jit(function, compiler_options=known, **options)

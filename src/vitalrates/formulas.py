@@ -166,7 +166,7 @@ class Regression:
     def parameter(self, name: str, *, centre: Any = 0.0, spread: float = 2.5) -> Parameter:
         """The coefficients. A priori, predictions lie around `centre`, at least `spread` wide."""
 
-        def prior() -> Any:
+        def prior(params: Any) -> Any:
             from numpyro.distributions import Normal
 
             return Normal(centre * self.constant, spread * jnp.linalg.norm(self.basis, axis=1))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vitalrates.errors import ModelError
+from vitalrates.moves import Block, Curve, Ridge
 from vitalrates.parameters import Parameter, Params
 
 if TYPE_CHECKING:
@@ -158,6 +159,36 @@ class Model:
         from vitalrates.plotting import draw_estimates
 
         draw_estimates(fit.estimates, figure)
+
+    def meaning(self, name: str) -> Any:
+        """What tells this model's quantity from another's of the same name, when averaging."""
+        return None
+
+    # For MCMC
+
+    def prior_sets(self) -> Mapping[str, Mapping[str, Any]]:
+        """Published sets of priors, by name."""
+        return {}
+
+    def with_priors_on(self, names: tuple[str, ...]) -> Self:
+        """This model, parameterised so that it can take priors on these names."""
+        return self
+
+    def blocks(self, data: Any) -> Sequence[Block]:
+        """For `blocked-mh`. Parameters that are left out make one more block."""
+        return ()
+
+    def ridges(self, mode: Params, data: Any) -> Sequence[Ridge]:
+        """For `transform-mh`."""
+        return ()
+
+    def curve(self, mode: Params, data: Any) -> Curve | None:
+        """For `transform-mh-published`."""
+        return None
+
+    def samplers(self) -> Mapping[str, Callable[[Any, Mapping[str, Any]], Sequence[Block]]]:
+        """Kernels of the model's own, by name: each makes blocks from the data and the user's priors."""
+        return {}
 
     # For likelihoods that are computed numerically
 

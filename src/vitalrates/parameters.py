@@ -46,7 +46,8 @@ class Parameter:
     """A scalar or, with `labels`, a vector that a model estimates.
 
     `constraint` is "real", "positive" or "probability". `prior` is a NumPyro distribution, or a
-    function of no arguments that makes one, which spares maximum likelihood the import. `limits`
+    function of all the parameters that makes one, which spares maximum likelihood the import; if
+    it uses them, its docstring states the prior in the output. `limits`
     narrow the range to where the likelihood can be computed. `scale` is the size of a large
     change in a real parameter, by default that of its start. `basis`, (term, term), marks
     regression coefficients: they equal `basis @ x` for coordinates `x` of order one.

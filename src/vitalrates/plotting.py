@@ -1,6 +1,6 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Destination = str | PathLike[str] | None
 
+_MOST_PANELS = 48
 _STYLE: Any = {
     "text.parse_math": False,  # labels come from users' files
     "axes.spines.top": False,
@@ -67,3 +68,22 @@ def draw_estimates(estimates: Sequence["Estimate"], figure: "Figure") -> None:
         axes.plot([row.estimate for row in rows], places, "o")
         axes.set_yticks(places, [row.name for row in rows])
         axes.set_ylim(len(rows) - 0.5, -0.5)
+
+
+def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") -> None:
+    """A "trace", "density" or "autocorrelation" panel for each quantity, (chain, draw)."""
+    shown = list(draws.items())[:_MOST_PANELS]
+    for axes, (name, chains) in zip(panels(figure, len(shown)), shown, strict=True):
+        edges = np.linspace(*np.quantile(chains, [0.001, 0.999]), 41)
+        for chain in chains:
+            if kind == "trace":
+                axes.plot(chain, linewidth=0.4, alpha=0.7)
+            elif kind == "density":
+                axes.hist(chain, edges, density=True, histtype="step")
+            else:
+                centred = chain - chain.mean()
+                lags = [centred[k:] @ centred[: len(chain) - k] for k in range(min(40, len(chain)))]
+                axes.plot(np.array(lags) / max(lags[0], 1e-300))
+        axes.set_title(name)
+    if len(draws) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(draws)} quantities")

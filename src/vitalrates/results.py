@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_UNSHOWN = ("note", "ess_tail", "mcse", "hpd_lower", "hpd_upper")  # in the text table
 _NOTES = {
     Flag.FIXED: "fixed",
     Flag.AT_EDGE: "boundary",
@@ -87,6 +88,7 @@ class Fit:
     _position: Any = None
     _covariance: Any = None
     _flat: Any = None
+    _constraints: tuple[str, ...] = ()
 
     @property
     def succeeded(self) -> bool:
@@ -154,7 +156,7 @@ class Fit:
 
     def _table(self) -> str:
         rows = self._rows()
-        keys = [key for key in rows[0] if key != "note"] if rows else []
+        keys = [key for key in rows[0] if key not in _UNSHOWN] if rows else []
         keys += ["note"] * any(row["note"] for row in rows)
         header = [
             f"{key} {100 * self.level:g}%" if key in ("lower", "upper") else key for key in keys

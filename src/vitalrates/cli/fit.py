@@ -9,6 +9,7 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli.options import check_figure, choose_model, pair, print_json, warn
+from vitalrates.errors import VitalratesError, check_choice
 from vitalrates.tables import format_table, json_ready, printable
 
 
@@ -29,14 +30,54 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
         help="widen intervals for overdispersion: a number, deviance or pearson",
     )
     group.add_argument("--optimiser", choices=("auto", "newton", "lbfgs", "adam"))
+    group = parser.add_argument_group("MCMC")
+    group.add_argument("--prior", type=pair, action="append", metavar="'NAME=Gamma(2, 0.5)'")
+    group.add_argument("--priors", metavar="SET", help="a published set, if the model has any")
+    group.add_argument("--chains", type=int, metavar="N")
+    group.add_argument(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="kept from each chain; by default, run until the diagnostics pass",
+    )
+    group.add_argument("--warmup", type=int, metavar="N")
+    group.add_argument("--thin", type=int, metavar="N")
+    group.add_argument(
+        "--block",
+        dest="blocks",
+        action="append",
+        type=str.split,
+        metavar="'A B'",
+        help="names that blocked-mh moves together",
+    )
 
 
 def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
-    from vitalrates.inference.fitting import fit
+    from vitalrates.inference.fitting import fit, methods_of
 
-    names = ("method", "seed", "level", "intervals", "c_hat", "optimiser")
-    options = {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
-    return fit(model, data, **options)
+    def chosen(*names: str) -> dict[str, Any]:
+        return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
+
+    method = flags.method or model.default_method
+    sampling = chosen("prior", "priors", "chains", "draws", "warmup", "thin", "blocks")
+    fitting = chosen("intervals", "c_hat", "optimiser")
+    if not sampling:
+        return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
+    if methods_of(model).get(method) != "sampler" or fitting:
+        raise VitalratesError(
+            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and leave "
+            "out --intervals, --c-hat and --optimiser."
+        )
+    from vitalrates.inference.sampling import sample
+
+    if "prior" in sampling:
+        if flags.priors:
+            check_choice("set of priors", flags.priors, model.prior_sets())
+        sampling["priors"] = {
+            **model.prior_sets().get(flags.priors, {}),
+            **dict(sampling.pop("prior")),
+        }
+    return sample(model, data, kernel=method, seed=flags.seed, level=flags.level, **sampling)
 
 
 def _figure_path(path: str, group: str | None, order: int) -> Path:
@@ -49,6 +90,8 @@ def _figure_path(path: str, group: str | None, order: int) -> Path:
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("fit", arguments)
     from vitalrates.cli import inputs
+    from vitalrates.inference.checking import check_fit
+    from vitalrates.inference.fitting import methods_of
 
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)
@@ -66,10 +109,25 @@ def run(arguments: Sequence[str]) -> int:
         metavar="COL=A,B",
         help="also estimate at each combination of these covariate values",
     )
+    output.add_argument(
+        "--plot-kind",
+        choices=("trace", "density", "autocorrelation"),
+        help="for MCMC, draw the chains instead",
+    )
+    output.add_argument(
+        "--check",
+        type=int,
+        metavar="N",
+        help="test the fit against N simulated data sets (bootstrap or posterior predictive)",
+    )
     flags = parser.parse_args(arguments[1:])
     check_figure(flags.plot, flags.file)
 
     model = inputs.build_model(entry, flags)
+    if flags.plot_kind and not (
+        flags.plot and methods_of(model).get(flags.method or model.default_method) == "sampler"
+    ):
+        raise VitalratesError("--plot-kind needs --plot and an MCMC method.")
     result = estimate(model, inputs.read_data(name, flags, [model]), flags)
     fits = result if flags.by else {None: result}
     objects = []
@@ -81,11 +139,16 @@ def run(arguments: Sequence[str]) -> int:
             frame = fit.predict(grid)
             extra["predictions"] = json_ready(frame.to_dict("records"))
             text += "\n\n" + format_table(list(frame), frame.itertuples(index=False))
+        if flags.check is not None and fit.succeeded:
+            check = check_fit(fit, replicates=flags.check, seed=flags.seed)
+            extra["check"], text = json_ready(check.to_dict()), f"{text}\n\n{check}"
         objects.append(fit.to_dict() | extra)
         if not flags.json:
             print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")
         warn(fit.warnings, "" if group is None else f"{group}: ")
-        if flags.plot and fit.succeeded:
+        if flags.plot_kind and fit.status != "failed":
+            fit.plot(_figure_path(flags.plot, group, order), kind=flags.plot_kind)
+        elif flags.plot and fit.succeeded:
             fit.plot(_figure_path(flags.plot, group, order))
     if flags.json:
         print_json(objects if flags.by else objects[0])

@@ -15,6 +15,7 @@ COMMANDS = {
     "fit": "fit a model to a file or a built-in example",
     "simulate": "write a simulated data set",
     "study": "run a built-in simulation study",
+    "compare": "rank several models of one data set",
     "examples": "list the built-in examples and studies",
 }
 

@@ -67,6 +67,18 @@ def flag_warnings(summary: Summary) -> Iterator[str]:
         )
 
 
+def inaccuracy_warning(model: Model, error: float) -> str:
+    remedy = (
+        "Leave the numerical method to the model."
+        if model.is_resolution_forced
+        else "The model makes some observations all but impossible: check the data and the model."
+    )
+    return (
+        f"The numerical inversion or integration is inaccurate: its estimated error in the log "
+        f"likelihood is {error:.2g}, so these estimates cannot be trusted. {remedy}"
+    )
+
+
 def solution_warnings(
     model: Model, solution: Solution, statistics: dict[str, Any]
 ) -> Iterator[str]:
@@ -78,15 +90,7 @@ def solution_warnings(
         )
         return
     if not error < ACCURACY:
-        remedy = (
-            "Leave the numerical method to the model."
-            if model.is_resolution_forced
-            else "The model makes some observations all but impossible: check the data and the model."
-        )
-        yield (
-            f"The numerical inversion or integration is inaccurate: its estimated error in the log "
-            f"likelihood is {error:.2g}, so these estimates cannot be trusted. {remedy}"
-        )
+        yield inaccuracy_warning(model, error)
     if status == Status.NOT_CONVERGED:
         yield (
             "The fit did not converge: the values shown are where the search stopped, not "

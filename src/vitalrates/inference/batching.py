@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from vitalrates.compilation import compiled
+from vitalrates.compilation import Work, compiled
 
 T = TypeVar("T")
 
@@ -30,6 +30,11 @@ class Batch:
         columns = zip(*(jax.tree.leaves(data) for data in datasets), strict=True)
         leaves = tuple(np.stack(column) for column in columns)
         return cls(jax.tree.structure(datasets[0]), leaves, (True,) * len(leaves), len(datasets))
+
+    @classmethod
+    def repeat(cls, data: Any, size: int) -> "Batch":
+        leaves, structure = jax.tree.flatten(data)
+        return cls(structure, tuple(leaves), (False,) * len(leaves), size)
 
     def pick(self, index: Any) -> list[Any]:
         pairs = zip(self.leaves, self.is_stacked, strict=True)
@@ -58,14 +63,14 @@ def _compiled(
     static: Hashable,
     structure: Any,
     axes: tuple | None,
-    is_brief: bool,
+    work: Work,
 ) -> Callable[..., Any]:
     def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
         return function(static, structure.unflatten(leaves), *each, *shared)
 
     single.__name__ = function.__name__
     batched = single if axes is None else jax.vmap(single, (list(axes), 0, None))
-    return compiled(batched, is_brief=is_brief)
+    return compiled(batched, work=work)
 
 
 def run(
@@ -76,24 +81,26 @@ def run(
     shared: tuple = (),
     *,
     width: int = 1,
-    is_brief: bool = False,
+    work: Work = "usual",
 ) -> T:
     """`function(static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
 
     The width of a compiled group never follows the size of the batch, so that one program serves a
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
-    Work that `is_brief` is compiled in haste, if it goes one small data set at a time.
+    Brief `work` is compiled in haste only if it goes one small data set at a time.
     """
+    if jax.default_backend() != "cpu" and batch.size > 1:
+        width *= _ACCELERATOR_WIDENING
+    if work == "brief" and (width > 1 or sum(map(np.size, batch.pick(0))) > _SMALL):
+        work = "usual"
+    shared = jax.device_put(shared)
     if width == 1:
-        is_brief = is_brief and sum(map(np.size, batch.pick(0))) < _SMALL
-        single = _compiled(function, static, batch.structure, None, is_brief)
+        single = _compiled(function, static, batch.structure, None, work)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(parts))
 
-    if jax.default_backend() != "cpu":
-        width *= _ACCELERATOR_WIDENING
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = _compiled(function, static, batch.structure, axes, False)
+    wide = _compiled(function, static, batch.structure, axes, work)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
     parts = [wide(batch.pick(i), take(each, i), shared) for i in groups.reshape(-1, width)]
     return jax.tree.map(

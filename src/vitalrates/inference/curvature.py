@@ -7,24 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vitalrates.layout import Layout
-
-Evaluate = Callable[[Array], tuple[Array, Array, Array]]
-
-
-def observed(loss: Callable[[Array], Array]) -> Evaluate:
-    """With the exact Hessian."""
-
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(loss)(x)
-            return gradient, (value, gradient)
-
-        if not len(x):
-            return loss(x), x, jnp.zeros((0, 0))
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-        return value, gradient, (hessian + hessian.T) / 2
-
-    return evaluate
+from vitalrates_kernels.optimisers import Evaluate, with_hessian
 
 
 def of_likelihood(
@@ -35,12 +18,12 @@ def of_likelihood(
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         near = layout.model.expansion(layout.constrain(x), layout.data, is_observed=is_observed)
         if near is not None:
-            parts = observed(lambda x: -near(layout.constrain(x)))(x)
+            parts = with_hessian(lambda x: -near(layout.constrain(x)))(x)
         elif is_observed:
-            parts = observed(lambda x: -layout.log_likelihood(x))(x)
+            parts = with_hessian(lambda x: -layout.log_likelihood(x))(x)
         else:
             parts = _expected(layout)(x)
-        return parts if penalty is None else jax.tree.map(jnp.add, parts, observed(penalty)(x))
+        return parts if penalty is None else jax.tree.map(jnp.add, parts, with_hessian(penalty)(x))
 
     return evaluate
 

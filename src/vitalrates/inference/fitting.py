@@ -17,6 +17,27 @@ from vitalrates.results import Fit, estimates_of
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Summary, wald_limits
 
+KERNELS = (
+    "bayes",
+    "nuts",
+    "independence",
+    "blocked-mh",
+    "single-site-mh",
+    "transform-mh",
+    "transform-mh-published",
+)
+
+
+def methods_of(model: Model) -> dict[str, str]:
+    """The kind of each method that `model` can use: "likelihood", "sampler" or "estimator"."""
+    samplers = dict.fromkeys([*KERNELS, *model.samplers()], "sampler")
+    return {"mle": "likelihood", **samplers, **dict.fromkeys(model.estimators(), "estimator")}
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a model, not {type(model).__name__}.")
+
 
 def check_level(level: float) -> None:
     if not 0 < level < 1:
@@ -35,8 +56,6 @@ def for_each(
 
     The result is one fit, a list or a dict, as `data` is.
     """
-    if not isinstance(model, Model):
-        raise ModelError(f"The first argument must be a model, not {type(model).__name__}.")
     if isinstance(data, Mapping):
         return dict(zip(data, for_each(model, list(data.values()), work), strict=True))
     if not isinstance(data, list):
@@ -74,9 +93,7 @@ def _estimate(static: tuple[Model, str], data: Any, key: Any, level: Any) -> Sum
 def estimate_batch(model: Model, method: str, batch: Batch, keys: Any, level: float) -> Summary:
     """Run one of the model's own estimators."""
     width = width_for(batch.size, model.batch_width)
-    return run(
-        _estimate, (model, method), batch, (keys,), (level,), width=width, is_brief=batch.size == 1
-    )
+    return run(_estimate, (model, method), batch, (keys,), (level,), width=width, work="usual")
 
 
 def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fields: Any) -> Fit:
@@ -85,6 +102,7 @@ def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fi
         data=data,
         status=Status(summary.status).name.lower(),
         estimates=estimates_of(summary),
+        _constraints=summary.names.constraints,
         log_likelihood=float(summary.log_likelihood),
         warnings=(*assessment.flag_warnings(summary), *warnings),
         **fields,
@@ -152,7 +170,8 @@ def fit(
     """Fit `model` to a data set, or to a list or dict of them in one batch.
 
     Args:
-        method: "mle" or one of the model's own estimators; by default the model's usual one.
+        method: "mle", one of the model's own estimators, or a kernel of `sample` at its defaults.
+            By default the model's usual one.
         level: the coverage of the intervals.
         intervals: "wald", on the log or logit scale, or "profile".
         c_hat: widen the intervals by quasi-likelihood. A number, "deviance" or "pearson".
@@ -163,6 +182,7 @@ def fit(
     Returns:
         A `Fit`, or a list or dict of them. A fit that fails says so in `status`; it does not raise.
     """
+    check_model(model)
     check_level(level)
     check_whole("The seed", seed, 0)
     check_choice("kind of interval", intervals, ("wald", "profile"))
@@ -172,17 +192,23 @@ def fit(
     elif c_hat is not None and not 1 <= c_hat < np.inf:
         raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
 
+    chosen = method or model.default_method
+    check_choice("method", chosen, methods_of(model))
+    kind = methods_of(model)[chosen]
+    if kind != "likelihood" and (intervals, c_hat, optimiser) != ("wald", None, "auto"):
+        raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {chosen}.")
+    if kind == "sampler":
+        from vitalrates.inference.sampling import sample
+
+        return sample(model, data, kernel=chosen, seed=seed, level=level)
+
     def work(model: Model, datasets: list[Any], batch: Batch, indices: np.ndarray) -> list[Fit]:
-        chosen = method or model.default_method
-        check_choice("method", chosen, dict.fromkeys(["mle", *model.estimators()]))
-        if chosen not in model.estimators():
+        if kind == "likelihood":
             solutions = maximise(model, batch, level=level, optimiser=optimiser)
             return [
                 _likelihood_fit(one, take(solutions, i), level, intervals, c_hat)
                 for i, one in enumerate(datasets)
             ]
-        if (intervals, c_hat, optimiser) != ("wald", None, "auto"):
-            raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {chosen}.")
         summaries = estimate_batch(model, chosen, batch, keys_for(seed, 1, indices), level)
         fits = []
         for i, one in enumerate(datasets):

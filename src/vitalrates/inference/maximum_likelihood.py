@@ -190,9 +190,17 @@ def maximise(
         width = width_for(part.size, model.batch_width)
         start = np.full((part.size, size), np.nan)
         if optimiser in ("lbfgs", "adam") and size:
-            start = run(_descend, (model, optimiser), part, width=width, is_brief=True)
+            start = run(_descend, (model, optimiser), part, width=width, work="brief")
         shared = (level, 1e-5 if is_study else 0.0, _SCORING_STEPS * (optimiser == "auto"))
-        solution = run(_solve, model, part, (start,), shared, width=width, is_brief=not is_study)
+        solution = run(
+            _solve,
+            model,
+            part,
+            (start,),
+            shared,
+            width=width,
+            work="usual" if is_study else "brief",
+        )
         is_doubtful = solution.summary.status != Status.OK
         doubtful = np.flatnonzero(is_doubtful & ~will_refine(solution))
         if len(doubtful) and size:
@@ -201,7 +209,7 @@ def maximise(
             put(
                 solution,
                 doubtful,
-                run(_judge, model, part.take(doubtful), each, (level,), width=width, is_brief=True),
+                run(_judge, model, part.take(doubtful), each, (level,), width=width, work="brief"),
             )
         return solution
 

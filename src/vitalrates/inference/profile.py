@@ -47,7 +47,7 @@ def _pull(
 
 @cache
 def _compiled_pull() -> Any:
-    return compiled(_pull, is_brief=True, static_argnums=0)
+    return compiled(_pull, work="brief", static_argnums=0)
 
 
 class _Lost(Exception):

@@ -13,13 +13,19 @@ from vitalrates.catalogue import Scenario
 from vitalrates.data import with_host_fields
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference.batching import Batch, keys_for
-from vitalrates.inference.fitting import check_level, check_whole, estimate_batch
+from vitalrates.inference.fitting import (
+    check_level,
+    check_model,
+    check_whole,
+    estimate_batch,
+    methods_of,
+)
 from vitalrates.inference.maximum_likelihood import maximise
+from vitalrates.inference.simulation import cheapest_resolution, simulate_batch, true_params
 from vitalrates.model import Model, as_tuple
 from vitalrates.status import Status
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.result import Study
-from vitalrates.studies.simulation import cheapest_resolution, simulate_batch, true_params
 from vitalrates.summary import Summary
 
 CHUNK_SIZE = 1024
@@ -35,15 +41,26 @@ class Experiment:
         self.model = cheapest_resolution(model, self.params, self.design)
 
         self.fits: dict[str, tuple[Model, str]] = {}
+        self.priors: dict[str, Any] = {}
         for label in methods:
             fitted, method = scenario.fits.get(label, (scenario.fitted or scenario.model, label))
+            check_choice("method", method, {**methods_of(fitted), **scenario.fits})
+            is_sampler = methods_of(fitted)[method] == "sampler"
+            if is_sampler:
+                from vitalrates.inference.priors import given_priors
+                from vitalrates.inference.sampling import check_priors
+
+                self.priors = given_priors(fitted, scenario.priors)
+                fitted = fitted.with_priors_on(tuple(self.priors))
             fitted = fitted.bind(self.design)[0]
-            known = ["mle", *fitted.estimators(), *scenario.fits]
-            check_choice("method", method, dict.fromkeys(known))
+            if fitted.formulas != model.formulas:
+                raise ModelError(
+                    "In a study, the model that fits needs the formulas of the one that simulates. To leave a term out, fix its coefficient at 0."
+                )
+            if is_sampler:
+                check_priors(fitted, self.design, self.priors)
             # The truth picks only the first resolution; every fit still checks its own accuracy.
-            if fitted == model:
-                fitted = self.model
-            self.fits[label] = (fitted, method)
+            self.fits[label] = (self.model if fitted == model else fitted, method)
 
     def simulate(self, indices: np.ndarray) -> tuple[Batch, dict[str, np.ndarray]]:
         width = 4 * self.model.batch_width
@@ -51,10 +68,16 @@ class Experiment:
 
     def _fit(self, label: str, batch: Batch, indices: np.ndarray) -> Summary:
         model, method = self.fits[label]
-        if method == "mle" and method not in model.estimators():
+        kind = methods_of(model)[method]
+        if kind == "likelihood":
             return maximise(model, batch, level=self.level, is_study=True).summary
         keys = keys_for(self.seed, zlib.crc32(label.encode()), indices)
-        return estimate_batch(model, method, batch, keys, self.level)
+        if kind == "estimator":
+            return estimate_batch(model, method, batch, keys, self.level)
+        from vitalrates.inference.mcmc import Settings, sample_batch
+
+        settings = Settings(kernel=method, priors=self.priors, level=self.level, is_study=True)
+        return sample_batch(model, batch, keys, settings).summary
 
     def run(self, indices: np.ndarray) -> dict[str, tuple[Summary, np.ndarray]]:
         """Each method's estimates and their true values. The methods share each data set."""
@@ -88,6 +111,10 @@ def _gather(tallies: Mapping[tuple[str, str], Tally], **fields: Any) -> Study:
         rows = tally.rows()
         performance += [key | row for row in rows]
         statuses.append(key | {s.name.lower(): int(tally.statuses[s]) for s in Status})
+        if method == "transform-mh-published":
+            from vitalrates.inference.sampling import NOT_THE_POSTERIOR
+
+            warnings.append(f"{scenario} by {method}: {NOT_THE_POSTERIOR}")
         if worst := max((row["failed"] for row in rows), default=0):
             warnings.append(
                 f"{scenario} by {method}: up to {worst} of {tally.replicates} replicates gave no "
@@ -138,6 +165,7 @@ def study(
     seed: int = 0,
     level: float = 0.95,
     fitted: Model | None = None,
+    priors: Any = None,
     chunk_size: int = CHUNK_SIZE,
     progress: bool | None = None,
 ) -> Study:
@@ -148,10 +176,14 @@ def study(
         design: a data set, real or made by a family's `design`, whose outcomes are redrawn.
         methods: by default the model's usual one.
         fitted: the model to fit, if it is not the one that simulates.
+        priors: for MCMC methods, as in `sample`.
         chunk_size: how many replicates are in memory at once. Results do not depend on it.
         progress: whether to show a bar on standard error; by default, if that is a terminal.
     """
-    scenario = Scenario(name=model.name, model=model, truth=truth, design=design, fitted=fitted)
+    check_model(model)
+    scenario = Scenario(
+        name=model.name, model=model, truth=truth, design=design, fitted=fitted, priors=priors
+    )
     return run_study(
         [scenario],
         replicates=replicates,

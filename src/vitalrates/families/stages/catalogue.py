@@ -1,5 +1,6 @@
 """The stage family on the command line, with its examples and studies."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,26 @@ def linear() -> Scenario:
         truth=_DURATIONS | {"hazard": [0.3, 0.0], "hazard_slope": 1.0},
         design=design(_TIMES, 1000, dead=["stage2", "stage3"]),
     )
+
+
+def methods() -> list[Scenario]:
+    """Laplace matching needs the shapes and hazards, so `mle-informed` is given them too."""
+    scenarios = []
+    for scenario in (no_mortality(), constant(), linear()):
+        model, known = scenario.model, {"shape": 2.0}
+        stages = model.stages_of(scenario.design)
+        for name in {"hazard", "hazard_slope"} & set(stages):
+            values = np.broadcast_to(scenario.truth[name], len(stages[name]))
+            known |= {
+                f"{name}[{stage}]": value for stage, value in zip(stages[name], values, strict=True)
+            }
+        informed = model.replace(fix=dict(sorted(known.items())))
+        fits = {
+            "laplace-matching": (informed, "laplace-matching"),
+            "mle-informed": (informed, "mle"),
+        }
+        scenarios.append(replace(scenario, fits=fits))
+    return scenarios
 
 
 def _simulation(
@@ -197,6 +218,12 @@ CATALOGUE = Catalogue(
         ),
         "stages-constant": BuiltInStudy(
             about="Hazards 0.3, 0.5 and 0.7, 15 samples of 1000", scenarios=lambda: [constant()]
+        ),
+        "stages-methods": BuiltInStudy(
+            about="Laplace matching, maximum likelihood and MCMC on the three designs",
+            scenarios=methods,
+            methods=("laplace-matching", "mle-informed", "mle", "bayes"),
+            replicates=200,
         ),
         "stages-linear": BuiltInStudy(
             about="No hazard, then 0.3, then one that rises; 15 samples of 1000",

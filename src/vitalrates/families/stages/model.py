@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.families.stages import covariates, tails
+from vitalrates.families.stages import covariates, ridges, tails
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
 from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_strain
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import expand
+from vitalrates.families.stages.matching import laplace_matching
 from vitalrates.families.stages.start import Guess, guess
 from vitalrates.families.stages.structure import StageStructure
-from vitalrates.model import Counts
+from vitalrates.model import Counts, Estimator
+from vitalrates.moves import Block, Curve, Ridge
 from vitalrates.parameters import Params, Quantity
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.precision import require_x64
@@ -103,14 +105,11 @@ class StageDuration(StageStructure):
         is_noise = ~(pooled(cell_probabilities(times, parts, hazard, slope)) > columns / 2)
         if data.is_counted is not None:
             columns = columns * data.is_counted
-        if process.has_deaths and not self.is_poisson(data) and self._misses_dead(data):
+        if process.has_deaths and not self.is_poisson(data) and self.misses_dead(data):
             columns = columns / columns.sum(axis=1, keepdims=True)
         return columns * jnp.where(
             contour_strain(contour, process, rates) <= 1, 1.0, jnp.nan
         ), is_noise
-
-    def _misses_dead(self, data: StageCounts) -> bool:
-        return bool(np.any((np.array(self.hazards(data)) != "none") & ~data.sees_dead))
 
     def _sample_size(self, params: Params, data: StageCounts) -> Array:
         """(sample,): the number that the probabilities multiply."""
@@ -139,7 +138,7 @@ class StageDuration(StageStructure):
     ) -> Callable[[Params], Array] | None:
         process = self.process(data)
         is_plain = self.uses_scoring and not (
-            self.is_poisson(data) or self._misses_dead(data) or self._has_tails
+            self.is_poisson(data) or self.misses_dead(data) or self._has_tails
         )
         is_plain &= self.origin != "unknown" and data.cohort is None and data.is_counted is None
         if not is_plain or any(process.by_quadrature) or self.hazards(data)[-1] != "none":
@@ -309,6 +308,18 @@ class StageDuration(StageStructure):
             return super().prediction_inputs(data, table)
         return covariates.matrices_at(data, table, self.stages_of(data))
 
+    def estimators(self) -> Mapping[str, Estimator]:
+        return {"laplace-matching": laplace_matching}
+
+    def blocks(self, data: StageCounts) -> list[Block]:
+        return ridges.stage_blocks(self, data)
+
+    def ridges(self, mode: Params, data: StageCounts) -> list[Ridge]:
+        return ridges.transform_ridges(self, mode, data)
+
+    def curve(self, mode: Params, data: StageCounts) -> Curve | None:
+        return ridges.matching_curve(self, mode, data)
+
     def coarsest(self, data: StageCounts) -> Self:
         return self.replace(_nodes=LADDER[any(self.process(data).by_quadrature)], _has_tails=False)
 
@@ -349,7 +360,7 @@ class StageDuration(StageStructure):
         seen = np.asarray(data.count).any(axis=0) @ data.pooling.T > 0
         if unseen := [stage for stage, was in zip(data.stages, seen, strict=False) if not was]:
             yield f"No animal was seen alive in {', '.join(unseen)}, so the data say little about the durations there."
-        if self._misses_dead(data) and not self.is_poisson(data):
+        if self.misses_dead(data) and not self.is_poisson(data):
             consequence = (
                 "hazards are not identified, only their differences"
                 if "none" not in kinds

@@ -1,7 +1,7 @@
 """The options of the stage model, and the parameters that they call for."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
@@ -22,8 +22,8 @@ SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")
 INVERSIONS = ("auto", "talbot", "stehfest")
 
 
-def _prior(name: str, *arguments: Any) -> Callable[[], Any]:
-    def build() -> Any:
+def _prior(name: str, *arguments: Any) -> Callable[[Params], Any]:
+    def build(params: Params) -> Any:
         from numpyro import distributions
 
         return getattr(distributions, name)(*arguments)
@@ -41,6 +41,7 @@ class StageStructure(Model):
     sampling: str | None = None
     origin: float | str = 0.0
     inversion: str = "auto"
+    _by_mean: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,13 +86,30 @@ class StageStructure(Model):
     @property
     def location(self) -> str:
         """The parameter that sets a stage's length: its mean, if the options speak of that."""
-        named = {*self.shared, *(name.split("[")[0] for name, _ in self.fix)}
+        named = {
+            *self.shared,
+            *(name.split("[")[0] for name, _ in self.fix),
+            *["mean_duration"] * self._by_mean,
+        }
         own = DURATIONS[self.duration].location
         return (
             "mean_duration"
             if "mean_duration" in named or (self.formulas and own not in named)
             else own
         )
+
+    def with_priors_on(self, names: tuple[str, ...]) -> Self:
+        return (
+            self.replace(_by_mean=True)
+            if any(n.startswith("mean_duration") for n in names)
+            else self
+        )
+
+    def meaning(self, name: str) -> Any:
+        return self.duration if name.startswith("shape") else None
+
+    def misses_dead(self, data: StageCounts) -> bool:
+        return bool(np.any((np.array(self.hazards(data)) != "none") & ~data.sees_dead))
 
     def stages_of(self, data: StageCounts) -> dict[str, list[str]]:
         """The stages that each vector parameter covers."""

@@ -53,7 +53,7 @@ def cheapest_resolution(model: Model, params: Params, design: Any) -> Model:
     """The first resolution that leaves room around the truth."""
     model = model.coarsest(design)
     while (finer := model.finer(design, is_strained=True)) is not None:
-        if run(_strain, model, Batch.of([design]), shared=(params,), is_brief=True)[0] < 0.7:
+        if run(_strain, model, Batch.of([design]), shared=(params,), work="brief")[0] < 0.7:
             break
         model = finer
     return model
@@ -73,14 +73,15 @@ def simulate_batch(
     model: Model, params: Params, design: Any, seed: int, indices: np.ndarray, *, width: int
 ) -> tuple[Batch, dict[str, np.ndarray]]:
     """The data sets with these numbers, and each one's true quantities by name."""
-    leaves, structure = jax.tree.flatten(design)
-    designs = Batch(structure, tuple(leaves), (False,) * len(leaves), len(indices))
+    designs = Batch.repeat(design, len(indices))
     keys = keys_for(seed, 0, indices)
     form, fresh, names, truth = run(
-        _replicate, model, designs, (keys,), (params,), width=width, is_brief=True
+        _replicate, model, designs, (keys,), (params,), width=width, work="brief"
     )
     new = iter(fresh)
-    arrays = tuple(next(new) if origin is None else leaves[origin] for origin in form.origins)
+    arrays = tuple(
+        next(new) if origin is None else designs.leaves[origin] for origin in form.origins
+    )
     is_stacked = tuple(origin is None for origin in form.origins)
     batch = Batch(form.structure, arrays, is_stacked, len(indices))
     return batch, dict(zip(names.names, truth.T, strict=True))

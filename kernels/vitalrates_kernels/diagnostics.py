@@ -1,0 +1,129 @@
+"""Convergence diagnostics of Vehtari and others (2021), under `jit`. Draws are (chain, draw)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+_LEVELS = 1024
+
+
+def _split(draws: Array) -> Array:
+    half = draws.shape[1] // 2
+    return jnp.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _scores(rank: Array, count: int) -> Array:
+    return ndtri((rank - 3 / 8) / (count + 1 / 4))
+
+
+def _rank_normalised(draws: Array) -> Array:
+    ordered = jnp.sort(draws.ravel())
+    below, through = (
+        jnp.searchsorted(ordered, draws, side=side).astype(float) for side in ("left", "right")
+    )
+    return _scores((below + through + 1) / 2, draws.size)
+
+
+def _plain_rhat(draws: Array) -> Array:
+    length = draws.shape[1]
+    return jnp.sqrt(
+        (length - 1) / length + draws.mean(axis=1).var(ddof=1) / draws.var(axis=1, ddof=1).mean()
+    )
+
+
+def _plain_ess(draws: Array) -> Array:
+    """Geyer's initial monotone sequence."""
+    length = draws.shape[1]
+    size = 1 << (2 * length - 1).bit_length()
+    means = draws.mean(axis=1)
+    spectrum = jnp.fft.rfft(draws - means[:, None], size)
+    covariance = (
+        jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), size)[:length] / length
+    )
+    within = covariance[0] * length / (length - 1)
+    correlation = (1 - (within - covariance) / (covariance[0] + means.var(ddof=1))).at[0].set(1.0)
+    even, odd = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).T
+    last = jnp.argmax((even + odd <= 0).at[-1].set(True))
+    total = jnp.sum(jnp.where(np.arange(len(even)) < last, lax.cummin(even + odd), 0.0))
+    extra = jnp.where(even[last] + odd[last] >= 0, even[last], jnp.maximum(even[last], 0.0))
+    return draws.size / jnp.maximum(2 * total - 1 + extra, 1 / np.log10(draws.size))
+
+
+def rhat(draws: Array) -> Array:
+    """Rank-normalised split R-hat: the larger of those for location and for scale."""
+    halves = _split(draws)
+    folded = jnp.abs(halves - jnp.median(halves))
+    return jnp.maximum(_plain_rhat(_rank_normalised(halves)), _plain_rhat(_rank_normalised(folded)))
+
+
+def ess_bulk(draws: Array) -> Array:
+    return _plain_ess(_rank_normalised(_split(draws)))
+
+
+def ess_mean(draws: Array) -> Array:
+    return _plain_ess(_split(draws))
+
+
+def ess_tail(draws: Array) -> Array:
+    """The smaller effective sample size of the 5% and 95% quantiles."""
+    low, high = jnp.quantile(draws, jnp.array([0.05, 0.95]))
+    return jnp.minimum(
+        ess_mean((draws <= low).astype(float)), ess_mean((draws <= high).astype(float))
+    )
+
+
+def mcse_mean(draws: Array) -> Array:
+    """The Monte Carlo standard error of the mean."""
+    return draws.std(ddof=1) / jnp.sqrt(ess_mean(draws))
+
+
+def hpd_interval(draws: Array, level: Any) -> Array:
+    """The shortest interval that holds this share of the draws."""
+    ordered = jnp.sort(draws.ravel())
+    span = jnp.floor(level * draws.size).astype(int)
+    ends = np.arange(draws.size) + span
+    first = jnp.argmin(
+        jnp.where(ends < draws.size, ordered[jnp.minimum(ends, draws.size - 1)] - ordered, jnp.inf)
+    )
+    return jnp.stack([ordered[first], ordered[first + span]])
+
+
+class Quick(NamedTuple):
+    rhat: Array
+    ess_bulk: Array
+    quantiles: Array
+
+
+def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
+    """R-hat, bulk ESS and quantiles from a histogram of 1024 levels, in place of three sorts.
+
+    A level is about 0.01 standard deviations wide, so the differences from the exact ones are far
+    below the Monte Carlo error. Take heavy-tailed draws to a log or logit scale first.
+    """
+    halves = _split(draws)
+    centre, spread = halves.mean(), 3 * halves.std()
+
+    def binned(position: Array) -> tuple[Array, Array, Array]:
+        """Normal scores, and the number of draws in and through each level, for positions in [0, 1)."""
+        level = jnp.clip((position * _LEVELS).astype(jnp.int32), 0, _LEVELS - 1)
+        count = jnp.zeros(_LEVELS, jnp.int32).at[level.ravel()].add(1)
+        through = jnp.cumsum(count)
+        scores = _scores((through - (count - 1) / 2).astype(jnp.float32), halves.size)
+        return scores[level], count, through
+
+    standard = (halves - centre) / spread
+    scores, count, through = binned(0.5 + 0.5 * standard / (1 + jnp.abs(standard)))
+    rank = jnp.append(probabilities, 0.5) * (halves.size - 1) + 0.5
+    level = jnp.sum(through <= rank[:, None], axis=1)
+    squashed = 2 * (level + 1 - (through[level] - rank) / count[level]) / _LEVELS - 1
+    quantiles = squashed / (1 - jnp.abs(squashed))
+    distance = jnp.abs(standard - quantiles[-1])
+    folded = binned(distance / (1 + distance))[0]
+    return Quick(
+        jnp.maximum(_plain_rhat(scores), _plain_rhat(folded)).astype(float),
+        _plain_ess(scores).astype(float),
+        centre + spread * quantiles[:-1],
+    )

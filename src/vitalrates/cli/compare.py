@@ -1,0 +1,100 @@
+"""`vitalrates compare MODEL FILE [options] --versus [options] ...`"""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from vitalrates import registry
+from vitalrates.cli.fit import add_method_options, estimate
+from vitalrates.cli.options import choose_model, new_parser, print_json, warn
+from vitalrates.errors import VitalratesError
+from vitalrates.tables import format_table, json_ready
+
+
+def _text(frame: Any) -> str:
+    return format_table(list(frame), frame.itertuples(index=False), digits=7)
+
+
+def run(arguments: Sequence[str]) -> int:
+    name, parser = choose_model("compare", arguments)
+    from vitalrates.cli import inputs
+    from vitalrates.inference.comparison import compare
+
+    entry = registry.entry(name)
+    inputs.add_data_options(parser, entry)
+    inputs.add_model_options(parser, entry)
+    add_method_options(parser)
+    parser.add_argument(
+        "--versus", action="count", help="end one candidate's model options, and start the next's"
+    )
+    parser.add_argument(
+        "--criterion", help="aicc, aic, qaicc or bic; for posteriors loo, waic or dic"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    flags = parser.parse_args(arguments[1:])
+    if not flags.versus:
+        raise VitalratesError(
+            f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus OTHER-OPTIONS"
+        )
+
+    segments: list[list[str]] = [[]]
+    for word in arguments[1:]:
+        if word == "--versus":
+            segments.append([])
+        else:
+            segments[-1].append(word)
+    model_parser, models = new_parser(f"compare {name}", ""), {}
+    inputs.add_model_options(model_parser, entry)
+    for segment in segments:
+        own, others = model_parser.parse_known_args(segment)
+        for word in others:
+            segment.remove(word)
+        label = shlex.join(segment) or "(defaults)"
+        if label in models:
+            raise VitalratesError(f"The candidate {label} is given twice.")
+        models[label] = inputs.build_model(entry, own)
+
+    data = inputs.read_data(name, flags, list(models.values()))
+    objects, status = [], 0
+    for group, one in (data if flags.by else {None: data}).items():
+        fits = {label: estimate(model, one, flags) for label, model in models.items()}
+        prefix = "" if group is None else f"{group}: "
+        for label, fit in fits.items():
+            warn(fit.warnings, f"{prefix}{label}: ")
+        if failed := [label for label, fit in fits.items() if not fit.succeeded]:
+            warn(
+                [f"No comparison, because these candidates have no result: {'; '.join(failed)}."],
+                prefix,
+            )
+            objects.append({"schema": 1, "group": group, "failed": failed})
+            status = 1
+            continue
+        table = compare(fits, criterion=flags.criterion)
+        parts = {"models": table, "tests": table.tests, "averaged": table.averaged}
+        records = {
+            key: None if part is None else part.to_dict("records") for key, part in parts.items()
+        }
+        extra = {} if group is None else {"group": group}
+        objects.append(
+            json_ready(
+                {
+                    "schema": 1,
+                    "criterion": table.criterion,
+                    **records,
+                    "warnings": table.warnings,
+                    **extra,
+                }
+            )
+        )
+        titles = (
+            f"{prefix}Ranked by {table.criterion}",
+            "Likelihood-ratio tests (valid only for nested pairs)",
+            "Model-averaged estimates",
+        )
+        for title, part in zip(titles, parts.values(), strict=True):
+            if not flags.json and part is not None and len(part):
+                print(f"{title}\n\n{_text(part)}\n")
+        warn(table.warnings, prefix)
+    if flags.json:
+        print_json(objects if flags.by else objects[0])
+    return status

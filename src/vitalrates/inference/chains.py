@@ -1,0 +1,246 @@
+"""Run one kernel's chains on one data set. All of it works under `vmap`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference.target import Mode, Target
+from vitalrates.model import Model
+from vitalrates.moves import Block
+from vitalrates_kernels import independence, metropolis
+
+LogDensity = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The static part of a run. `kernel` is a name, or makes a NumPyro kernel from `potential_fn`."""
+
+    model: Model
+    kernel: Any
+    chains: int
+    draws: int
+    warmup: int
+    blocks: tuple[Block, ...] | None = None
+
+
+class Effort(NamedTuple):
+    """The traced part of a run, so that a longer one does not compile again."""
+
+    thin: Any
+    stretch: Any  # a multiple of the plan's warm-up, for the Metropolis-Hastings kernels
+    caution: Any  # 0 at first; more asks for heavier tails or smaller leapfrog steps
+
+
+class Run(NamedTuple):
+    positions: Any  # (chain, draw, coordinate) of the plain layout
+    acceptance: Any
+    divergences: Any = 0
+    heaviest: Any = 0.0  # the largest importance weight of an independence proposal
+
+
+def _drive(
+    step: Callable[..., tuple],
+    state: Any,
+    read: Callable[[Any], Array],
+    plan: Plan,
+    warmup: Any,
+    thin: Any,
+) -> tuple:
+    """The kept positions, and the mean of `step(count, state)`'s second result after warm-up."""
+
+    def segment(carry: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
+        def advance(count: Array, inner: tuple) -> tuple:
+            state, record = step(count, inner[0])
+            return state, inner[1] + record
+
+        first, state = carry
+        last = first + jnp.where(index == 0, warmup, thin)
+        state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(2)))
+        return (last, state), (read(state), total)
+
+    _, (positions, totals) = lax.scan(segment, (jnp.array(0), state), np.arange(plan.draws + 1))
+    return positions[1:], totals[1:].mean(axis=0) / thin
+
+
+def _scattered_start(key: Array, log_density: LogDensity, mode: Mode) -> Array:
+    """Wider than the posterior, as R-hat assumes, unless the density there is hopeless."""
+    offset = mode.factor @ jax.random.normal(key, mode.position.shape)
+    points = mode.position + np.array([1.3, 0.3, 0.0])[:, None] * offset
+    heights = lax.map(log_density, points)
+    return points[jnp.argmax(heights > heights[-1] - 10 - 5 * len(offset))]
+
+
+def _numpyro_chain(key: Array, target: Target, mode: Mode, plan: Plan, effort: Effort) -> tuple:
+    from numpyro.infer import NUTS
+
+    def potential(standard: Array) -> Array:
+        return -target.log_density(mode.position + mode.factor @ standard)
+
+    if plan.kernel == "nuts":
+        # The coordinates are whitened, so only the corrections to a unit mass matrix are learnt.
+        kernel = NUTS(
+            potential_fn=potential,
+            dense_mass=target.size <= 12,
+            target_accept_prob=1 - 0.15 / 4.0**effort.caution,
+        )
+    else:
+        kernel = plan.kernel(potential_fn=potential)
+    start_key, key = jax.random.split(key)
+    start = jnp.linalg.solve(
+        mode.factor, _scattered_start(start_key, target.log_density, mode) - mode.position
+    )
+
+    def step(count: Array, state: Any) -> tuple:
+        state = kernel.sample(state, (), {})
+        return state, jnp.array(
+            [getattr(state, "accept_prob", jnp.nan), getattr(state, "diverging", 0)], float
+        )
+
+    def read(state: Any) -> Array:
+        return mode.position + mode.factor @ getattr(state, kernel.sample_field)
+
+    return _drive(
+        step, kernel.init(key, plan.warmup, start, (), {}), read, plan, plan.warmup, effort.thin
+    )
+
+
+def _metropolis_chain(
+    key: Array,
+    log_density: LogDensity,
+    moves: Sequence[metropolis.Move],
+    mode: Mode,
+    plan: Plan,
+    effort: Effort,
+) -> tuple:
+    start_key, key = jax.random.split(key)
+    warmup, start = plan.warmup * effort.stretch, _scattered_start(start_key, log_density, mode)
+
+    def step(count: Array, state: metropolis.State) -> tuple:
+        state, info = metropolis.step(
+            jax.random.fold_in(key, count), state, log_density, moves, count, warmup
+        )
+        return state, jnp.array([info.acceptance.mean(), 0.0])
+
+    state = metropolis.init(log_density, moves, start, mode.position, mode.factor @ mode.factor.T)
+    return _drive(step, state, lambda state: state.position, plan, warmup, effort.thin)
+
+
+def _block_moves(target: Target, blocks: Sequence[Block]) -> list[metropolis.Move]:
+    def redraw(block: Block, indices: list[int], key: Array, z: Array) -> Array:
+        params = target.constrain(z)
+        assert block.draw is not None
+        drawn = target.unconstrain(params | block.draw(key, params, target.data))
+        return jnp.where(np.isin(np.arange(target.size), indices), drawn, z)
+
+    moves: list[metropolis.Move] = []
+    rest = set(range(target.size))
+    for block in blocks:
+        for name in block.names:
+            check_choice("parameter for a block called", name, target.coordinates)
+        indices = sorted({i for name in block.names for i in target.coordinates[name]})
+        rest -= set(indices)
+        if indices:
+            moves.append(
+                metropolis.Gibbs(partial(redraw, block, indices))
+                if block.draw
+                else metropolis.Walk(indices)
+            )
+    return [*moves, metropolis.Walk(sorted(rest))] if rest else moves
+
+
+def _transform_moves(target: Target, mode: Mode) -> list[metropolis.Move]:
+    def along(move: Any, z: Array, shift: Array) -> Array:
+        params = target.constrain(z)
+        return target.unconstrain(params | move(params, shift))
+
+    def straight(index: int, z: Array, shift: Array) -> Array:
+        column = mode.factor @ mode.factor[index]
+        return z + shift * column / column[index]
+
+    ridges = target.model.ridges(mode.params, target.data)
+    moves = [
+        metropolis.Transform(partial(along, r.move), target.coordinates[r.lead][0]) for r in ridges
+    ]
+    if not moves:
+        # Without the model's help, the others follow their regression on each coordinate at the mode.
+        moves = [
+            metropolis.Transform(partial(straight, i), i, lambda *_: jnp.zeros(()))
+            for i in range(target.size)
+        ]
+    return [*moves, *(metropolis.Walk((i,)) for i in range(target.size))]
+
+
+def _on_curve(
+    target: Target, mode: Mode
+) -> tuple[LogDensity, list[metropolis.Move], Callable[[Array], Array]]:
+    curve = target.model.curve(mode.params, target.data)
+    if curve is None:
+        raise ModelError(
+            "transform-mh-published needs the stage model with gamma durations, constant or no "
+            "hazards, free rates and no formulas. Use transform-mh."
+        )
+
+    def project(z: Array) -> Array:
+        params = target.constrain(z)
+        return target.unconstrain(params | curve.apply(params))
+
+    def log_density(z: Array) -> Array:
+        return target.log_likelihood(project(z)) + target.log_prior(z, without=curve.dependent)
+
+    free = sorted(set(range(target.size)) - set(target.coordinates[curve.dependent]))
+    return log_density, [metropolis.Walk((i,)) for i in free], project
+
+
+def run_chains(
+    plan: Plan, data: Any, key: Array, mode: Mode, effort: Effort, priors: Mapping[str, Any]
+) -> Run:
+    target = Target(plan.model, data, priors)
+    straighten = jax.vmap(jax.vmap(target.straighten))
+    if plan.kernel == "independence":
+        proposal = independence.StudentT(
+            mode.position, mode.factor, jnp.where(effort.caution > 0, 4, 24)
+        )
+        chains = independence.run_chains(
+            key,
+            target.log_density,
+            proposal,
+            chains=plan.chains,
+            draws=plan.draws,
+            warmup=plan.warmup * effort.stretch,
+            thin=effort.thin,
+        )
+        return Run(straighten(chains.positions), chains.acceptance, heaviest=chains.heaviest)
+
+    log_density: LogDensity = target.log_density
+    project, moves = None, None
+    if plan.kernel == "single-site-mh":
+        moves = [metropolis.Walk((i,)) for i in range(target.size)]
+    elif plan.kernel == "blocked-mh":
+        moves = _block_moves(
+            target, plan.model.blocks(target.data) if plan.blocks is None else plan.blocks
+        )
+    elif plan.kernel == "transform-mh":
+        moves = _transform_moves(target, mode)
+    elif plan.kernel == "transform-mh-published":
+        log_density, moves, project = _on_curve(target, mode)
+    elif plan.kernel in plan.model.samplers():
+        moves = _block_moves(target, plan.model.samplers()[plan.kernel](target.data, priors))
+
+    def chain(key: Array) -> tuple:
+        if moves is None:
+            return _numpyro_chain(key, target, mode, plan, effort)
+        return _metropolis_chain(key, log_density, moves, mode, plan, effort)
+
+    positions, records = jax.vmap(chain)(jax.random.split(key, plan.chains))
+    if project is not None:
+        positions = jax.vmap(jax.vmap(project))(positions)
+    divergences = jnp.round(records[:, 1].sum() * plan.draws * effort.thin).astype(int)
+    return Run(straighten(positions), records[:, 0].mean(), divergences)

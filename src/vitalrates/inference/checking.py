@@ -1,0 +1,123 @@
+"""`vitalrates.check_fit`: does the model reproduce the data?"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.errors import ModelError
+from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.inference.fitting import check_whole
+from vitalrates.inference.maximum_likelihood import maximise
+from vitalrates.inference.simulation import simulate_batch
+from vitalrates.layout import Layout
+from vitalrates.model import Model
+from vitalrates.plotting import Destination, render
+from vitalrates.results import Fit
+from vitalrates.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitCheck:
+    """A discrepancy for the data and for data simulated from the fit, each (replicate,).
+
+    A small `p_value` means lack of fit. `ratio`, of their means, estimates c-hat for a deviance.
+    """
+
+    statistic: str
+    observed: np.ndarray
+    replicated: np.ndarray
+    failed: int
+
+    @property
+    def p_value(self) -> float:
+        return float((1 + np.sum(self.replicated >= self.observed)) / (1 + len(self.replicated)))
+
+    @property
+    def ratio(self) -> float:
+        return float(self.observed.mean() / self.replicated.mean())
+
+    def to_dict(self) -> dict[str, Any]:
+        counts = {"replicates": len(self.replicated), "failed": self.failed}
+        return {"statistic": self.statistic, "p_value": self.p_value, "ratio": self.ratio, **counts}
+
+    def plot(self, path: Destination = None) -> "Figure":
+        def draw(figure: "Figure") -> None:
+            axes = figure.subplots()
+            axes.hist(self.replicated, 40, density=True, alpha=0.6, label="simulated")
+            if np.ptp(self.observed):
+                axes.hist(self.observed, 40, density=True, alpha=0.6, label="observed")
+            else:
+                axes.axvline(self.observed[0], color="C1", label="observed")
+            axes.set(xlabel=self.statistic, title=f"p = {self.p_value:.3g}")
+            axes.legend()
+
+        return render(draw, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Check of fit by {self.statistic}: p = {self.p_value:.3g}, observed / simulated = "
+            f"{self.ratio:.3g} ({len(self.replicated)} simulated data sets; {self.failed} failed)"
+        )
+
+
+def _discrepancies(model: Model, data: Any, key: Array, x: Array) -> Array:
+    layout = Layout(model, model.prepare(data))
+    params = layout.constrain(x)
+
+    def discrepancy(data: Any) -> Array:
+        counts = model.counts(params, data)
+        if counts is None:
+            return -2 * Layout(model, data).log_likelihood(x)
+        # Freeman and Tukey's statistic is steady where cells are sparse.
+        terms = jnp.sum((jnp.sqrt(counts.observed) - jnp.sqrt(counts.expected)) ** 2, axis=1)
+        return 4 * jnp.sum(model.weights(data) * terms)
+
+    simulated = model.prepare(model.simulate(key, params, data))
+    return jnp.stack([discrepancy(layout.data), discrepancy(simulated)])
+
+
+def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
+    """A parametric bootstrap of the deviance or, for a `Posterior`, a posterior predictive check.
+
+    The bootstrap refits every simulated data set, so it needs no large counts, as the chi-square
+    test does. A posterior predictive p-value is conservative.
+    """
+    check_whole("The number of replicates", replicates, 1, 100_000)
+    check_whole("The seed", seed, 0)
+    if not (fit.succeeded and fit.params):
+        raise ModelError("A check of fit needs a successful fit by maximum likelihood or MCMC.")
+    model, indices = fit.model, np.arange(replicates)
+    with jax.enable_x64(True):
+        if hasattr(fit, "_positions"):
+            draws = fit._positions.reshape(-1, fit._positions.shape[-1])
+            each = keys_for(seed, 0, indices), draws[indices * len(draws) // replicates]
+            batch = Batch.repeat(fit.data, replicates)
+            observed, replicated = run(
+                _discrepancies, model, batch, each, width=model.batch_width
+            ).T
+            has_counts = jax.eval_shape(model.counts, fit.params, fit.data) is not None
+            statistic = "Freeman-Tukey discrepancy" if has_counts else "-2 log likelihood"
+        elif "deviance" in fit.statistics:
+            batch, _ = simulate_batch(
+                model, fit.params, fit.data, seed, indices, width=model.batch_width
+            )
+            solution = maximise(model, batch, is_study=True)
+            replicated = np.where(
+                solution.summary.status < Status.NOT_CONVERGED, solution.misfit[:, 0], np.nan
+            )
+            statistic, observed = "deviance", np.full(replicates, fit.statistics["deviance"])
+        else:
+            raise ModelError(
+                f"{model.name} has no expected counts, so it has no deviance to bootstrap."
+            )
+    is_kept = np.isfinite(replicated)
+    if not is_kept.any():
+        raise ModelError("Every simulated data set failed, so the fit cannot be checked.")
+    return FitCheck(statistic, observed[is_kept], replicated[is_kept], int(np.sum(~is_kept)))

@@ -1,0 +1,227 @@
+"""`vitalrates.compare`: rank fits, or posteriors, of one data set."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vitalrates.data import fingerprint
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference.assessment import small_sample_penalty
+from vitalrates.layout import Names
+from vitalrates.results import Fit
+from vitalrates.summary import wald_limits
+from vitalrates_kernels.importance import pareto_smooth
+
+Row = dict[str, Any]
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame with a row for each model, best first; `delta` and `weight` follow `criterion`.
+
+    For maximum likelihood, `tests` holds likelihood-ratio tests, which are valid only for nested
+    pairs, and `averaged` the model-averaged estimates of what all the models report.
+    """
+
+    _metadata: ClassVar[list[str]] = ["criterion", "tests", "averaged", "warnings"]
+
+
+def _label(fit: Fit) -> str:
+    """The model's name, and the options that are not at their defaults."""
+    options = [
+        f"{field.name}={getattr(fit.model, field.name)}"
+        for field in dataclasses.fields(fit.model)
+        if field.repr and getattr(fit.model, field.name) != field.default
+    ]
+    return " ".join([fit.model.name, *options]).replace(",)", ")").replace("'", "")
+
+
+def _likelihood_row(fit: Fit, c_hat: float) -> Row:
+    count, size, twice = (
+        fit.statistics["parameters"],
+        fit.statistics["sample_size"],
+        -2 * fit.log_likelihood,
+    )
+    return {
+        "parameters": count,
+        "log_likelihood": fit.log_likelihood,
+        "aic": fit.statistics["aic"],
+        "aicc": fit.statistics["aicc"],
+        # c-hat is one more parameter (Burnham and Anderson 2002).
+        "qaicc": twice / c_hat + small_sample_penalty(count + (c_hat > 1), size),
+        "bic": twice + count * np.log(size),
+    }
+
+
+def _posterior_row(fit: Any) -> tuple[Row, np.ndarray, np.ndarray]:
+    """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
+    terms, weights = fit._terms()
+    terms, weights = terms[:, weights > 0], weights[weights > 0]
+    fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
+    with jax.enable_x64(True):
+        log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
+    left_out = special.logsumexp(log_weights + terms.T, axis=1)
+    deviance, p_waic = -2 * np.mean(terms @ weights), weights @ terms.var(axis=0)
+    p_dic = deviance + 2 * fit.log_likelihood
+    row = {
+        "dic": deviance + p_dic,
+        "p_dic": p_dic,
+        "waic": -2 * (weights @ fitted - p_waic),
+        "p_waic": p_waic,
+        "loo": -2 * weights @ left_out,
+        "loo_se": _spread(-2 * left_out, weights),
+        "p_loo": weights @ (fitted - left_out),
+        "pareto_k": shapes.max(),
+    }
+    return row, -2 * left_out, weights
+
+
+def _spread(terms: np.ndarray, weights: np.ndarray) -> float:
+    """The standard error of a weighted sum over units."""
+    return float(np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2))
+
+
+def _ratio_tests(fits: Mapping[str, Fit], c_hat: float) -> pd.DataFrame:
+    rows = []
+    ordered = sorted(fits.items(), key=lambda item: item[1].statistics["parameters"])
+    for (small_name, small), (large_name, large) in combinations(ordered, 2):
+        df = large.statistics["parameters"] - small.statistics["parameters"]
+        statistic = 2 * (large.log_likelihood - small.log_likelihood) / c_hat
+        if df > 0 and statistic > -1e-6:  # otherwise they cannot be nested
+            rows.append(
+                (
+                    small_name,
+                    large_name,
+                    max(statistic, 0),
+                    df,
+                    special.chdtrc(df, max(statistic, 0)),
+                )
+            )
+    return pd.DataFrame(rows, columns=["reduced", "general", "chi_square", "df", "p_value"])
+
+
+def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.DataFrame:
+    """With the unconditional standard error of Burnham and Anderson (2004).
+
+    Regression coefficients are left out: their meaning changes with the other terms.
+    """
+    tables = [{row.name: row for row in fit.estimates} for fit in fits]
+    constraints = {
+        row.name: kind for row, kind in zip(fits[0].estimates, fits[0]._constraints, strict=True)
+    }
+    names = [
+        n for n in tables[0] if all(n in table for table in tables) and ":" not in n.split("[")[0]
+    ]
+    # A shape of one distribution is not the shape of another.
+    names = [n for n in names if len({fit.model.meaning(n) for fit in fits}) == 1]
+    values = np.array([[table[name].estimate for name in names] for table in tables])
+    errors = np.array(
+        [[0.0 if table[n].note == "fixed" else table[n].se for n in names] for table in tables]
+    )
+    errors = errors * np.sqrt([[c_hat / fit.statistics.get("c_hat", 1.0)] for fit in fits])
+    estimate = weights @ values
+    se = np.sqrt(weights @ (errors**2 + (values - estimate) ** 2))
+    with jax.enable_x64(True):
+        kinds = Names(tuple(names), tuple(constraints[name] for name in names))
+        lower, upper = np.array(wald_limits(kinds, estimate, se, fits[0].level))
+    return pd.DataFrame(
+        {"name": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    )
+
+
+def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
+    members = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if not members or not all(isinstance(fit, Fit) for fit in members):
+        raise ModelError("compare takes a list or a dict of fits, or of posteriors.")
+    labels = list(map(str, fits)) if isinstance(fits, Mapping) else list(map(_label, members))
+    if len(set(labels)) < len(labels):
+        labels = [f"{i}: {label}" for i, label in enumerate(labels, 1)]
+    if len({hasattr(fit, "kernel") for fit in members}) > 1:
+        raise ModelError(
+            "Fits and posteriors have no criterion in common. Compare one kind at a time."
+        )
+    digests = [fingerprint(fit.model.outcomes(fit.data)) for fit in members]
+    for label, fit, digest in zip(labels, members, digests, strict=True):
+        if digest != digests[0]:
+            raise ModelError(
+                f"{labels[0]!r} and {label!r} describe different data, so their likelihoods cannot "
+                "be compared. Fit both to the same rows, in the same units and sampling scheme."
+            )
+        if not fit.succeeded:
+            raise ModelError(
+                f"{label!r} has the status {fit.status}. Mend that fit, or leave it out."
+            )
+        if (
+            not (fit.params and np.isfinite(fit.log_likelihood))
+            or fit.method == "transform-mh-published"
+        ):
+            raise ModelError(
+                f"{label!r} is by {fit.method}. Compare maximum-likelihood fits, or true posteriors."
+            )
+    return dict(zip(labels, members, strict=True))
+
+
+def compare(
+    fits: Sequence[Fit] | Mapping[str, Fit],
+    *,
+    criterion: str | None = None,
+    c_hat: float | None = None,
+) -> Comparison:
+    """Compare fits by AIC, AICc, QAICc and BIC, or posteriors by DIC, WAIC and PSIS-LOO.
+
+    Args:
+        fits: a list, or a dict by the names to show. All must be of the same data.
+        criterion: what ranks and weights them; by default "aicc" ("qaicc" if `c_hat` is above 1)
+            or "loo".
+        c_hat: the overdispersion; by default that of the fit with the most parameters, if it was
+            fitted with one, or else 1.
+    """
+    named, warnings = _named(fits), []
+    members = list(named.values())
+    is_bayesian = hasattr(members[0], "kernel")
+    if c_hat is not None and (is_bayesian or not 1 <= c_hat < np.inf):
+        raise ModelError("c-hat must be at least 1, and is for maximum-likelihood fits only.")
+    if is_bayesian:
+        rows, terms, weights = zip(*map(_posterior_row, members), strict=True)
+        criterion = criterion or "loo"
+        check_choice("criterion for posteriors", criterion, ("loo", "waic", "dic"))
+        best = terms[int(np.argmin([row["loo"] for row in rows]))]
+        for label, row, own in zip(named, rows, terms, strict=True):
+            row["loo_difference_se"] = (
+                _spread(own - best, weights[0]) if len(own) == len(best) else np.nan
+            )
+            if row["pareto_k"] > 0.7:
+                warnings.append(
+                    f"LOO and WAIC are unreliable for {label}: some units are very influential (Pareto k = {row['pareto_k']:.2f})."
+                )
+    else:
+        general = max(members, key=lambda fit: fit.statistics["parameters"]).statistics
+        c_hat = c_hat or general.get("c_hat", 1.0)
+        rows = tuple(_likelihood_row(fit, c_hat) for fit in members)
+        criterion = criterion or ("qaicc" if c_hat > 1 else "aicc")
+        check_choice("criterion for fits", criterion, ("aicc", "aic", "qaicc", "bic"))
+        if c_hat == 1 and general.get("deviance_p", 1) < 0.01:
+            ratio = general["deviance"] / general["df"]
+            warnings.append(
+                f"The most general model fits badly, which favours complex models. Consider --c-hat {ratio:.3g}."
+            )
+
+    scores = np.array([row[criterion] for row in rows])
+    if np.isnan(scores).any():
+        raise ModelError(
+            f"{criterion} does not exist for every model: the sample is too small. Try aic."
+        )
+    delta = scores - scores.min()
+    shares = special.softmax(-delta / 2)
+    frame = pd.DataFrame([{"model": label, **row} for label, row in zip(named, rows, strict=True)])
+    frame = frame.assign(delta=delta, weight=shares, status=[fit.status for fit in members])
+    table = Comparison(frame.sort_values("delta", kind="stable").reset_index(drop=True))
+    table.criterion, table.warnings = criterion, tuple(warnings)
+    table.tests = None if c_hat is None else _ratio_tests(named, c_hat)
+    table.averaged = None if c_hat is None else _averaged(members, shares, c_hat)
+    return table

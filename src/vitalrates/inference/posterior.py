@@ -1,0 +1,120 @@
+"""The result of sampling a posterior."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.errors import VitalratesError, check_choice
+from vitalrates.inference.batching import Batch, run
+from vitalrates.inference.mcmc import reported_draws, summarise_draws
+from vitalrates.layout import Layout, flatten_quantities
+from vitalrates.model import Model
+from vitalrates.plotting import Destination, draw_chains, render
+from vitalrates.results import Fit
+from vitalrates.summary import Summary
+from vitalrates.tables import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _pointwise(model: Model, data: Any, positions: Array) -> tuple[Array, Array]:
+    layout = Layout(model, model.prepare(data))
+    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=model.batch_width)
+    return terms, layout.terms(positions[0])[1]
+
+
+def _predict(model: Model, data: Any, inputs: Any, positions: Array, level: float) -> Summary:
+    layout = Layout(model, model.prepare(data))
+
+    def one(row: Any) -> Summary:
+        def quantities(x: Array) -> Any:
+            return flatten_quantities(model.predicted(layout.constrain(x), layout.data, row))
+
+        return summarise_draws(*lax.map(jax.vmap(quantities), positions), level)[0]
+
+    return lax.map(one, inputs)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior(Fit):
+    """A `Fit` whose estimates are posterior means and SDs, with equal-tailed intervals.
+
+    `to_frame` adds `rhat`, `ess` (bulk), `ess_tail`, `mcse` and the HPD interval. `kernel` is the
+    one that ran, `priors` says in words which were used, and `params` is the posterior mean on the
+    link scale.
+    """
+
+    kernel: str
+    priors: dict[str, str]
+    _columns: dict[str, np.ndarray]
+    _positions: np.ndarray  # (chain, draw, coordinate)
+
+    def _compute(self, function: Any, *arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            result = run(function, self.model, Batch.of([self.data]), shared=arguments)
+        return jax.tree.map(lambda leaf: leaf[0], result)
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Each reported quantity's draws, (chain, draw)."""
+        names, values, _ = self._compute(reported_draws, self._positions)
+        return dict(zip(names.names, np.moveaxis(values, 2, 0), strict=True))
+
+    def _terms(self, positions: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's log likelihood, (draw, unit), and its weight."""
+        positions = self._positions if positions is None else positions
+        return self._compute(_pointwise, positions.reshape(-1, positions.shape[-1]))
+
+    def _predictions(self, inputs: Any) -> Summary:
+        return self._compute(_predict, inputs, self._positions, self.level)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        extras = self._columns.items()
+        return [
+            row | {key: float(column[i]) for key, column in extras}
+            for i, row in enumerate(super()._rows())
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"kernel": self.kernel, "priors": self.priors}
+
+    def _table(self) -> str:
+        lines = [f"{'kernel':<24} {self.kernel}", "", "Priors"]
+        lines += [printable(f"  {name} ~ {text}") for name, text in self.priors.items()]
+        return "\n".join([super()._table(), *lines])
+
+    def plot(self, path: Destination = None, *, kind: str = "fit") -> "Figure":
+        """`kind` is "fit", "trace", "density" or "autocorrelation"."""
+        check_choice("kind of plot", kind, ("fit", "trace", "density", "autocorrelation"))
+        if kind == "fit":
+            return super().plot(path)
+        moving = {name: draws for name, draws in self.draws.items() if np.ptp(draws) > 0}
+        return render(partial(draw_chains, moving, kind), path)
+
+    def to_arviz(self) -> Any:
+        """The draws and each unit's log likelihood, a unit of weight w being repeated w times."""
+        try:
+            import arviz
+        except ImportError:
+            raise VitalratesError(
+                "This needs ArviZ: install vitalrates with its [arviz] extra."
+            ) from None
+        terms, weights = self._terms()
+        is_whole = np.all(weights % 1 == 0)
+        terms = np.repeat(terms, weights.astype(int), axis=1) if is_whole else terms * weights
+        groups = {
+            "posterior": self.draws,
+            "log_likelihood": {"unit": terms.reshape(*self._positions.shape[:2], -1)},
+        }
+        # A slash would be read as a path in the tree that ArviZ 1 returns.
+        groups["posterior"] = {name.replace("/", "_"): draws for name, draws in self.draws.items()}
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )

@@ -1,0 +1,207 @@
+"""Priors: parse them without evaluating them, match them to parameters, and describe them."""
+
+import ast
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.layout import Layout, Slot
+from vitalrates.parameters import LINKS, Params
+
+DISTRIBUTIONS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "Laplace": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
+    "Logistic": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "StudentT": ("df", "loc", "scale"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+class Truncated(dist.Distribution):
+    """Any scalar distribution between two limits. Its density is not renormalised."""
+
+    pytree_data_fields = ("base_dist", "low", "high")
+
+    def __init__(self, base_dist: Any, low: Any, high: Any) -> None:
+        self.base_dist, self.low, self.high = base_dist, low, high
+        super().__init__(base_dist.batch_shape, validate_args=False)
+
+    def log_prob(self, value: Any) -> Any:
+        return self.base_dist.log_prob(value)
+
+
+def _number(node: ast.expr) -> float:
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+        return _number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+    if (
+        isinstance(node, ast.Constant)
+        and type(node.value) in (int, float)
+        and math.isfinite(node.value)
+    ):  # type: ignore[arg-type]
+        return float(node.value)  # type: ignore[arg-type]
+    raise ValueError("its arguments must be plain numbers")
+
+
+def parse_prior(text: str) -> Any:
+    """Read `Gamma(2, 0.5)` or, truncated, `Gamma(2, 0.5, low=1, high=20)`."""
+    try:
+        call = ast.parse(text.strip()[:200], mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)) or len(text) > 200:
+            raise SyntaxError
+        name = call.func.id.removeprefix("Truncated")
+        check_choice("distribution", name, DISTRIBUTIONS)
+        named = {str(keyword.arg): _number(keyword.value) for keyword in call.keywords}
+        cuts = {
+            end: named.pop(end)
+            for end in ("low", "high")
+            if end in named and end not in DISTRIBUTIONS[name]
+        }
+        values = dict(zip(DISTRIBUTIONS[name], map(_number, call.args), strict=False))
+        if len(call.args) + len(named) != len(DISTRIBUTIONS[name]) or set(values | named) != set(
+            DISTRIBUTIONS[name]
+        ):
+            raise ValueError(
+                f"{name} takes {', '.join(DISTRIBUTIONS[name])}, and low= and high= to truncate it"
+            )
+        values |= named
+        is_signed = {"loc"} | ({"low", "high"} if name == "Uniform" else set())
+        if any(value <= 0 for key, value in values.items() if key not in is_signed):
+            raise ValueError(
+                f"{' and '.join(k for k in values if k not in is_signed)} must be positive"
+            )
+        ends = values | cuts
+        low, high = ends.get("low", -math.inf), ends.get("high", math.inf)
+        if low >= high:
+            raise ValueError("low must be below high")
+    except ModelError:
+        raise
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
+        reason = error if isinstance(error, ValueError) else "write it as in Gamma(2, 0.5)"
+        raise ModelError(f"Cannot read the prior {text[:200]!r}: {reason}.") from None
+    prior = getattr(dist, name)(**values)
+    return Truncated(prior, low, high) if cuts else prior
+
+
+def given_priors(model: Any, priors: Any) -> dict[str, Any]:
+    """A user's priors, or the model's set of that name, as a pytree that can be traced."""
+    if isinstance(priors, str):
+        check_choice("set of priors", priors, model.prior_sets())
+        priors = model.prior_sets()[priors]
+    if not isinstance(priors, Mapping | None):
+        raise ModelError("Give priors as a dict from names to NumPyro distributions.")
+    given = {}
+    for name, prior in (priors or {}).items():
+        if isinstance(prior, str):
+            given[name] = parse_prior(prior)
+        elif isinstance(prior, dist.Distribution) and not getattr(
+            prior.support, "is_discrete", False
+        ):
+            given[name] = prior
+        elif inspect.isfunction(prior) or isinstance(prior, jax.tree_util.Partial):
+            given[name] = jax.tree_util.Partial(prior)
+        else:
+            raise ModelError(f"The prior for {name} must be a continuous NumPyro distribution.")
+    return given
+
+
+def _fallback(constraint: str) -> Any:
+    if constraint == "real":
+        return dist.Normal(0.0, 10.0)
+    return dist.LogNormal(0.0, 3.0) if constraint == "positive" else dist.Beta(1.0, 1.0)
+
+
+def slot_priors(
+    slot: Slot, given: Mapping[str, Any], params: Params
+) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each distribution that the slot uses, with the coordinates that it is for."""
+    parameter = slot.parameter
+    names = np.array(parameter.names)
+    keys = [
+        next((n for n in names[slot.source == k] if n in given), parameter.name)
+        for k in range(slot.size)
+    ]
+    for key in dict.fromkeys(keys):
+        prior = given.get(key, parameter.prior)
+        if prior is None:
+            prior = _fallback(parameter.constraint)
+        elif not isinstance(prior, dist.Distribution):
+            prior = prior(params)
+        if prior.event_shape or prior.batch_shape not in ((), (1,), parameter.shape):
+            raise ModelError(
+                f"The prior for {key} must be for one number, or a batch of {len(names)}."
+            )
+        yield prior, np.flatnonzero(np.array(keys) == key)
+
+
+def support(prior: Any) -> tuple[Any, Any]:
+    if isinstance(prior, Truncated):
+        low, high = support(prior.base_dist)
+        return jax.numpy.maximum(low, prior.low), jax.numpy.minimum(high, prior.high)
+    return getattr(prior.support, "lower_bound", -np.inf), getattr(
+        prior.support, "upper_bound", np.inf
+    )
+
+
+def _describe(prior: Any, element: int) -> str:
+    def number(value: Any) -> str:
+        return f"{np.ravel(value)[element if np.size(value) > 1 else 0]:.4g}"
+
+    name = type(prior).__name__
+    if "Truncated" in name and hasattr(prior, "base_dist"):
+        return (
+            f"{_describe(prior.base_dist, element)} on [{', '.join(map(number, support(prior)))}]"
+        )
+    arguments = DISTRIBUTIONS.get(name) or [a for a in prior.arg_constraints if hasattr(prior, a)]
+    return f"{name}({', '.join(number(getattr(prior, a)) for a in arguments)})"
+
+
+def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) -> dict[str, str]:
+    """On the host: check the priors against the model, and put each into words."""
+    slots = [slot for slot in layout.slots.values() if slot.size]
+    free = [
+        n for s in slots for n in (s.parameter.name, *np.array(s.parameter.names)[s.source >= 0])
+    ]
+    for name in given:
+        check_choice("free parameter to give a prior called", name, dict.fromkeys(free))
+    texts = {}
+    for slot in slots:
+        parameter, link, own = slot.parameter, LINKS[slot.parameter.constraint], {}
+        low, high = parameter.limits or (link.low, link.high)
+        source = given.get(parameter.name, parameter.prior)
+        # A prior that depends on other parameters describes itself in its docstring.
+        words = (
+            None
+            if isinstance(source, dist.Distribution | None)
+            else getattr(source, "func", source).__doc__
+        )
+        for prior, coordinates in slot_priors(slot, given, params):
+            start, end = support(prior)
+            if np.any((np.asarray(start) >= high) | (np.asarray(end) <= low)):
+                raise ModelError(
+                    f"The prior for {parameter.name} gives no weight to its range, {low:g} to {high:g}."
+                )
+            cut = f", within [{low:g}, {high:g}]" * bool(
+                np.any(np.asarray(start) < low) or np.any(np.asarray(end) > high)
+            )
+            for element in slot.first[coordinates]:
+                name = parameter.names[element]
+                is_own = name in given and name != parameter.name
+                own[name] = (words if words and not is_own else _describe(prior, element)) + cut
+        texts |= {parameter.name: next(iter(own.values()))} if len(set(own.values())) == 1 else own
+    return texts

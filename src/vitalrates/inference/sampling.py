@@ -1,0 +1,187 @@
+"""`vitalrates.sample`"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference import assessment, mcmc
+from vitalrates.inference.batching import Batch, keys_for, run, take
+from vitalrates.inference.fitting import KERNELS, check_level, check_model, check_whole, for_each
+from vitalrates.inference.posterior import Posterior
+from vitalrates.inference.priors import describe_priors, given_priors
+from vitalrates.layout import Layout
+from vitalrates.model import Model
+from vitalrates.moves import Block
+from vitalrates.results import estimates_of
+from vitalrates.status import Status
+
+NOT_THE_POSTERIOR = (
+    "This is not the posterior. The published algorithm sets each rate from the data and the shape, "
+    "so its chain stays on a curve and its intervals are too narrow. Use it only for comparisons."
+)
+
+
+def _at(model: Model, data: Any, x: Any) -> tuple[Any, Any]:
+    layout = Layout(model, model.prepare(data))
+    return layout.constrain(x), layout.log_likelihood(x)
+
+
+def check_priors(model: Model, data: Any, priors: dict[str, Any]) -> dict[str, str]:
+    """The priors in words, or an error if they do not suit the model."""
+    layout = Layout(model, data)
+    if not layout.size:
+        raise ModelError("Every parameter is fixed, so there is no posterior to sample.")
+    return describe_priors(layout, priors, layout.constrain(jax.numpy.zeros(layout.size)))
+
+
+def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
+    summary, plan = sample.summary, sample.plan
+    if plan.kernel == "transform-mh-published":
+        yield NOT_THE_POSTERIOR
+    is_inaccurate = not sample.inaccuracy < mcmc.ACCURACY and np.isfinite(summary.log_likelihood)
+    if is_inaccurate:
+        yield assessment.inaccuracy_warning(plan.model, float(sample.inaccuracy))
+    elif summary.status == Status.FAILED:
+        yield "Sampling failed: the posterior density is not finite. Check the data, fixed values and priors."
+    if summary.status == Status.FAILED:
+        return
+    if sample.run.divergences:
+        yield f"NUTS had {sample.run.divergences} divergent transitions, so it may have missed part of the posterior. Tighter priors or a simpler model may help."
+    if summary.status == Status.NOT_CONVERGED:
+        assert sample.detail is not None
+        is_poor = (sample.rhat > mcmc.MOST_RHAT) | (
+            np.minimum(summary.ess, sample.detail.ess_tail) < mcmc.LEAST_ESS
+        )
+        names = ", ".join(np.array(summary.names.names)[is_poor][:12])
+        cause = f"R-hat is above {mcmc.MOST_RHAT}, or the effective sample size below {mcmc.LEAST_ESS}, for {names}"
+        remedy = (
+            "Leave the length to the sampler"
+            if is_length_given
+            else "Try nuts, tighter priors or a simpler model"
+        )
+        yield f"The chains mixed poorly, so these numbers cannot be trusted: {cause if names else 'they did not explore the tails'}. {remedy}."
+
+
+def _posterior(
+    data: Any, sample: mcmc.Sample, settings: mcmc.Settings, priors: dict[str, str]
+) -> Posterior:
+    plan, positions, summary = sample.plan, sample.run.positions, sample.summary
+    centre = positions.mean(axis=(0, 1))
+    params, height = take(run(_at, plan.model, Batch.of([data]), shared=(centre,), work="brief"), 0)
+    sample = sample._replace(summary=summary._replace(log_likelihood=height))
+    assert sample.detail is not None
+    columns = {"rhat": sample.rhat, "ess": summary.ess, **sample.detail._asdict()}
+    if summary.status == Status.FAILED:
+        for column in (
+            summary.estimate,
+            summary.se,
+            summary.lower,
+            summary.upper,
+            *columns.values(),
+        ):
+            column[:] = np.nan
+    kernel = (
+        plan.kernel
+        if isinstance(plan.kernel, str)
+        else getattr(plan.kernel, "func", plan.kernel).__name__
+    )
+    return Posterior(
+        model=plan.model,
+        data=data,
+        method="bayes" if settings.kernel == "bayes" else kernel,
+        kernel=kernel,
+        status=Status(summary.status).name.lower(),
+        level=settings.level,
+        estimates=estimates_of(summary),
+        log_likelihood=float(height),
+        warnings=tuple(_warnings(sample, bool(settings.draws or settings.thin))),
+        statistics={
+            "chains": plan.chains,
+            "draws": plan.draws,
+            "thin": int(sample.thin),
+            "acceptance": float(sample.run.acceptance),
+            "divergences": int(sample.run.divergences),
+        },
+        priors=priors,
+        params=params,
+        _position=centre,
+        _covariance=np.atleast_2d(np.cov(positions.reshape(-1, len(centre)).T)),
+        _columns=columns,
+        _positions=positions,
+    )
+
+
+def sample(
+    model: Model,
+    data: Any,
+    *,
+    kernel: Any = "bayes",
+    priors: Any = None,
+    seed: int = 0,
+    level: float = 0.95,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    blocks: Sequence[Any] | None = None,
+) -> Any:
+    """Sample the posterior of a data set, or of a list or dict of them in one batch.
+
+    Args:
+        kernel: "bayes" (the independence sampler, then NUTS if that fails the diagnostics), "nuts",
+            "independence", "blocked-mh", "single-site-mh", "transform-mh",
+            "transform-mh-published", one of the model's own, or a NumPyro kernel class (any
+            function that takes `potential_fn=`).
+        priors: NumPyro distributions, or text such as "Gamma(2, 0.5)", by the name of a parameter
+            or of one element; or the name of one of the model's sets. Others keep their defaults.
+        draws, thin: the draws kept from each chain, and the steps between them. If neither is
+            given, the chains run on until the diagnostics pass.
+        blocks: for "blocked-mh", lists of names or `Block`s, in place of the model's.
+
+    Returns:
+        A `Posterior`, or a list or dict of them. Poor mixing is a `status`; it does not raise.
+    """
+    check_level(level)
+    check_whole("The seed", seed, 0)
+    check_whole("The number of chains", chains, 1, 256)
+    for name, value, least in (("draws", draws, 8), ("warmup", warmup, 0), ("thin", thin, 1)):
+        if value is not None:
+            check_whole(name, value, least, 4_000_000 // chains)
+    if not isinstance(kernel, str) and (not callable(kernel) or hasattr(kernel, "__self__")):
+        raise ModelError(
+            "Pass a NumPyro kernel's class, or a functools.partial of it, not an instance."
+        )
+    if blocks is not None and kernel != "blocked-mh":
+        raise ModelError("blocks are for the kernel blocked-mh.")
+    check_model(model)
+    with jax.enable_x64(True):
+        given = given_priors(model, priors)
+    settings = mcmc.Settings(
+        kernel=kernel,
+        priors=given,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        thin=thin,
+        blocks=None
+        if blocks is None
+        else tuple(b if isinstance(b, Block) else Block(b) for b in blocks),
+        level=level,
+    )
+
+    def work(
+        model: Model, datasets: list[Any], batch: Batch, indices: np.ndarray
+    ) -> list[Posterior]:
+        if isinstance(kernel, str):
+            check_choice("kernel", kernel, [*KERNELS, *model.samplers()])
+        described = [check_priors(model, data, given) for data in datasets]
+        samples = mcmc.sample_batch(model, batch, keys_for(seed, 1, indices), settings)
+        return [
+            _posterior(data, take(samples, i), settings, described[i])
+            for i, data in enumerate(datasets)
+        ]
+
+    return for_each(model.with_priors_on(tuple(given)), data, work)

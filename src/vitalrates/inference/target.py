@@ -1,0 +1,185 @@
+"""The posterior density, on coordinates that range over all real numbers."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.inference import curvature
+from vitalrates.inference.priors import slot_priors, support
+from vitalrates.layout import Layout, Slot
+from vitalrates.model import Model
+from vitalrates.parameters import LINKS, Params
+from vitalrates_kernels.optimisers import laplace_factor, newton
+
+_FAR = 1e6  # stands for an infinite limit
+
+
+def _at_elements(slot: Slot, values: Any, coordinates: np.ndarray) -> Array:
+    return jnp.broadcast_to(values, slot.source.shape)[slot.first[coordinates]]
+
+
+class Target(Layout):
+    """A layout whose coordinates bend away from the limits of parameters and of their priors.
+
+    The bend is smooth and leaves the interior almost as it was, so a posterior that is nearly
+    normal on the link scale stays so, and no sampler meets a wall.
+    """
+
+    def __init__(self, model: Model, data: Any, priors: Mapping[str, Any]) -> None:
+        super().__init__(model, model.prepare(data))
+        self.priors = priors
+        lower, upper = super().bounds
+        params = super().constrain(jnp.zeros(self.size))
+        is_walled = np.zeros(self.size, bool)
+        for slot, prior, coordinates in self.each_prior(params):
+            link, index = LINKS[slot.parameter.constraint], slot.place.start + coordinates
+            ends = support(prior)
+            is_whole = (
+                all(isinstance(end, int | float) for end in ends)
+                and ends[0] <= link.low
+                and ends[1] >= link.high
+            )
+            if slot.basis is None and (slot.parameter.limits or not is_whole):
+                low, high = (
+                    link.forward(
+                        jnp.clip(_at_elements(slot, end, coordinates), link.low, link.high)
+                    )
+                    / slot.scale
+                    for end in ends
+                )
+                lower, upper, is_walled[index] = (
+                    lower.at[index].max(low),
+                    upper.at[index].min(high),
+                    True,
+                )
+        self._walled = np.flatnonzero(is_walled)
+        self._walls = (
+            jnp.maximum(lower, -_FAR)[self._walled],
+            jnp.minimum(upper, _FAR)[self._walled],
+        )
+        self._sharpness = 4 / jnp.minimum(self._walls[1] - self._walls[0], 1.0)
+
+    def each_prior(self, params: Params) -> Iterator[tuple[Slot, Any, np.ndarray]]:
+        for slot in self.slots.values():
+            for prior, coordinates in slot_priors(slot, self.priors, params):
+                yield slot, prior, coordinates
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return jnp.full(self.size, -jnp.inf), jnp.full(self.size, jnp.inf)
+
+    def _overshoot(self, z: Array) -> tuple[Array, Array]:
+        (low, high), inner = self._walls, z[self._walled]
+        return jax.nn.softplus(self._sharpness * (low - inner)), jax.nn.softplus(
+            self._sharpness * (inner - high)
+        )
+
+    def _merged(self, x: Array, walled: Array) -> Array:
+        """`x` with new values for the walled coordinates. A scatter would be slow under vmap."""
+        if not len(self._walled):
+            return x
+        every = np.arange(self.size)
+        source = np.minimum(np.searchsorted(self._walled, every), len(self._walled) - 1)
+        return jnp.where(np.isin(every, self._walled), walled[source], x)
+
+    def straighten(self, z: Array) -> Array:
+        """The plain layout's coordinates."""
+        below, above = self._overshoot(z)
+        return self._merged(z, z[self._walled] + (below - above) / self._sharpness)
+
+    def bend(self, x: Array) -> Array:
+        """The inverse of `straighten`; NaN beyond a wall."""
+        inner = x[self._walled]
+        gaps = (
+            self._sharpness * (inner - self._walls[0]),
+            self._sharpness * (self._walls[1] - inner),
+        )
+        below, above = (jnp.log(-jnp.expm1(-gap)) for gap in gaps)
+        return self._merged(x, inner + (below - above) / self._sharpness)
+
+    def constrain(self, x: Array) -> Params:
+        return super().constrain(self.straighten(x))
+
+    def unconstrain(self, params: Mapping[str, Any]) -> Array:
+        return self.bend(super().unconstrain(params))
+
+    def start(self) -> Array:
+        x, margin = super().unconstrain(self.model.initial(self.data)), 0.4 / self._sharpness
+        return self.bend(
+            self._merged(
+                x, jnp.clip(x[self._walled], self._walls[0] + margin, self._walls[1] - margin)
+            )
+        )
+
+    def log_prior(self, z: Array, without: str | None = None) -> Array:
+        """With the Jacobian, up to a constant."""
+        x, (below, above) = self.straighten(z), self._overshoot(z)
+        params, bending = super().constrain(x), self._merged(jnp.zeros(self.size), -below - above)
+        total = jnp.zeros(())
+        for slot, prior, coordinates in self.each_prior(params):
+            if slot.parameter.name == without:
+                continue
+            values = slot.free_values(x)
+            # Elements that this prior is not for take a value that is inside its support.
+            source = np.where(np.isin(slot.source, coordinates), slot.source, coordinates[0])
+            terms = prior.log_prob(values[source])
+            if slot.basis is not None:
+                low, high = support(prior)
+                terms = jnp.where(
+                    (low <= values[source]) & (values[source] <= high), terms, -jnp.inf
+                )
+            slope = (
+                LINKS[slot.parameter.constraint].log_slope(x[slot.place] * slot.scale)
+                + bending[slot.place]
+            )
+            total += jnp.sum(terms[slot.first[coordinates]] + slope[coordinates])
+        return total
+
+    def log_density(self, z: Array) -> Array:
+        return self.log_likelihood(z) + self.log_prior(z)
+
+    @cached_property
+    def coordinates(self) -> dict[str, list[int]]:
+        """The coordinates behind each name; none for what is fixed."""
+        found = {}
+        for name, slot in self.slots.items():
+            found[name] = list(range(slot.place.start, slot.place.stop))
+            for element, source in zip(slot.parameter.names, slot.source, strict=True):
+                found[element] = [slot.place.start + int(source)] * int(source >= 0)
+        return found
+
+
+class Mode(NamedTuple):
+    position: Any  # (coordinate,) of the target
+    factor: (
+        Any  # (coordinate, coordinate): a Cholesky factor of the normal approximation's covariance
+    )
+    params: Params
+    is_finite: Any
+    is_strained: Any
+    inaccuracy: Any
+
+
+def find_mode(model: Model, data: Any, priors: Mapping[str, Any]) -> Mode:
+    target = Target(model, data, priors)
+    position = target.start()
+    for is_observed in (False, True)[not model.uses_scoring :]:
+        evaluate = curvature.of_likelihood(
+            target, is_observed=is_observed, penalty=lambda z: -target.log_prior(z)
+        )
+        point = newton(evaluate, position, tolerance=1e-4 if is_observed else 1e-2).point
+        position = point.position
+    params = target.constrain(position)
+    return Mode(
+        position,
+        laplace_factor(point.curvature),
+        params,
+        jnp.isfinite(point.value),
+        model.strain(params, target.data) > 0.7,
+        model.inaccuracy(params, target.data),
+    )
