@@ -104,24 +104,35 @@ def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
     below the Monte Carlo error. Take heavy-tailed draws to a log or logit scale first.
     """
     halves = _split(draws)
-    centre, spread = halves.mean(), 3 * halves.std()
+    count, centre = halves.size, halves.mean()
+    spread = 3 * jnp.sqrt(jnp.mean((halves - centre) ** 2))
+    standard = ((halves - centre) / spread).astype(jnp.float32)
+    levels = (_LEVELS / 2 * (1 + standard / (1 + jnp.abs(standard)))).astype(jnp.int32)
+    levels = jnp.clip(levels, 0, _LEVELS - 1)
+    within = jnp.zeros(_LEVELS, jnp.int32).at[levels.ravel()].add(1, mode="promise_in_bounds")
+    through = jnp.cumsum(within)
 
-    def binned(position: Array) -> tuple[Array, Array, Array]:
-        """Normal scores, and the number of draws in and through each level, for positions in [0, 1)."""
-        level = jnp.clip((position * _LEVELS).astype(jnp.int32), 0, _LEVELS - 1)
-        count = jnp.zeros(_LEVELS, jnp.int32).at[level.ravel()].add(1)
-        through = jnp.cumsum(count)
-        scores = _scores((through - (count - 1) / 2).astype(jnp.float32), halves.size)
-        return scores[level], count, through
+    def value_at(level: Array) -> Array:
+        squashed = 2 * level / _LEVELS - 1
+        return squashed / (1 - jnp.abs(squashed))
 
-    standard = (halves - centre) / spread
-    scores, count, through = binned(0.5 + 0.5 * standard / (1 + jnp.abs(standard)))
-    rank = jnp.append(probabilities, 0.5) * (halves.size - 1) + 0.5
+    def below(value: Array) -> Array:
+        place = jnp.minimum(_LEVELS / 2 * (1 + value / (1 + jnp.abs(value))), _LEVELS - 0.5)
+        level = place.astype(jnp.int32)
+        return through[level] - (level + 1 - place) * within[level]
+
+    rank = jnp.append(probabilities, 0.5) * (count - 1) + 0.5
     level = jnp.sum(through <= rank[:, None], axis=1)
-    squashed = 2 * (level + 1 - (through[level] - rank) / count[level]) / _LEVELS - 1
-    quantiles = squashed / (1 - jnp.abs(squashed))
-    distance = jnp.abs(standard - quantiles[-1])
-    folded = binned(distance / (1 + distance))[0]
+    quantiles = value_at(level + 1 - (through[level] - rank) / within[level])
+    middles, median = value_at(jnp.arange(_LEVELS) + 0.5), quantiles[-1]
+    ranks = through - within / 2
+    folded_ranks = jnp.abs(ranks - below(2 * median - middles))
+    scores, folded = (
+        _scores(jnp.clip(part + 0.5, 1, count).astype(jnp.float32), count)
+        .at[levels]
+        .get(mode="promise_in_bounds")
+        for part in (ranks, folded_ranks)
+    )
     return Quick(
         jnp.maximum(_plain_rhat(scores), _plain_rhat(folded)).astype(float),
         _plain_ess(scores).astype(float),

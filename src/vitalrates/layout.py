@@ -22,14 +22,19 @@ class Names:
     names: tuple[str, ...]
     constraints: tuple[str, ...]
 
-    def apply(self, direction: str, values: Array) -> Array:
-        """Apply each quantity's link, "forward" or "inverse", along the last axis."""
-        result = values
-        for constraint in sorted(set(self.constraints) - {"real"}):
-            chosen = np.array(self.constraints) == constraint
-            mapped = getattr(LINKS[constraint], direction)(jnp.where(chosen, values, 0.5))
-            result = jnp.where(chosen, mapped, result)
-        return result
+    def apply(self, direction: str, values: Array, axis: int = -1) -> Array:
+        """Apply each quantity's link, "forward" or "inverse", along `axis`."""
+        groups = {kind: np.flatnonzero(np.array(self.constraints) == kind) for kind in LINKS}
+        parts = [
+            getattr(LINKS[kind], direction)(jnp.take(values, index, axis))
+            for kind, index in groups.items()
+            if len(index)
+        ]
+        if len(parts) < 2:
+            return parts[0] if parts else values
+        return jnp.take(
+            jnp.concatenate(parts, axis), np.argsort(np.concatenate(list(groups.values()))), axis
+        )
 
 
 class Slot(NamedTuple):

@@ -1,6 +1,12 @@
-"""The one list of families and their models. Importing it imports nothing heavy."""
+"""The one list of families and their models. Importing it imports nothing heavy.
+
+Each package in `families` names its `MODELS`, and any `TOOLS`, in an `__init__.py` without imports,
+so that the command's help is instant. The rest is in its `catalogue.py`.
+"""
 
 from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
 from typing import TYPE_CHECKING
 
 from vitalrates.errors import check_choice
@@ -8,13 +14,18 @@ from vitalrates.errors import check_choice
 if TYPE_CHECKING:
     from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Example
 
-# family -> {model's name on the command line: what it estimates}
-FAMILIES: dict[str, dict[str, str]] = {
-    "stages": {"stages": "durations and death rates of stages, from counts by stage"},
+_PACKAGES = {
+    module.name: import_module(f"vitalrates.families.{module.name}")
+    for module in iter_modules([str(Path(__file__).parent / "families")])
 }
-# Commands that belong to one family: name -> (family, what it does)
-TOOLS: dict[str, tuple[str, str]] = {}
-
+# family -> {model's name on the command line: what it estimates}
+FAMILIES: dict[str, dict[str, str]] = {name: package.MODELS for name, package in _PACKAGES.items()}
+# a command that belongs to one family -> (family, what it does)
+TOOLS: dict[str, tuple[str, str]] = {
+    tool: (name, about)
+    for name, package in _PACKAGES.items()
+    for tool, about in getattr(package, "TOOLS", {}).items()
+}
 MODELS = {name: family for family, models in FAMILIES.items() for name in models}
 
 

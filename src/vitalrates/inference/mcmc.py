@@ -63,16 +63,15 @@ def summarise_draws(
 ) -> tuple[Summary, Array, Detail | None]:
     """From `values`, (chain, draw, quantity): the summary, R-hat and, unless quick, more."""
     tails = jnp.array([1 - level, 1 + level]) / 2
-    is_fixed, detail = jnp.all(values == values[0, 0], axis=(0, 1)), None
+    values = jnp.moveaxis(values, 2, 0)
+    flat = values.reshape(len(values), -1)
+    is_fixed, detail = jnp.all(flat == flat[:, :1], axis=1), None
     if is_quick:
-        linked = jnp.clip(names.apply("forward", values), -1e150, 1e150)
-        linked = jnp.where(
-            np.array(names.constraints) == "real", linked, jnp.clip(linked, -40, 700)
-        )
-        rhat, ess, limits = jax.vmap(diagnostics.quick_diagnostics, (0, None))(
-            jnp.moveaxis(linked, 2, 0), tails
-        )
-        limits = names.apply("inverse", limits.T).T
+        linked = names.apply("forward", values, axis=0)
+        # A draw may have rounded to the very end of its range.
+        linked = jnp.where(jnp.isinf(linked), 40 * jnp.sign(linked), linked)
+        rhat, ess, limits = jax.vmap(diagnostics.quick_diagnostics, (0, None))(linked, tails)
+        limits = names.apply("inverse", limits, axis=0)
     else:
 
         def exact(draws: Array) -> tuple:
@@ -88,13 +87,13 @@ def summarise_draws(
                 Detail(*more),
             )
 
-        rhat, ess, limits, detail = lax.map(exact, jnp.moveaxis(values, 2, 0))
-    numbers = values.std(axis=(0, 1), ddof=1), limits[:, 0], limits[:, 1], ess, rhat, detail
+        rhat, ess, limits, detail = lax.map(exact, values)
+    numbers = flat.std(axis=1, ddof=1), limits[:, 0], limits[:, 1], ess, rhat, detail
     se, lower, upper, ess, rhat, detail = jax.tree.map(
         lambda x: jnp.where(is_fixed, jnp.nan, x), numbers
     )
     flag = jnp.where(is_fixed, Flag.FIXED, Flag.ESTIMATED)
-    mean = jnp.where(is_fixed, values[0, 0], values.mean(axis=(0, 1)))
+    mean = jnp.where(is_fixed, flat[:, 0], flat.mean(axis=1))
     return (
         Summary(names, mean, se, lower, upper, flag, ess, jnp.array(Status.OK), jnp.array(jnp.nan)),
         rhat,
@@ -116,7 +115,7 @@ def reported_draws(model: Model, data: Any, positions: Array) -> tuple[Names, Ar
 def _summarise(static: tuple[Model, bool], data: Any, positions: Array, level: Array) -> Sample:
     names, values, strain = reported_draws(static[0], data, positions)
     return Sample(
-        *summarise_draws(names, values, level, is_quick=static[1]), jnp.mean(strain > 0.7)
+        *summarise_draws(names, values, level, is_quick=static[1]), jnp.mean(strain > 0.8)
     )
 
 
@@ -135,7 +134,7 @@ def _shortfall(sample: Sample, wanted_ess: float) -> np.ndarray:
 def _plan(model: Model, kernel: Any, settings: Settings) -> Plan:
     draws, warmup = (1000, 500)
     if kernel == "independence":
-        draws, warmup = (768 if settings.is_study else 1024), 128
+        draws, warmup = 1024, 128
     warmup = warmup if settings.warmup is None else settings.warmup
     return Plan(model, kernel, settings.chains, settings.draws or draws, warmup, settings.blocks)
 

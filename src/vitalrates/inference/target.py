@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import LogNormal
 
 from vitalrates.inference import curvature
 from vitalrates.inference.priors import slot_priors, support
@@ -125,6 +126,10 @@ class Target(Layout):
             if slot.parameter.name == without:
                 continue
             values = slot.free_values(x)
+            slope = LINKS[slot.parameter.constraint].log_slope(x[slot.place] * slot.scale)
+            if type(prior) is LogNormal and slot.parameter.constraint == "positive":
+                # The usual prior, without a round trip through exp and log
+                prior, values, slope = prior.base_dist, x[slot.place], 0.0 * slope
             # Elements that this prior is not for take a value that is inside its support.
             source = np.where(np.isin(slot.source, coordinates), slot.source, coordinates[0])
             terms = prior.log_prob(values[source])
@@ -133,11 +138,9 @@ class Target(Layout):
                 terms = jnp.where(
                     (low <= values[source]) & (values[source] <= high), terms, -jnp.inf
                 )
-            slope = (
-                LINKS[slot.parameter.constraint].log_slope(x[slot.place] * slot.scale)
-                + bending[slot.place]
+            total += jnp.sum(
+                terms[slot.first[coordinates]] + (slope + bending[slot.place])[coordinates]
             )
-            total += jnp.sum(terms[slot.first[coordinates]] + slope[coordinates])
         return total
 
     def log_density(self, z: Array) -> Array:

@@ -1,1 +1,3 @@
 """Stage durations from destructive samples (Pham 2016; Schuh and Tweedie 1980)."""
+
+MODELS = {"stages": "durations and death rates of stages, from counts by stage"}

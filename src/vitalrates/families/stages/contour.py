@@ -10,7 +10,7 @@ from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates
 from vitalrates_kernels import laplace
 from vitalrates_kernels.elementary import complex_exp
 
-LADDER = (56, 192, 640, 2560)  # nodes on the hyperbola
+LADDER = (64, 192, 640, 2560)  # nodes on the hyperbola
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 

@@ -1,0 +1,32 @@
+import numpy as np
+
+from vitalrates.catalogue import Scenario
+from vitalrates.families.stages import catalogue
+from vitalrates.stages import StageDuration, design
+
+TIMES = np.linspace(0.3, 5, 8)
+
+CASES = [
+    catalogue.constant(),
+    catalogue.linear(),
+    Scenario(
+        name="stages-weibull-poisson",
+        model=StageDuration(duration="weibull", mortality="constant", final_hazard=True),
+        truth={"shape": [2, 1.4], "scale": 1.5, "hazard": [0.1, 0.3, 0.2], "abundance": 90},
+        design=design(TIMES, effort=np.linspace(1, 2, 8), stages=3),
+    ),
+    Scenario(
+        name="stages-overdispersed-origin",
+        model=StageDuration(
+            sampling="dirichlet-multinomial", origin="unknown", mortality="constant"
+        ),
+        truth={"shape": 3, "rate": 2, "hazard": 0.2, "origin": -0.5, "overdispersion": 0.05},
+        design=design(TIMES, 60, stages=3),
+    ),
+    Scenario(
+        name="stages-covariates",
+        model=StageDuration(formulas="mean_duration ~ heat"),
+        truth={"shape": 3, "mean_duration": [0.3, 0.1, -0.4], "hazard": 0.2},
+        design=design(TIMES, 60, stages=3, dead="total", covariates={"heat": [0, 1] * 4}),
+    ),
+]
