@@ -40,7 +40,8 @@ def race(
         for name, peer in peers.items():
             theirs[name].append(peer())
     print(
-        f"{title}: {statistics.median(ours):,.0f} {unit} a second, after {first - min(later):.0f} s of compilation"
+        f"{title}: {statistics.median(ours):,.0f} {unit} a second, after {first - min(later):.0f} "
+        "s of compilation"
     )
     for name, rates in theirs.items():
         ratios = sorted(a / b for a, b in zip(ours, rates, strict=True))

@@ -1,4 +1,4 @@
-"""The stage model beside its yardsticks, on one core: python benchmarks/stages_speed.py [mle|bayes|linear]"""
+"""The stage model beside its yardsticks, on one core. Arguments: any of mle, bayes and linear."""
 
 import sys
 

@@ -48,7 +48,10 @@ def run(program):
 
 def test_help_imports_nothing_heavy():
     heavy = "{'jax', 'numpy', 'pandas', 'matplotlib'}"
-    program = f"import sys; from vitalrates.cli.main import main; main(['--help']); print({heavy} & set(sys.modules))"
+    program = (
+        f"import sys; from vitalrates.cli.main import main; main(['--help']); print({heavy} & "
+        "set(sys.modules))"
+    )
     assert run(program).endswith("set()\n")
 
 

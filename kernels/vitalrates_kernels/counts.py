@@ -72,7 +72,7 @@ def poisson(key: Array, mean: Array) -> Array:
 
 
 def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
-    """Counts (..., cell) from `trials` (...) and `probabilities` (..., cell), which may be unscaled."""
+    """Counts (..., cell) from `trials` (...) and `probabilities` (..., cell), of any total."""
     require_x64("Drawing counts")
     cells = jnp.moveaxis(probabilities, -1, 0)
     rest = lax.cumsum(cells, reverse=True)

@@ -91,7 +91,7 @@ def run_chains(
     warmup: Any = _BLOCK,
     thin: Any = 1,
 ) -> Chains:
-    """Refit `proposal` during `warmup` steps, rounded up to blocks; then keep every `thin`-th state."""
+    """Refit `proposal` during `warmup` steps, in whole blocks; then keep every `thin`-th state."""
     size = len(proposal.centre)
     block = -(-draws // -(-draws // _BLOCK))
     warm_blocks = jnp.maximum(jnp.round(warmup / block), 1).astype(int)

@@ -47,7 +47,7 @@ class _Sweep(MCMCKernel):
         self.model, self._potential_fn = model, potential_fn
 
     def _moves(self, indices: Any, lift: Callable[..., Any]) -> list[metropolis.Move]:
-        """`indices` has each site's coordinates; `lift` makes a change of sites one of the vector."""
+        """`indices` has each site's coordinates; `lift` applies a change of sites to a vector."""
         raise NotImplementedError
 
     def _problem(self, z: Any, args: tuple, kwargs: dict) -> tuple[Any, Any, list[metropolis.Move]]:
@@ -62,7 +62,7 @@ class _Sweep(MCMCKernel):
 
         leaves, structure = jax.tree.flatten(z)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
-        indices = structure.unflatten(np.split(np.arange(len(flat)), ends[:-1]))
+        indices = jax.tree.unflatten(structure, np.split(np.arange(len(flat)), ends[:-1]))
         return (lambda x: -potential(unravel(x))), unravel, self._moves(indices, lift)
 
     def init(

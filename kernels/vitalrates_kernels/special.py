@@ -6,7 +6,7 @@ from jax.scipy.special import gammaln
 
 
 def log_rising_ratio(base: Array, count: Array) -> Array:
-    """log(base (base + 1) ... (base + count - 1) / base ** count), which tends to 0 for a large base."""
+    """log(base (base + 1) ... (base + count - 1) / base ** count), which is 0 for a huge base."""
     small, large = jnp.minimum(base, 100.0), jnp.maximum(base, 100.0)
     direct = gammaln(small + count) - gammaln(small) - count * jnp.log(small)
 

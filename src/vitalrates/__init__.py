@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from vitalrates.inference.fitting import fit as fit
     from vitalrates.inference.posterior import Posterior as Posterior
     from vitalrates.inference.sampling import sample as sample
+    from vitalrates.inference.selection import select as select
     from vitalrates.model import Model as Model
     from vitalrates.moves import Block as Block
     from vitalrates.parameters import Parameter as Parameter
@@ -41,6 +42,7 @@ _HOMES = {
     "compare": "inference.comparison",
     "fit": "inference.fitting",
     "sample": "inference.sampling",
+    "select": "inference.selection",
     "simulate": "studies.runner",
     "study": "studies.runner",
 }

@@ -132,6 +132,11 @@ def variables(terms: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(name for one in terms for name in _parse(one)[1]))
 
 
+def formula_terms(terms: str) -> list[str]:
+    """A right-hand side, expanded: `a * b` is 1, a, b and a:b."""
+    return [str(term) for term in _parse(terms)[0]]
+
+
 def _materialise(spec: Any, frame: "pd.DataFrame", terms: str) -> Any:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
@@ -148,7 +153,8 @@ def _materialise(spec: Any, frame: "pd.DataFrame", terms: str) -> Any:
     for row, column in np.argwhere(~np.isfinite(np.asarray(matrix, float)))[:1]:
         raise ModelError(
             f"The term {matrix.model_spec.column_names[column]} has no finite value where "
-            f"{', '.join(f'{k} is {v}' for k, v in frame.iloc[row].items())}. Change the term or the data."
+            f"{', '.join(f'{k} is {v}' for k, v in frame.iloc[row].items())}. Change the term or "
+            "the data."
         )
     return matrix
 
@@ -159,6 +165,7 @@ class Regression:
 
     terms: tuple[str, ...] = static()
     formula: str = static()
+    groups: tuple[str, ...] = static(default=())  # the formula's term behind each column
     basis: Any  # (term, term): matrix @ basis has orthonormal columns, up to the number of rows
     constant: Any  # (term,) the coefficients that come nearest to a prediction of 1 everywhere
     spec: Any = host(default=None)
@@ -171,7 +178,7 @@ class Regression:
 
             return Normal(centre * self.constant, spread * jnp.linalg.norm(self.basis, axis=1))
 
-        return Parameter(name, labels=self.terms, basis=self.basis, prior=prior)
+        return Parameter(name, labels=self.terms, basis=self.basis, groups=self.groups, prior=prior)
 
     def encode(self, frame: "pd.DataFrame") -> np.ndarray:
         """The design matrix, (row, term), at new covariates."""
@@ -181,7 +188,7 @@ class Regression:
         ]
 
     def nearest(self, matrix: Array, predictions: Array) -> Array:
-        """The least-squares coefficients for `predictions`, given the matrix that this was built on."""
+        """The least-squares coefficients for `predictions`, given the original design matrix."""
         matrix = matrix.reshape(-1, len(self.terms))
         return self.basis @ (predictions.ravel() @ matrix @ self.basis) / len(matrix)
 
@@ -231,6 +238,9 @@ def build_regression(
     regression = Regression(
         terms=tuple(labels[skipped:]),
         formula=terms,
+        groups=tuple(str(part.term) for part in built.model_spec.structure for _ in part.columns)[
+            skipped:
+        ],
         basis=basis,
         constant=basis @ (centred @ basis).mean(axis=0),
         spec=built.model_spec,

@@ -1,7 +1,7 @@
 """What a model supplies, and so all that the engine knows about it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ class Model:
 
     @property
     def uses_scoring(self) -> bool:
-        """Whether `counts` gives the expected information, so that Fisher scoring can start a fit."""
+        """Whether `counts` gives the expected information, for Fisher scoring."""
         return False
 
     def expansion(
@@ -146,7 +146,7 @@ class Model:
         """As `derived`, for one row of `prediction_inputs`."""
         raise NotImplementedError
 
-    def warnings(self, fit: "Fit") -> Sequence[str]:
+    def warnings(self, fit: "Fit") -> Iterable[str]:
         """On the host: what else a user must know about this fit."""
         return ()
 
@@ -187,7 +187,7 @@ class Model:
         return None
 
     def samplers(self) -> Mapping[str, Callable[[Any, Mapping[str, Any]], Sequence[Block]]]:
-        """Kernels of the model's own, by name: each makes blocks from the data and the user's priors."""
+        """The model's own kernels: each makes blocks from the data and the user's priors."""
         return {}
 
     # For likelihoods that are computed numerically
@@ -197,7 +197,7 @@ class Model:
         return self
 
     def finer(self, data: Any, *, is_strained: bool) -> Self | None:
-        """The resolution to try if this one was strained, or else inaccurate; None after the last."""
+        """The resolution to try if this one was strained, or else inaccurate, if there is one."""
         return None
 
     def strain(self, params: Params, data: Any) -> Array:

@@ -12,7 +12,7 @@ from jax.scipy.special import logit
 
 from vitalrates.errors import check_choice
 
-Params = dict[str, Array]
+Params = dict[str, Any]  # arrays by name
 
 
 class Link(NamedTuple):
@@ -51,6 +51,7 @@ class Parameter:
     narrow the range to where the likelihood can be computed. `scale` is the size of a large
     change in a real parameter, by default that of its start. `basis`, (term, term), marks
     regression coefficients: they equal `basis @ x` for coordinates `x` of order one.
+    `groups` names the formula's term behind each, and
     `fixed` holds the elements that the model's structure sets, by label.
     """
 
@@ -62,6 +63,7 @@ class Parameter:
     limits: tuple[float, float] | None = None
     scale: Any = None
     basis: Array | None = None
+    groups: Sequence[str] | None = None
     fixed: dict[str, float] | None = None
     is_reported: bool = True
 

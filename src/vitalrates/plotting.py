@@ -74,7 +74,7 @@ def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") ->
     """A "trace", "density" or "autocorrelation" panel for each quantity, (chain, draw)."""
     shown = list(draws.items())[:_MOST_PANELS]
     for axes, (name, chains) in zip(panels(figure, len(shown)), shown, strict=True):
-        edges = np.linspace(*np.quantile(chains, [0.001, 0.999]), 41)
+        edges = np.linspace(np.quantile(chains, 0.001), np.quantile(chains, 0.999), 41)
         for chain in chains:
             if kind == "trace":
                 axes.plot(chain, linewidth=0.4, alpha=0.7)

@@ -1,8 +1,9 @@
 """Stage durations and death rates, from counts of animals by stage."""
 
 from vitalrates.families.stages.counts import design
+from vitalrates.families.stages.deaths import StageHazards, read_deaths
 from vitalrates.families.stages.model import StageDuration
 from vitalrates.families.stages.probabilities import probabilities
 from vitalrates.families.stages.reader import read
 
-__all__ = ["StageDuration", "design", "probabilities", "read"]
+__all__ = ["StageDuration", "StageHazards", "design", "probabilities", "read", "read_deaths"]

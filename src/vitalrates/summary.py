@@ -140,3 +140,22 @@ def summarise(
     return Summary(
         names, estimate, se, lower, upper, flag, missing, status, jnp.asarray(log_likelihood, float)
     )
+
+
+def bootstrap_summary(
+    names: Names, estimate: Array, resampled: Array, level: Any, *, is_fixed: Any = False
+) -> Summary:
+    """Percentile limits from `resampled`, (resample, quantity); none if a tenth are missing."""
+    is_fixed = np.broadcast_to(is_fixed, estimate.shape)
+    has_spread = (
+        ~is_fixed & (jnp.mean(jnp.isnan(resampled), axis=0) <= 0.1) & jnp.isfinite(estimate)
+    )
+    limits = jnp.nanquantile(resampled, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+    se, lower, upper = jnp.where(
+        has_spread, jnp.vstack([jnp.nanstd(resampled, axis=0, ddof=1), limits]), jnp.nan
+    )
+    flag = jnp.where(is_fixed, Flag.FIXED, Flag.ESTIMATED)
+    status = jnp.where(jnp.isfinite(estimate).all(), Status.OK, Status.FAILED)
+    return Summary(
+        names, estimate, se, lower, upper, flag, estimate * jnp.nan, status, jnp.array(jnp.nan)
+    )

@@ -34,7 +34,8 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments[1:])
     if not flags.versus:
         raise VitalratesError(
-            f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus OTHER-OPTIONS"
+            f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus "
+            "OTHER-OPTIONS"
         )
 
     segments: list[list[str]] = [[]]

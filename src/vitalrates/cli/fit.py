@@ -65,8 +65,8 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
         return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
     if methods_of(model).get(method) != "sampler" or fitting:
         raise VitalratesError(
-            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and leave "
-            "out --intervals, --c-hat and --optimiser."
+            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
+            "leave out --intervals, --c-hat and --optimiser."
         )
     from vitalrates.inference.sampling import sample
 

@@ -16,6 +16,7 @@ COMMANDS = {
     "simulate": "write a simulated data set",
     "study": "run a built-in simulation study",
     "compare": "rank several models of one data set",
+    "select": "choose among the terms of a formula",
     "examples": "list the built-in examples and studies",
 }
 

@@ -102,7 +102,7 @@ def solution_warnings(
         deviance, df = statistics["deviance"], statistics["df"]
         yield (
             f"Lack of fit or overdispersion: the deviance is {deviance:.1f} on {df} degrees of "
-            f"freedom (p = {statistics['deviance_p']:.2g}). The standard errors are too small, by a "
-            f"factor of about {math.sqrt(deviance / df):.1f} if overdispersion is the cause; "
+            f"freedom (p = {statistics['deviance_p']:.2g}). The standard errors are too small, by "
+            f"a factor of about {math.sqrt(deviance / df):.1f} if overdispersion is the cause; "
             "--c-hat deviance corrects for that."
         )

@@ -114,7 +114,7 @@ def width_for(count: int, width: int) -> int:
 
 
 def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
-    """Raw keys, (index, 2), each of which depends on the seed, the stream and its own index alone."""
+    """Raw keys, (index, 2), each depending on the seed, the stream and its own index alone."""
     padded = np.resize(indices, max(256, 1 << (len(indices) - 1).bit_length()))
     return np.asarray(_keys(seed, stream, padded))[: len(indices)]
 

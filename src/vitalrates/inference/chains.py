@@ -21,7 +21,10 @@ LogDensity = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Plan:
-    """The static part of a run. `kernel` is a name, or makes a NumPyro kernel from `potential_fn`."""
+    """The static part of a run.
+
+    `kernel` is a name, or makes a NumPyro kernel from `potential_fn`.
+    """
 
     model: Model
     kernel: Any
@@ -66,7 +69,8 @@ def _drive(
         state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(2)))
         return (last, state), (read(state), total)
 
-    _, (positions, totals) = lax.scan(segment, (jnp.array(0), state), np.arange(plan.draws + 1))
+    start: tuple = (jnp.array(0), state)
+    _, (positions, totals) = lax.scan(segment, start, jnp.arange(plan.draws + 1))
     return positions[1:], totals[1:].mean(axis=0) / thin
 
 
@@ -170,7 +174,7 @@ def _transform_moves(target: Target, mode: Mode) -> list[metropolis.Move]:
         metropolis.Transform(partial(along, r.move), target.coordinates[r.lead][0]) for r in ridges
     ]
     if not moves:
-        # Without the model's help, the others follow their regression on each coordinate at the mode.
+        # Failing that, the others follow their regression on each coordinate at the mode.
         moves = [
             metropolis.Transform(partial(straight, i), i, lambda *_: jnp.zeros(()))
             for i in range(target.size)
@@ -220,7 +224,8 @@ def run_chains(
         return Run(straighten(chains.positions), chains.acceptance, heaviest=chains.heaviest)
 
     log_density: LogDensity = target.log_density
-    project, moves = None, None
+    moves: list[metropolis.Move] | None = None
+    project = None
     if plan.kernel == "single-site-mh":
         moves = [metropolis.Walk((i,)) for i in range(target.size)]
     elif plan.kernel == "blocked-mh":

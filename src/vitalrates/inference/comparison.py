@@ -29,6 +29,10 @@ class Comparison(pd.DataFrame):
     """
 
     _metadata: ClassVar[list[str]] = ["criterion", "tests", "averaged", "warnings"]
+    criterion: str
+    tests: pd.DataFrame | None
+    averaged: pd.DataFrame | None
+    warnings: tuple[str, ...]
 
 
 def _label(fit: Fit) -> str:
@@ -161,7 +165,8 @@ def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
             or fit.method == "transform-mh-published"
         ):
             raise ModelError(
-                f"{label!r} is by {fit.method}. Compare maximum-likelihood fits, or true posteriors."
+                f"{label!r} is by {fit.method}. Compare maximum-likelihood fits, or true "
+                "posteriors."
             )
     return dict(zip(labels, members, strict=True))
 
@@ -197,7 +202,8 @@ def compare(
             )
             if row["pareto_k"] > 0.7:
                 warnings.append(
-                    f"LOO and WAIC are unreliable for {label}: some units are very influential (Pareto k = {row['pareto_k']:.2f})."
+                    f"LOO and WAIC are unreliable for {label}: some units are very influential "
+                    f"(Pareto k = {row['pareto_k']:.2f})."
                 )
     else:
         general = max(members, key=lambda fit: fit.statistics["parameters"]).statistics
@@ -208,7 +214,8 @@ def compare(
         if c_hat == 1 and general.get("deviance_p", 1) < 0.01:
             ratio = general["deviance"] / general["df"]
             warnings.append(
-                f"The most general model fits badly, which favours complex models. Consider --c-hat {ratio:.3g}."
+                "The most general model fits badly, which favours complex models. Consider "
+                f"--c-hat {ratio:.3g}."
             )
 
     scores = np.array([row[criterion] for row in rows])

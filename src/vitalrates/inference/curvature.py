@@ -13,7 +13,7 @@ from vitalrates_kernels.optimisers import Evaluate, with_hessian
 def of_likelihood(
     layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
 ) -> Evaluate:
-    """For the negative log likelihood plus `penalty`, by the cheapest route that the model offers."""
+    """For the negative log likelihood plus `penalty`, by the cheapest route on offer."""
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         near = layout.model.expansion(layout.constrain(x), layout.data, is_observed=is_observed)

@@ -71,7 +71,7 @@ def for_each(
             key = (bound[index][0], structure, tuple(map(np.shape, leaves)))
             groups.setdefault(key, []).append(index)
 
-        fits = {}
+        fits: dict[int, Fit] = {}
         for (settled, _, _), members in groups.items():
             batch = Batch.of([padded[i] for i in members])
             results = work(settled, [bound[i][1] for i in members], batch, np.array(members))
@@ -130,7 +130,7 @@ def _likelihood_fit(data: Any, solution: Solution, level: float, intervals: str,
             data,
             solution.position,
             summary.names,
-            index,
+            int(index),
             estimate=summary.estimate[index],
             se=summary.se[index],
             floor=summary.log_likelihood - factor * profile_drop(level),
@@ -215,6 +215,14 @@ def fit(
             summary = take(summaries, i)
             failure = [f"The {chosen} estimate does not exist for these data."]
             warnings = failure * int(summary.status == Status.FAILED)
+            is_bare = (
+                np.isnan(summary.lower) & np.isnan(summary.se) & (summary.flag == Flag.ESTIMATED)
+            )
+            if is_bare.any() and not warnings:
+                warnings = [
+                    f"{chosen} gives no interval here for "
+                    f"{', '.join(np.array(summary.names.names)[is_bare][:12])}."
+                ]
             fits.append(_result(model, one, summary, warnings, method=chosen, level=level))
         return fits
 

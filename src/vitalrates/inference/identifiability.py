@@ -17,7 +17,10 @@ _LEVEL, _FALLEN = 1e-4, 1e-2  # falls in log likelihood
 
 
 def curvature_floor(gradient: Array) -> Array:
-    """Below this a direction is flat. A leftover gradient lends a bent ridge that much curvature."""
+    """Below this a direction is flat.
+
+    A leftover gradient lends a bent ridge that much curvature.
+    """
     return jnp.maximum(1e-4, 20 * jnp.max(jnp.abs(gradient), initial=0.0))
 
 

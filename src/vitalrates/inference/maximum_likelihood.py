@@ -188,7 +188,7 @@ def maximise(
 
     def solve(part: Batch, optimiser: str) -> Solution:
         width = width_for(part.size, model.batch_width)
-        start = np.full((part.size, size), np.nan)
+        start: Any = np.full((part.size, size), np.nan)
         if optimiser in ("lbfgs", "adam") and size:
             start = run(_descend, (model, optimiser), part, width=width, work="brief")
         shared = (level, 1e-5 if is_study else 0.0, _SCORING_STEPS * (optimiser == "auto"))

@@ -154,7 +154,8 @@ def _run_kernel(
         part, tried = batch.take(todo), take(effort, todo)
         each = (
             keys[todo]
-            + np.uint32([0, 1]) * (4 * tried.thin + tried.caution).astype(np.uint32)[:, None],
+            + np.array([0, 1], np.uint32)
+            * (4 * tried.thin + tried.caution).astype(np.uint32)[:, None],
             take(mode, todo),
             tried,
         )

@@ -35,7 +35,8 @@ def _predict(model: Model, data: Any, inputs: Any, positions: Array, level: floa
         def quantities(x: Array) -> Any:
             return flatten_quantities(model.predicted(layout.constrain(x), layout.data, row))
 
-        return summarise_draws(*lax.map(jax.vmap(quantities), positions), level)[0]
+        names, values = lax.map(jax.vmap(quantities), positions)
+        return summarise_draws(names, values, level)[0]
 
     return lax.map(one, inputs)
 

@@ -51,10 +51,10 @@ def _number(node: ast.expr) -> float:
         return _number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
     if (
         isinstance(node, ast.Constant)
-        and type(node.value) in (int, float)
+        and isinstance(node.value, int | float)
         and math.isfinite(node.value)
-    ):  # type: ignore[arg-type]
-        return float(node.value)  # type: ignore[arg-type]
+    ):
+        return float(node.value)
     raise ValueError("its arguments must be plain numbers")
 
 
@@ -179,7 +179,7 @@ def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) ->
     ]
     for name in given:
         check_choice("free parameter to give a prior called", name, dict.fromkeys(free))
-    texts = {}
+    texts: dict[str, str] = {}
     for slot in slots:
         parameter, link, own = slot.parameter, LINKS[slot.parameter.constraint], {}
         low, high = parameter.limits or (link.low, link.high)
@@ -194,7 +194,8 @@ def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) ->
             start, end = support(prior)
             if np.any((np.asarray(start) >= high) | (np.asarray(end) <= low)):
                 raise ModelError(
-                    f"The prior for {parameter.name} gives no weight to its range, {low:g} to {high:g}."
+                    f"The prior for {parameter.name} gives no weight to its range, {low:g} to "
+                    f"{high:g}."
                 )
             cut = f", within [{low:g}, {high:g}]" * bool(
                 np.any(np.asarray(start) < low) or np.any(np.asarray(end) > high)

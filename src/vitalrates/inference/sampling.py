@@ -19,8 +19,9 @@ from vitalrates.results import estimates_of
 from vitalrates.status import Status
 
 NOT_THE_POSTERIOR = (
-    "This is not the posterior. The published algorithm sets each rate from the data and the shape, "
-    "so its chain stays on a curve and its intervals are too narrow. Use it only for comparisons."
+    "This is not the posterior. The published algorithm sets each rate from the data and the "
+    "shape, so its chain stays on a curve and its intervals are too narrow. Use it only for "
+    "comparisons."
 )
 
 
@@ -45,24 +46,36 @@ def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
     if is_inaccurate:
         yield assessment.inaccuracy_warning(plan.model, float(sample.inaccuracy))
     elif summary.status == Status.FAILED:
-        yield "Sampling failed: the posterior density is not finite. Check the data, fixed values and priors."
+        yield (
+            "Sampling failed: the posterior density is not finite. Check the data, fixed values "
+            "and priors."
+        )
     if summary.status == Status.FAILED:
         return
     if sample.run.divergences:
-        yield f"NUTS had {sample.run.divergences} divergent transitions, so it may have missed part of the posterior. Tighter priors or a simpler model may help."
+        yield (
+            f"NUTS had {sample.run.divergences} divergent transitions, so it may have missed part "
+            "of the posterior. Tighter priors or a simpler model may help."
+        )
     if summary.status == Status.NOT_CONVERGED:
         assert sample.detail is not None
         is_poor = (sample.rhat > mcmc.MOST_RHAT) | (
             np.minimum(summary.ess, sample.detail.ess_tail) < mcmc.LEAST_ESS
         )
         names = ", ".join(np.array(summary.names.names)[is_poor][:12])
-        cause = f"R-hat is above {mcmc.MOST_RHAT}, or the effective sample size below {mcmc.LEAST_ESS}, for {names}"
+        cause = (
+            f"R-hat is above {mcmc.MOST_RHAT}, or the effective sample size below "
+            f"{mcmc.LEAST_ESS}, for {names}"
+        )
         remedy = (
             "Leave the length to the sampler"
             if is_length_given
             else "Try nuts, tighter priors or a simpler model"
         )
-        yield f"The chains mixed poorly, so these numbers cannot be trusted: {cause if names else 'they did not explore the tails'}. {remedy}."
+        yield (
+            "The chains mixed poorly, so these numbers cannot be trusted: "
+            f"{cause if names else 'they did not explore the tails'}. {remedy}."
+        )
 
 
 def _posterior(

@@ -6,8 +6,7 @@ import re
 from collections.abc import Iterable
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "nd", "missing", "#n/a", "<na>", "?"]
-    + [".", "-", "--", "\u2013", "\u2014", "\\n"]
+    "|na|n/a|n.a.|nan|null|none|nil|nd|missing|#n/a|<na>|?|.|-|--|\u2013|\u2014|\\n".split("|")  # noqa: SIM905
 )
 
 _SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")

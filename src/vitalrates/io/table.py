@@ -177,14 +177,14 @@ class Table:
 
     def covariates(self, names: Sequence[str], *, allow_missing: bool = False) -> pd.DataFrame:
         """These columns for a formula: numbers where most cells are numbers, otherwise factors."""
-        frame = {}
+        frame: dict[str, Any] = {}
         for name in names:
             column = self.require(name, is_role=False)
             if self.is_number(column).sum() > np.sum(~self.is_missing(column)) / 2:
                 frame[name] = self.numbers(column, allow_missing=allow_missing)
             else:
                 texts = self.text(column, allow_missing=allow_missing)
-                frame[name] = pd.Categorical(np.where(texts == "", None, texts))  # type: ignore[call-overload]
+                frame[name] = pd.Categorical([text or None for text in texts])
         return pd.DataFrame(frame, index=range(len(self)))
 
     def take(self, rows: Any) -> "Table":
@@ -249,7 +249,8 @@ def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadO
         grids = [grid for grid in grids if header_index(grid.rows, expected) is not None] or grids
     if len(grids) > 1:
         raise DataError(
-            f"There are several tables: {', '.join(g.name for g in grids)}. Choose one with --sheet NAME."
+            f"There are several tables: {', '.join(g.name for g in grids)}. Choose one with "
+            "--sheet NAME."
         )
     names, rows, numbers, notes = find_body(grids[0], expected)
     table = Table(

@@ -55,7 +55,8 @@ class Experiment:
             fitted = fitted.bind(self.design)[0]
             if fitted.formulas != model.formulas:
                 raise ModelError(
-                    "In a study, the model that fits needs the formulas of the one that simulates. To leave a term out, fix its coefficient at 0."
+                    "In a study, the model that fits needs the formulas of the one that "
+                    "simulates. To leave a term out, fix its coefficient at 0."
                 )
             if is_sampler:
                 check_priors(fitted, self.design, self.priors)

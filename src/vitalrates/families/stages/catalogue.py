@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from vitalrates.catalogue import (
 )
 from vitalrates.errors import ModelError
 from vitalrates.families.stages.counts import StageCounts, design
+from vitalrates.families.stages.deaths import StageHazards, read_deaths
 from vitalrates.families.stages.durations import DURATIONS
 from vitalrates.families.stages.model import StageDuration
 from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
@@ -67,7 +68,7 @@ def methods() -> list[Scenario]:
     """Laplace matching needs the shapes and hazards, so `mle-informed` is given them too."""
     scenarios = []
     for scenario in (no_mortality(), constant(), linear()):
-        model, known = scenario.model, {"shape": 2.0}
+        model, known = cast(StageDuration, scenario.model), {"shape": 2.0}
         stages = model.stages_of(scenario.design)
         for name in {"hazard", "hazard_slope"} & set(stages):
             values = np.broadcast_to(scenario.truth[name], len(stages[name]))
@@ -165,7 +166,8 @@ CATALOGUE = Catalogue(
             model_options=[
                 Option(
                     "mortality",
-                    "none, constant or linear, for all stages or as a list (by default, what the columns imply)",
+                    "none, constant or linear, for all stages or as a list (by default, what the "
+                    "columns imply)",
                     parse=words,
                     metavar="KIND",
                 ),
@@ -185,7 +187,19 @@ CATALOGUE = Catalogue(
                 Option("inversion", "force a rule, for comparisons", choices=INVERSIONS),
             ],
             simulator=_SIMULATOR,
-        )
+        ),
+        "stage-hazards": Entry(
+            model=StageHazards,
+            read=read_deaths,
+            model_options=[
+                Option(
+                    "bandwidth",
+                    "half the width of the smoothing window",
+                    parse=float,
+                    metavar="TIME",
+                )
+            ],
+        ),
     },
     examples={
         "nematode": Example(
@@ -200,7 +214,10 @@ CATALOGUE = Catalogue(
         "puberty": Example(
             models=("stages",),
             path=_FOLDER / "puberty_stages.csv",
-            about="Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, table 6.4)",
+            about=(
+                "Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, "
+                "table 6.4)"
+            ),
         ),
         **{
             f"pham-a{k}": Example(

@@ -52,7 +52,7 @@ class StageCounts(Data):
     @property
     def sees_dead(self) -> np.ndarray:
         """(stage,): whether the animals that died in each stage are counted, alone or not."""
-        return self.pooling[len(self.stages) :].any(axis=1)
+        return self.pooling[len(self.stages) :].sum(axis=1) > 0
 
     def to_frame(self) -> "pd.DataFrame":
         """The wide table."""
@@ -77,7 +77,8 @@ def check_stages(stages: Sequence[str], source: str) -> None:
     if not 2 <= len(stages) <= MOST_STAGES or len(set(stages)) < len(stages):
         raise DataError(
             f"{source} has the stages {', '.join(stages[:40]) or '(none)'}, but needs from 2 to "
-            f"{MOST_STAGES} different ones, the final stage included. Name them with --stages a,b,c."
+            f"{MOST_STAGES} different ones, the final stage included. Name them with --stages "
+            "a,b,c."
         )
 
 

@@ -6,7 +6,7 @@ With L the derivative of log b_i, the transform of being alive in stage j change
 for i < j, and by minus the transform of having left it times L for i = j.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +49,8 @@ def expand(
     stages, kinds, samples = len(rates.spread), 2 + process.has_deaths, len(count)
     shape, rate, hazard = rates.spread[:, None], rates.location[:, None], rates.hazard[:, None]
     log_leave, reciprocal, _, left, alive = closed_form(contour, process, rates)
+    real: Any
+    imaginary: Any
     real, imaginary = contour.nodes[0] + hazard[:-1] + rate, contour.nodes[1]
     norm = real**2 + imaginary**2
     inverse = real / norm, -imaginary / norm  # of rate + hazard + s

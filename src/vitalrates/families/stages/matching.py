@@ -17,15 +17,13 @@ from vitalrates.families.stages.durations import Process, Rates, survivors
 from vitalrates.families.stages.start import cell_shares, guess
 from vitalrates.layout import Layout, flatten_quantities
 from vitalrates.parameters import Quantity
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Summary
+from vitalrates.summary import Summary, bootstrap_summary
 from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:
     from vitalrates.families.stages.model import StageDuration
 
 RESAMPLES = 1000
-_MOST_LOST = 0.1  # of the resamples, before the interval is withheld
 
 
 class Occupation(NamedTuple):
@@ -169,7 +167,8 @@ def _known(model: "StageDuration", data: StageCounts) -> tuple[Rates, list[bool]
     is_free = {name: slot.source >= 0 for name, slot in slots.items()}
     if np.any(is_free["shape"] == is_free["rate"]):
         raise ModelError(
-            "Laplace matching needs either the shape or the rate of each stage: give --fix shape=2, say."
+            "Laplace matching needs either the shape or the rate of each stage: give --fix "
+            "shape=2, say."
         )
     kinds, is_unknown = np.array(model.hazards(data)), np.zeros(len(data.stages), bool)
     is_unknown[kinds != "none"] = is_free.get("hazard", [])
@@ -182,7 +181,7 @@ def _known(model: "StageDuration", data: StageCounts) -> tuple[Rates, list[bool]
             "constant one can be left out, if the dead are counted by stage."
         )
     params = {name: np.where(is_free[name], 1.0, slot.fixed) for name, slot in slots.items()}
-    return model.rates(params, data), list(~is_free["shape"]), is_unknown  # type: ignore[arg-type]
+    return model.rates(params, data), list(~is_free["shape"]), is_unknown
 
 
 def laplace_matching(
@@ -221,19 +220,7 @@ def laplace_matching(
     counts = multinomial(key, size, jnp.broadcast_to(data.count, (RESAMPLES, *data.count.shape)))
     counts = counts * (data.size / jnp.maximum(size, 1))[:, None]
     names, values = lax.map(estimate, jnp.concatenate([data.count[None], counts]), batch_size=143)
-    point, resampled = values[0], values[1:]
     is_fixed = np.concatenate(
         [knows_shape, np.invert(knows_shape), np.zeros(len(estimated) + len(labels), bool)]
     )
-    has_spread = (
-        ~is_fixed & (jnp.mean(jnp.isnan(resampled), axis=0) <= _MOST_LOST) & jnp.isfinite(point)
-    )
-    limits = jnp.nanquantile(resampled, jnp.array([1 - level, 1 + level]) / 2, axis=0)
-    se, lower, upper = jnp.where(
-        has_spread, jnp.vstack([jnp.nanstd(resampled, axis=0, ddof=1), limits]), jnp.nan
-    )
-    flag = jnp.where(is_fixed, Flag.FIXED, Flag.ESTIMATED)
-    status = jnp.where(jnp.isfinite(point).all(), Status.OK, Status.FAILED)
-    return Summary(
-        names, point, se, lower, upper, flag, point * jnp.nan, status, jnp.array(jnp.nan)
-    )
+    return bootstrap_summary(names, values[0], values[1:], level, is_fixed=is_fixed)

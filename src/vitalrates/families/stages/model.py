@@ -359,16 +359,23 @@ class StageDuration(StageStructure):
         data, kinds = fit.data, self.hazards(fit.data)
         seen = np.asarray(data.count).any(axis=0) @ data.pooling.T > 0
         if unseen := [stage for stage, was in zip(data.stages, seen, strict=False) if not was]:
-            yield f"No animal was seen alive in {', '.join(unseen)}, so the data say little about the durations there."
+            yield (
+                f"No animal was seen alive in {', '.join(unseen)}, so the data say little about "
+                "the durations there."
+            )
         if self.misses_dead(data) and not self.is_poisson(data):
             consequence = (
                 "hazards are not identified, only their differences"
                 if "none" not in kinds
-                else "each hazard is only the excess over that of the stages without one, and is weakly determined"
+                else (
+                    "each hazard is only the excess over that of the stages without one, and is "
+                    "weakly determined"
+                )
             )
             yield (
-                f"Not all the dead are counted, so the fit conditions on being seen. A hazard common "
-                f"to all stages then cancels: {consequence}. Give --initial N or the sampling effort."
+                "Not all the dead are counted, so the fit conditions on being seen. A hazard "
+                f"common to all stages then cancels: {consequence}. Give --initial N or the "
+                "sampling effort."
             )
 
     def plot(self, fit: "Fit", figure: "Figure") -> None:

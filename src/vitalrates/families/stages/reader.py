@@ -100,8 +100,9 @@ def _long(table: Table, stages: Sequence[str] | None, covariates: list[str]) -> 
     notes = []
     if keys["repeat"].any():
         notes.append(
-            "Some stages have several rows at one time, which were read as separate samples. If they "
-            "are repeat counts or different cohorts, use --where, --by or --column replicate=NAME."
+            "Some stages have several rows at one time, which were read as separate samples. If "
+            "they are repeat counts or different cohorts, use --where, --by or --column "
+            "replicate=NAME."
         )
     if stages is None:
         numbered = [re.fullmatch(r"(\D*)(\d+)", name) for name in living]
@@ -117,7 +118,8 @@ def _long(table: Table, stages: Sequence[str] | None, covariates: list[str]) -> 
             ):
                 living = timed
                 notes.append(
-                    f"Stages were ordered by when they are seen: {', '.join(living)}. If that is wrong, give --stages."
+                    f"Stages were ordered by when they are seen: {', '.join(living)}. If that is "
+                    "wrong, give --stages."
                 )
     return _Tally(table.take(first), {name: counts[name] for name in (*living, *dead)}, notes)
 
@@ -147,7 +149,8 @@ def _members(names: Sequence[str], source: str) -> tuple[list[str], list[tuple[i
             for part in match[1].split("+"):
                 if normal(part) not in index:
                     raise DataError(
-                        f"{source}, column {name}: there is no stage {part!r}. {choices_hint(part, stages)}"
+                        f"{source}, column {name}: there is no stage {part!r}. "
+                        f"{choices_hint(part, stages)}"
                     )
             members.append(tuple(len(stages) + index[normal(part)] for part in match[1].split("+")))
     return stages, members
@@ -242,7 +245,8 @@ def _build(
         sign = "are not whole numbers" if np.any(count % 1 > 0) else "add up to 100 in every sample"
         notes.append(
             f"The counts {sign}. If they are percentages or shares, the standard errors are not "
-            "meaningful until you give the number of animals in each sample, with --totals N or --totals COLUMN."
+            "meaningful until you give the number of animals in each sample, with --totals N or "
+            "--totals COLUMN."
         )
     total = samples.find("total")
     if total is not None and total not in extra and total != samples.find("initial"):
@@ -256,9 +260,9 @@ def _build(
             samples.fail(
                 row,
                 total,
-                f"the total is {given[row]:g}, but {', '.join(columns)} add up to {data.size[row]:g}. Correct "
-                f"it, or pick the columns with --stages. If the rest died, use --initial {total}; "
-                f"if the counts are percentages, --totals {total}.",
+                f"the total is {given[row]:g}, but {', '.join(columns)} add up to "
+                f"{data.size[row]:g}. Correct it, or pick the columns with --stages. If the rest "
+                f"died, use --initial {total}; if the counts are percentages, --totals {total}.",
             )
 
     if initial is not None or samples.find("initial"):
@@ -268,7 +272,8 @@ def _build(
             samples.fail(
                 row,
                 None,
-                f"{count[row].sum():g} animals were counted, but {start[row]:g} started. Correct the counts or --initial.",
+                f"{count[row].sum():g} animals were counted, but {start[row]:g} started. Correct "
+                "the counts or --initial.",
             )
         if not is_dead.any():
             count = np.column_stack([count, np.maximum(missing, 0)])
@@ -288,7 +293,8 @@ def _build(
     ):
         notes.append(
             f"The stages were read in the order {', '.join(labels)}, but are seen in the order "
-            f"{', '.join(sorted(when, key=when.__getitem__))}. If the columns are out of order, or one is not a stage, give --stages."
+            f"{', '.join(sorted(when, key=when.__getitem__))}. If the columns are out of order, "
+            "or one is not a stage, give --stages."
         )
 
     order = np.argsort(time, kind="stable")
@@ -330,7 +336,7 @@ def read(
 
     Args:
         stages: the stages, in order, if the table has other columns too.
-        initial: how many animals each sample started with (a number or a column); the rest are dead.
+        initial: the animals each sample started with (a number or a column); the rest are dead.
         totals: for percentages, the animals in each sample (a number or a column).
         covariates: the columns that formulas will use.
         options: `columns`, `where`, `sheet`, `by`, `decimal` and `date_order`, as for every reader.

@@ -130,8 +130,8 @@ class StageStructure(Model):
             any(self.process(data).by_quadrature) or len(data.time) > 300
         ):
             raise ModelError(
-                f"--inversion {self.inversion} needs gamma durations, no linear hazard, and at most "
-                "300 samples. Leave the choice to the model."
+                f"--inversion {self.inversion} needs gamma durations, no linear hazard, and at "
+                "most 300 samples. Leave the choice to the model."
             )
         if not self.formulas:
             return self, data.replace(cohort=None, cohorts=(), regressions=None, matrices=None)
@@ -153,9 +153,9 @@ class StageStructure(Model):
         moved = seen[:, data.pooling[0] == 0].any(axis=1)
         for k in np.flatnonzero(moved & (data.time <= self.origin)):
             raise DataError(
-                f"{data.source}: at time {data.time[k]:g} some animals are past {data.stages[0]} or "
-                f"dead, but all start in it at time {self.origin:g}. Give an earlier --origin, or "
-                "--origin unknown."
+                f"{data.source}: at time {data.time[k]:g} some animals are past {data.stages[0]} "
+                f"or dead, but all start in it at time {self.origin:g}. Give an earlier --origin, "
+                "or --origin unknown."
             )
         if not np.any(data.time > self.origin):
             raise DataError(
@@ -171,7 +171,7 @@ class StageStructure(Model):
         """The unit of the default priors. It depends on the design, not on the counts."""
         if self.origin == "unknown":
             return jnp.maximum(jnp.ptp(data.time), 1e-3 * jnp.max(jnp.abs(data.time)))
-        return jnp.max(data.time) - self.origin
+        return jnp.max(data.time) - float(self.origin)
 
     def parameters(self, data: StageCounts) -> list[Parameter]:
         duration, span = DURATIONS[self.duration], self.time_span(data)

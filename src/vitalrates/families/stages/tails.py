@@ -1,7 +1,7 @@
 """Tiny probabilities of gamma stages, to relative accuracy.
 
-Inversion has an absolute error, so the log of a probability below about 1e-12 is noise. Shifting the
-contour to a cell's saddle point inverts exp(-shift t) f(t) instead, which peaks at the time in
+Inversion has an absolute error, so the log of a probability below about 1e-12 is noise. Shifting
+the contour to a cell's saddle point inverts exp(-shift t) f(t) instead, which peaks at the time in
 question. That is exact for any shift, so derivatives need not pass through the search for it.
 """
 

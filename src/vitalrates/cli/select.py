@@ -1,0 +1,54 @@
+"""`vitalrates select MODEL FILE --formula ...`"""
+
+from collections.abc import Sequence
+
+from vitalrates import registry
+from vitalrates.cli.options import choose_model, print_json, warn
+from vitalrates.tables import printable
+
+
+def run(arguments: Sequence[str]) -> int:
+    name, parser = choose_model("select", arguments)
+    from vitalrates.cli import inputs
+    from vitalrates.inference.selection import select
+
+    entry = registry.entry(name)
+    inputs.add_data_options(parser, entry)
+    inputs.add_model_options(parser, entry)
+    group = parser.add_argument_group("selection")
+    group.add_argument(
+        "--search",
+        choices=("stepwise", "all"),
+        default="stepwise",
+        help="likelihood-ratio steps (the default), or all subsets",
+    )
+    group.add_argument(
+        "--force", action="append", default=[], metavar="TERM", help="keep it in every model"
+    )
+    group.add_argument(
+        "--alpha", type=float, default=0.1, help="the level of the steps' tests (0.1)"
+    )
+    group.add_argument("--criterion", choices=("aicc", "aic", "bic"), default="aicc")
+    group.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    flags = parser.parse_args(arguments[1:])
+
+    model = inputs.build_model(entry, flags)
+    data = inputs.read_data(name, flags, [model])
+    objects, status = [], 0
+    for key, one in (data if flags.by else {None: data}).items():
+        result = select(
+            model,
+            one,
+            search=flags.search,
+            force=flags.force,
+            alpha=flags.alpha,
+            criterion=flags.criterion,
+        )
+        objects.append(result.to_dict() | ({} if key is None else {"group": key}))
+        if not flags.json:
+            print(("" if key is None else printable(f"{flags.by} = {key}\n")) + result._table())
+        warn(result.warnings, "" if key is None else f"{key}: ")
+        status |= not result.fit.succeeded
+    if flags.json:
+        print_json(objects if flags.by else objects[0])
+    return status

@@ -1,0 +1,200 @@
+"""Hazards by stage from known times of death (Pham 2016, section 3.3.2).
+
+A Cox model for each stage gives Breslow's cumulative hazard. Its steps are smoothed with the
+Epanechnikov kernel, and a straight line through the result gives `hazard` and `hazard_slope`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.data import Data, host, record, rows, static
+from vitalrates.errors import DataError, ModelError
+from vitalrates.formulas import Regression, build_regression, split_formulas, variables
+from vitalrates.layout import Names
+from vitalrates.model import Estimator, Model
+from vitalrates.parameters import element_names
+from vitalrates.summary import Summary, bootstrap_summary
+from vitalrates_kernels.optimisers import newton, with_hessian
+from vitalrates_kernels.risk_sets import (
+    RiskSets,
+    hazard_increments,
+    partial_log_likelihood,
+    risk_sets,
+)
+
+if TYPE_CHECKING:
+    from vitalrates.io.table import ReadOptions, Table
+    from vitalrates.results import Fit
+
+ROLES = ("time", "stage", "dead", "entry")
+RESAMPLES = 400
+_STATES = {"1": 1, "true": 1, "yes": 1, "dead": 1, "0": 0, "false": 0, "no": 0, "alive": 0}
+
+
+@record
+class StageDeaths(Data):
+    """A row for each animal or, if `by_age`, for each stay of an animal in a stage."""
+
+    time: Any = rows()  # (row,) until death or the end of watching
+    stage: Any = rows()  # (row,) index into `stages`; -1 for a stage in which none died
+    dead: Any = rows()
+    stages: tuple[str, ...] = static()
+    by_age: bool = static()  # whether time is that spent in the stage, not since the cohort started
+    covariates: "Table | None" = host(default=None)
+    matrix: Any = rows(default=None)  # (row, term)
+    regression: Regression | None = None
+
+
+def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
+    """Read `time`, `stage`, `dead` (1 or 0) and optionally `entry`, when the stage began."""
+    from vitalrates.io.table import read_table
+
+    def build(table: "Table") -> StageDeaths:
+        by_age, states = (
+            table.find("entry") is not None,
+            [text.lower() for text in table.text("dead")],
+        )
+        table.check(
+            [state not in _STATES for state in states],
+            "dead",
+            "'{}' is not 1 (died) or 0. Correct the cell.",
+        )
+        dead = np.array([_STATES[state] for state in states], bool)
+        time = table.numbers("time") - (table.numbers("entry") if by_age else 0)
+        table.check(
+            time <= 0, "time", "{} is not after the entry, or after time 0. Correct the cell."
+        )
+        names = table.text("stage", allow_missing=not by_age)
+        table.check(
+            dead & (names == ""), "stage", "the animal died, so its stage is needed. Fill it in."
+        )
+        stages = tuple(name for name in dict.fromkeys(names) if dead[names == name].any())
+        if not 1 <= len(stages) <= 30:
+            raise DataError(
+                f"{table.source} has deaths in {len(stages)} stages, but needs them in 1 to 30. "
+                "Check the columns dead and stage."
+            )
+        index = np.array([stages.index(name) if name in stages else -1 for name in names])
+        return StageDeaths(
+            weight=np.ones(len(time)),
+            time=time,
+            stage=index,
+            dead=dead,
+            stages=stages,
+            by_age=by_age,
+            covariates=table,
+            notes=table.notes,
+        )
+
+    return read_table(source, ROLES, build, **options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageHazards(Model):
+    """Straight-line hazards for each stage, with intervals from resampling the rows.
+
+    `bandwidth` is the kernel's half width; by default a tenth of the times used, which are those up
+    to the 95th percentile. With `formulas="hazard ~ ..."` each stage has its own coefficients, and
+    the line is the baseline, at covariates of 0.
+    """
+
+    name: ClassVar[str] = "stage-hazards"
+    default_method: ClassVar[str] = "smoothed-breslow"
+    bandwidth: float | None = None
+
+    def bind(self, data: StageDeaths) -> tuple[Self, StageDeaths]:
+        if not isinstance(data, StageDeaths) or data.covariates is None:
+            raise ModelError("This model needs data from vitalrates.stages.read_deaths.")
+        if self.fix or self.shared:
+            raise ModelError("stage-hazards cannot fix or share parameters.")
+        if self.bandwidth is not None and not 0 < self.bandwidth < np.inf:
+            raise ModelError("The bandwidth must be positive.")
+        terms = split_formulas(self.formulas, ["hazard"]).get("hazard", "1")
+        if not variables([terms]):
+            return self, data.replace(matrix=None, regression=None)
+        regression, matrix = build_regression(
+            terms, data.covariates.covariates(variables([terms])), intercept=False
+        )
+        return self, data.replace(matrix=matrix, regression=regression)
+
+    def estimators(self) -> Mapping[str, Estimator]:
+        return {"smoothed-breslow": _smoothed_breslow}
+
+    def warnings(self, fit: "Fit") -> Sequence[str]:
+        if fit.data.by_age:
+            return ()
+        return [
+            "Without an entry column, every living animal counts as at risk in every stage, and "
+            "time runs from the cohort's start, as in the source. These are not hazards within "
+            "the stages."
+        ]
+
+
+def _line(model: StageHazards, data: StageDeaths, sets: RiskSets, end: Array) -> Array:
+    """The intercept, the slope and any coefficients, for one stage."""
+    predictor, coefficients = jnp.zeros_like(data.time), jnp.zeros(0)
+    if data.regression is not None:
+        whitened = data.matrix @ data.regression.basis
+
+        def loss(x: Array) -> Array:
+            return -sets.weight @ partial_log_likelihood(whitened @ x, sets, ties="breslow")
+
+        found = newton(with_hessian(loss), jnp.zeros(whitened.shape[1]), max_steps=40)
+        exists = (found.decrement < 1e-6) & (jnp.linalg.eigvalsh(found.point.curvature)[0] > 1e-4)
+        coefficients = jnp.where(exists, data.regression.basis @ found.point.position, jnp.nan)
+        predictor = data.matrix @ coefficients
+
+    # Windows stay within the times used, so a straight line is smoothed into itself.
+    width = (
+        end / 10
+        if model.bandwidth is None
+        else jnp.where(2 * model.bandwidth < end, model.bandwidth, jnp.nan)
+    )
+    grid = width + (end - 2 * width) * np.linspace(0, 1, 41)
+    kernel = 0.75 * jnp.maximum(1 - ((grid[:, None] - data.time) / width) ** 2, 0) / width
+    smoothed = kernel @ hazard_increments(predictor, sets)
+    precision = (data.time >= grid[:, None]) @ sets.weight
+    centre = jnp.average(grid, weights=precision)
+    slope = jnp.sum(precision * (grid - centre) * smoothed) / jnp.sum(
+        precision * (grid - centre) ** 2
+    )
+    return jnp.concatenate(
+        [
+            jnp.stack([jnp.average(smoothed, weights=precision) - slope * centre, slope]),
+            coefficients,
+        ]
+    )
+
+
+def _smoothed_breslow(model: StageHazards, key: Array, data: StageDeaths, level: Array) -> Summary:
+    def one_stage(stage: Array) -> Array:
+        weight = data.weight * ((data.stage == stage) | (not data.by_age))
+        sets = risk_sets(data.time, data.dead & (data.stage == stage), weight)
+        end = jnp.nanquantile(jnp.where(weight > 0, data.time, jnp.nan), 0.95)
+
+        def resample(index: Array) -> Array:
+            # Rubin's Bayesian bootstrap: exponential weights never empty a risk set.
+            factor = jax.random.exponential(jax.random.fold_in(key, index), weight.shape)
+            return _line(
+                model, data, sets._replace(weight=weight * jnp.where(index == 0, 1.0, factor)), end
+            )
+
+        return lax.map(resample, np.arange(RESAMPLES + 1))
+
+    values = (
+        lax.map(one_stage, np.arange(len(data.stages)))
+        .transpose(1, 2, 0)
+        .reshape(RESAMPLES + 1, -1)
+    )
+    names = element_names("hazard", data.stages) + element_names("hazard_slope", data.stages)
+    for term in data.regression.terms if data.regression else ():
+        names += [f"hazard:stage[{stage}]:{term}" for stage in data.stages]
+    return bootstrap_summary(
+        Names(tuple(names), ("real",) * len(names)), values[0], values[1:], level
+    )

@@ -1,0 +1,42 @@
+import jax
+import numpy as np
+import pytest
+
+from vitalrates_kernels.risk_sets import hazard_increments, partial_log_likelihood, risk_sets
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def by_enumeration(predictor, time, event, entry, strata, ties):
+    total = hazard = 0.0
+    risk = np.exp(predictor)
+    for group, moment in set(zip(strata[event], time[event], strict=True)):
+        present = (strata == group) & (entry < moment) & (time >= moment)
+        dying = present & event & (time == moment)
+        steps = np.arange(dying.sum()) / dying.sum() * (ties == "efron")
+        denominators = risk[present].sum() - steps * risk[dying].sum()
+        total += predictor[dying].sum() - np.log(denominators).sum()
+        hazard += np.sum(1 / denominators)
+    return total, hazard
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("is_plain", [True, False])
+def test_partial_likelihood_matches_enumeration(ties, is_plain):
+    rng = np.random.default_rng(1)
+    entry = rng.integers(0, 5, 70) * (1.0 - is_plain)
+    time, event = entry + rng.integers(1, 7, 70), rng.random(70) < 0.7
+    strata, predictor = rng.integers(0, 3, 70) * (1 - is_plain), rng.normal(size=70)
+    weight = (np.arange(70) < 60) * 1.0
+
+    @jax.jit
+    def compute(predictor, time, event, entry, strata):
+        extra = {} if is_plain else {"entry": entry, "strata": strata}
+        sets = risk_sets(time, event, weight, **extra)
+        terms = partial_log_likelihood(predictor, sets, ties=ties)
+        return weight @ terms, hazard_increments(predictor, sets, ties=ties).sum()
+
+    arrays = predictor, time, event, entry, strata
+    np.testing.assert_allclose(
+        compute(*arrays), by_enumeration(*(a[:60] for a in arrays), ties), rtol=1e-12
+    )
