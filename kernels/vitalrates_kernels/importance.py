@@ -24,7 +24,7 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
     """Normalised log weights, (draw,), and the tail's shape k. Above 0.7 they cannot be trusted."""
     count = len(log_weights)
     length = math.ceil(min(count / 5, 3 * math.sqrt(count)))
-    log_weights = log_weights - log_weights.max()
+    log_weights = log_weights - jnp.max(log_weights)
     order = jnp.argsort(log_weights)[-length - 1 :]
     threshold = jnp.exp(log_weights[order[0]])
     excess = jnp.exp(log_weights[order[1:]]) - threshold

@@ -46,6 +46,7 @@ class Model:
 
     name: ClassVar[str] = "model"
     default_method: ClassVar[str] = "mle"
+    reports_criteria: ClassVar[bool] = False  # DIC, WAIC and LOO with every posterior
 
     fix: Any = ()
     shared: Any = ()
@@ -210,6 +211,11 @@ class Model:
     def inaccuracy(self, params: Params, data: Any) -> Array:
         """The error in the total log likelihood, from a check against a finer resolution."""
         return jnp.zeros(())
+
+    @property
+    def accuracy(self) -> float:
+        """The largest `inaccuracy` that a fit may have."""
+        return 1e-4
 
     @property
     def is_resolution_forced(self) -> bool:

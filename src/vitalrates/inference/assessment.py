@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from vitalrates.errors import ModelError
-from vitalrates.inference.maximum_likelihood import ACCURACY, Solution
+from vitalrates.inference.maximum_likelihood import Solution
 from vitalrates.model import Model
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Summary
@@ -89,7 +89,7 @@ def solution_warnings(
             "that the model, with its fixed values, makes impossible."
         )
         return
-    if not error < ACCURACY:
+    if not error < model.accuracy:
         yield inaccuracy_warning(model, error)
     if status == Status.NOT_CONVERGED:
         yield (

@@ -59,7 +59,7 @@ def _drive(
 ) -> tuple:
     """The kept positions, and the mean of `step(count, state)`'s second result after warm-up."""
 
-    def segment(carry: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def segment(carry: tuple, index: Array) -> tuple[tuple, Any]:
         def advance(count: Array, inner: tuple) -> tuple:
             state, record = step(count, inner[0])
             return state, inner[1] + record
@@ -70,7 +70,8 @@ def _drive(
         return (last, state), (read(state), total)
 
     start: tuple = (jnp.array(0), state)
-    _, (positions, totals) = lax.scan(segment, start, jnp.arange(plan.draws + 1))
+    kept: Any = lax.scan(segment, start, jnp.arange(plan.draws + 1))[1]
+    positions, totals = kept
     return positions[1:], totals[1:].mean(axis=0) / thin
 
 

@@ -13,10 +13,10 @@ from scipy import special
 from vitalrates.data import fingerprint
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference.assessment import small_sample_penalty
+from vitalrates.inference.criteria import influence_warnings, posterior_criteria, sum_error
 from vitalrates.layout import Names
 from vitalrates.results import Fit
 from vitalrates.summary import wald_limits
-from vitalrates_kernels.importance import pareto_smooth
 
 Row = dict[str, Any]
 
@@ -60,34 +60,6 @@ def _likelihood_row(fit: Fit, c_hat: float) -> Row:
         "qaicc": twice / c_hat + small_sample_penalty(count + (c_hat > 1), size),
         "bic": twice + count * np.log(size),
     }
-
-
-def _posterior_row(fit: Any) -> tuple[Row, np.ndarray, np.ndarray]:
-    """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
-    terms, weights = fit._terms()
-    terms, weights = terms[:, weights > 0], weights[weights > 0]
-    fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
-    with jax.enable_x64(True):
-        log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
-    left_out = special.logsumexp(log_weights + terms.T, axis=1)
-    deviance, p_waic = -2 * np.mean(terms @ weights), weights @ terms.var(axis=0)
-    p_dic = deviance + 2 * fit.log_likelihood
-    row = {
-        "dic": deviance + p_dic,
-        "p_dic": p_dic,
-        "waic": -2 * (weights @ fitted - p_waic),
-        "p_waic": p_waic,
-        "loo": -2 * weights @ left_out,
-        "loo_se": _spread(-2 * left_out, weights),
-        "p_loo": weights @ (fitted - left_out),
-        "pareto_k": shapes.max(),
-    }
-    return row, -2 * left_out, weights
-
-
-def _spread(terms: np.ndarray, weights: np.ndarray) -> float:
-    """The standard error of a weighted sum over units."""
-    return float(np.sqrt(weights @ (terms - np.average(terms, weights=weights)) ** 2))
 
 
 def _ratio_tests(fits: Mapping[str, Fit], c_hat: float) -> pd.DataFrame:
@@ -192,19 +164,15 @@ def compare(
     if c_hat is not None and (is_bayesian or not 1 <= c_hat < np.inf):
         raise ModelError("c-hat must be at least 1, and is for maximum-likelihood fits only.")
     if is_bayesian:
-        rows, terms, weights = zip(*map(_posterior_row, members), strict=True)
+        rows, terms, weights = zip(*map(posterior_criteria, members), strict=True)
         criterion = criterion or "loo"
         check_choice("criterion for posteriors", criterion, ("loo", "waic", "dic"))
         best = terms[int(np.argmin([row["loo"] for row in rows]))]
         for label, row, own in zip(named, rows, terms, strict=True):
             row["loo_difference_se"] = (
-                _spread(own - best, weights[0]) if len(own) == len(best) else np.nan
+                sum_error(own - best, weights[0]) if len(own) == len(best) else np.nan
             )
-            if row["pareto_k"] > 0.7:
-                warnings.append(
-                    f"LOO and WAIC are unreliable for {label}: some units are very influential "
-                    f"(Pareto k = {row['pareto_k']:.2f})."
-                )
+            warnings += influence_warnings(row, label)
     else:
         general = max(members, key=lambda fit: fit.statistics["parameters"]).statistics
         c_hat = c_hat or general.get("c_hat", 1.0)

@@ -23,7 +23,6 @@ from vitalrates.summary import Flatness, Summary, delta_method, flagged, flags
 from vitalrates_kernels import optimisers
 
 OPTIMISERS = ("auto", "newton", "lbfgs", "adam")
-ACCURACY = 1e-4  # of the log likelihood
 _CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
 _SCORING_STEPS, _SCORED = 40, 3e-4
 
@@ -178,7 +177,7 @@ def maximise(
 
     def will_refine(solution: Solution) -> np.ndarray:
         is_inaccurate = np.isfinite(solution.summary.log_likelihood) & ~(
-            solution.inaccuracy < ACCURACY
+            solution.inaccuracy < model.accuracy
         )
         return np.where(
             solution.is_strained,
@@ -222,7 +221,7 @@ def maximise(
         put(solution, stuck[gain > -1e-6], take(again, gain > -1e-6))
 
     if not model.is_resolution_forced:
-        solution.summary.status[~(solution.inaccuracy < ACCURACY)] = Status.FAILED
+        solution.summary.status[~(solution.inaccuracy < model.accuracy)] = Status.FAILED
     solution = solution._replace(model=np.full(batch.size, model, object))
     is_strained, is_unresolved = solution.is_strained.copy(), will_refine(solution)
     for flag, better in finer.items():

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from vitalrates.inference.batching import Batch, put, run, take, width_for
 from vitalrates.inference.chains import Effort, Plan, Run, run_chains
-from vitalrates.inference.maximum_likelihood import ACCURACY
 from vitalrates.inference.target import Mode, find_mode
 from vitalrates.layout import Layout, Names
 from vitalrates.model import Model
@@ -124,7 +123,7 @@ def _shortfall(sample: Sample, wanted_ess: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         ratios = [wanted_ess / sample.summary.ess, (sample.rhat - 1) / (MOST_RHAT - 1)]
         if sample.detail is not None:
-            ratios.append(LEAST_ESS / sample.detail.ess_tail)
+            ratios.append(wanted_ess / sample.detail.ess_tail)
     worst = np.nan_to_num(np.max(ratios, axis=0), nan=np.inf)
     is_fixed = sample.summary.flag == Flag.FIXED
     worst = np.where(is_fixed.all(axis=1), np.inf, np.where(is_fixed, 0.0, worst).max(axis=1))
@@ -148,7 +147,10 @@ def _run_kernel(
     width = max(plan.model.batch_width // plan.chains, 1) if is_metropolis else 1
     can_refine = plan.model.finer(batch[0], is_strained=True) is not None
     ones = np.ones(batch.size, int)
-    effort = Effort(ones * (settings.thin or 1), ones.copy(), 0 * ones)
+    # Beside compiling it, a lone independence sampler costs little: buy precise tails.
+    is_lavish = plan.kernel == "independence" and not (settings.is_study or settings.draws)
+    first_thin = settings.thin or (4 if is_lavish else 1)
+    effort = Effort(ones * first_thin, ones * (4 if is_lavish else 1), 0 * ones)
     result, todo = None, np.arange(batch.size)
     while len(todo):
         part, tried = batch.take(todo), take(effort, todo)
@@ -220,7 +222,7 @@ def _sample_at(
 
     # Both kernels keep as many draws, so that their results can share arrays.
     first = _plan(model, "independence", settings)
-    sample = _run_kernel(first, batch, keys, mode, settings, 8)
+    sample = _run_kernel(first, batch, keys, mode, settings, 8 if settings.is_study else 16)
     wanted = LEAST_ESS if settings.draws or settings.thin else WANTED_ESS
     will_refine = _is_strained(sample) & (model.finer(batch[0], is_strained=True) is not None)
     hard = np.flatnonzero((_shortfall(sample, wanted) > 1) & mode.is_finite & ~will_refine)
@@ -254,7 +256,7 @@ def sample_batch(model: Model, batch: Batch, keys: np.ndarray, settings: Setting
         work="usual" if settings.is_study else "brief",
     )
     finer = {flag: model.finer(batch[0], is_strained=flag) for flag in (True, False)}
-    is_inaccurate = mode.is_finite & ~(mode.inaccuracy < ACCURACY)
+    is_inaccurate = mode.is_finite & ~(mode.inaccuracy < model.accuracy)
     needs = {True: mode.is_strained & (finer[True] is not None)}
     needs[False] = is_inaccurate & ~needs[True] & (finer[False] is not None)
 

@@ -1,6 +1,7 @@
 """`vitalrates.sample`"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference import assessment, mcmc
 from vitalrates.inference.batching import Batch, keys_for, run, take
+from vitalrates.inference.criteria import influence_warnings, posterior_criteria
 from vitalrates.inference.fitting import KERNELS, check_level, check_model, check_whole, for_each
 from vitalrates.inference.posterior import Posterior
 from vitalrates.inference.priors import describe_priors, given_priors
@@ -42,7 +44,9 @@ def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
     summary, plan = sample.summary, sample.plan
     if plan.kernel == "transform-mh-published":
         yield NOT_THE_POSTERIOR
-    is_inaccurate = not sample.inaccuracy < mcmc.ACCURACY and np.isfinite(summary.log_likelihood)
+    is_inaccurate = not sample.inaccuracy < plan.model.accuracy and np.isfinite(
+        summary.log_likelihood
+    )
     if is_inaccurate:
         yield assessment.inaccuracy_warning(plan.model, float(sample.inaccuracy))
     elif summary.status == Status.FAILED:
@@ -101,7 +105,7 @@ def _posterior(
         if isinstance(plan.kernel, str)
         else getattr(plan.kernel, "func", plan.kernel).__name__
     )
-    return Posterior(
+    posterior = Posterior(
         model=plan.model,
         data=data,
         method="bayes" if settings.kernel == "bayes" else kernel,
@@ -125,6 +129,11 @@ def _posterior(
         _columns=columns,
         _positions=positions,
     )
+    if not (plan.model.reports_criteria and posterior.succeeded):
+        return posterior
+    criteria = posterior_criteria(posterior)[0]
+    warnings = (*posterior.warnings, *influence_warnings(criteria, "this model"))
+    return replace(posterior, statistics=posterior.statistics | criteria, warnings=warnings)
 
 
 def sample(

@@ -22,7 +22,6 @@ from vitalrates.inference import curvature
 from vitalrates.inference.assessment import small_sample_penalty
 from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.fitting import check_model, fit
-from vitalrates.inference.maximum_likelihood import ACCURACY
 from vitalrates.layout import Layout
 from vitalrates.model import Model, as_tuple
 from vitalrates.results import Fit
@@ -93,7 +92,9 @@ def _fit_subset(model: Model, data: Any, projector: Array) -> tuple[Array, Array
 
     lower, upper = layout.bounds
     found = newton(evaluate, projector @ layout.start(), lower=lower, upper=upper, tolerance=1e-10)
-    is_accurate = model.inaccuracy(layout.constrain(found.point.position), layout.data) < ACCURACY
+    is_accurate = (
+        model.inaccuracy(layout.constrain(found.point.position), layout.data) < model.accuracy
+    )
     flat = jnp.sum(jnp.linalg.eigvalsh(free_part(found.point.curvature, found.is_held)) < 1e-4)
     return jnp.where((found.decrement < 1e-4) & is_accurate, -found.point.value, jnp.nan), flat
 

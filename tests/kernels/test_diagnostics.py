@@ -1,0 +1,56 @@
+import arviz
+import jax
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+from vitalrates_kernels import diagnostics
+from vitalrates_kernels.importance import pareto_smooth
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def chains(kind):
+    rng = np.random.default_rng(3)
+    memory = {"antithetic": -0.4, "slow": 0.97}.get(kind, 0.6)
+    draws = signal.lfilter([1], [1, -memory], rng.normal(size=(4, 601)), axis=1)
+    if kind == "apart":
+        draws[0] = 2 * draws[0] + 0.5
+    return np.round(np.exp(draws / 2), 1) if kind == "tied" else draws
+
+
+@pytest.mark.parametrize("kind", ["plain", "antithetic", "slow", "apart", "tied"])
+def test_diagnostics_agree_with_arviz(kind):
+    draws = chains(kind)
+    pairs = {
+        diagnostics.rhat: arviz.rhat(draws),
+        diagnostics.ess_bulk: arviz.ess(draws, method="bulk"),
+        diagnostics.ess_tail: arviz.ess(draws, method="tail", prob=(0.05, 0.95)),
+        diagnostics.mcse_mean: arviz.mcse(draws, method="mean"),
+    }
+    for ours, theirs in pairs.items():
+        np.testing.assert_allclose(jax.jit(ours)(draws), theirs, rtol=1e-6, err_msg=ours.__name__)
+
+
+@pytest.mark.parametrize("kind", ["plain", "antithetic", "slow", "apart"])
+def test_the_histogram_versions_are_close_to_arviz(kind):
+    draws = chains(kind)[:, :600]
+    quick = jax.jit(diagnostics.quick_diagnostics)(draws, np.array([0.025, 0.975]))
+    assert quick.rhat == pytest.approx(float(arviz.rhat(draws)), abs=3e-4)
+    assert quick.ess_bulk == pytest.approx(float(arviz.ess(draws)), rel=0.005)
+    np.testing.assert_allclose(
+        quick.quantiles, np.quantile(draws, [0.025, 0.975]), atol=0.02 * draws.std()
+    )
+
+
+def test_hpd_interval_of_an_exponential_starts_at_zero():
+    draws = stats.expon.ppf((np.arange(4000) + 0.5) / 4000).reshape(4, -1)
+    np.testing.assert_allclose(diagnostics.hpd_interval(draws, 0.9), [0, np.log(10)], atol=5e-3)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_pareto_smoothing_recovers_the_tail(shape):
+    weights = stats.genpareto.ppf((np.arange(4000) + 0.5) / 4000, shape)
+    smoothed, estimate = pareto_smooth(np.log(weights))
+    assert estimate == pytest.approx(shape, abs=0.04)
+    np.testing.assert_allclose(np.exp(smoothed)[:-3], (weights / weights.sum())[:-3], rtol=0.12)

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+from vitalrates_kernels import counts, optimisers
+from vitalrates_kernels.elementary import complex_exp, complex_log
+from vitalrates_kernels.special import log_rising_ratio
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_complex_log_and_exp_match_numpy():
+    rng = np.random.default_rng(0)
+    z = np.exp(rng.uniform(-30, 30, 5000) + 1j * rng.uniform(-np.pi, np.pi, 5000))
+    real, imaginary = jax.jit(complex_log)(z.real, z.imag)
+    np.testing.assert_allclose(real + 1j * imaginary, np.log(z), rtol=1e-15, atol=1e-15)
+    w = rng.uniform(-300, 300, 5000) + 1j * rng.uniform(-1e5, 1e5, 5000)
+    real, imaginary = jax.jit(complex_exp)(w.real, w.imag)
+    np.testing.assert_allclose(real + 1j * imaginary, np.exp(w), rtol=2e-15)
+
+
+def test_rising_factorial_keeps_its_accuracy_for_a_huge_base():
+    bases = np.array([1e-8, 0.3, 99.9, 100.1, 1e6, 1e14])
+    with mpmath.workdps(50):
+        wanted = [float(mpmath.log(mpmath.rf(b, 37) / mpmath.mpf(b) ** 37)) for b in bases]
+    np.testing.assert_allclose(log_rising_ratio(bases, 37.0), wanted, atol=1e-11)
+
+
+def follows(draws, distribution):
+    edges = np.unique(distribution.ppf(np.linspace(0.01, 0.99, 30)))
+    expected = np.diff(distribution.cdf(edges), prepend=0, append=1) * len(draws)
+    seen = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
+    assert not seen[expected == 0].any()
+    return stats.chisquare(seen[expected > 0], expected[expected > 0]).pvalue > 1e-4
+
+
+def test_counts_follow_their_distributions():
+    key, many = jax.random.key(0), np.ones((20_000, 1))
+    trials, chances = np.array([1, 10, 10, 1000, 100_000]), np.array([0.3, 0.02, 0.97, 0.4, 0.6])
+    draws = np.asarray(counts.binomial(key, trials * many, chances))
+    assert all(
+        follows(d, stats.binom(n, p)) for d, n, p in zip(draws.T, trials, chances, strict=True)
+    )
+    means = np.array([0.05, 3.0, 2500.0])
+    draws = np.asarray(counts.poisson(key, means * many))
+    assert all(follows(d, stats.poisson(m)) for d, m in zip(draws.T, means, strict=True))
+
+    shares = np.array([0.2, 0.0, 0.5, 0.3, 0.0])
+    table = np.asarray(counts.multinomial(key, 40, 3 * shares * many))
+    assert np.all(table.sum(axis=1) == 40)
+    assert not table[:, [1, 4]].any()
+    assert all(follows(table[:, k], stats.binom(40, shares[k])) for k in (0, 2, 3))
+
+
+def rosenbrock(x):
+    return (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+
+
+def test_newton_finds_minima_inside_and_on_bounds():
+    solve = jax.vmap(
+        lambda top: optimisers.newton(
+            optimisers.with_hessian(rosenbrock), jnp.array([-1.0, 2.0]), upper=jnp.array([top, 9])
+        )
+    )
+    found = solve(jnp.array([5.0, 0.5]))
+    np.testing.assert_allclose(found.point.position, [[1, 1], [0.5, 0.25]], atol=1e-5)
+    assert found.is_held.tolist() == [[False, False], [True, False]]
+
+
+def test_newton_gives_up_on_a_function_that_is_nowhere_finite():
+    found = optimisers.newton(optimisers.with_hessian(lambda x: x @ x * jnp.nan), jnp.ones(2))
+    assert not np.isfinite(found.point.value)
+    assert found.iterations < 20
+
+
+@pytest.mark.parametrize("descend", [optimisers.lbfgs, optimisers.adam])
+def test_first_order_optimisers(descend):
+    np.testing.assert_allclose(descend(rosenbrock, jnp.array([-1.0, 2.0])), [1, 1], atol=1e-3)
