@@ -1,0 +1,283 @@
+"""Survival by age when nests cannot be aged (He 2003; Cao et al. 2009)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.errors import ModelError
+from vitalrates.families.nests import smoothing
+from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
+from vitalrates.formulas import build_regression, split_formulas, variables
+from vitalrates.model import Estimator, Model
+from vitalrates.parameters import Parameter, Params, Quantity
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from vitalrates.io.table import Table
+    from vitalrates.results import Fit
+
+
+def _intervals(data: Nests) -> tuple[Any, Any]:
+    """Days from discovery to the last active visit (Z1), and to the final one (Z1 + Z2).
+
+    MARK gives a success the day of fledging as both dates, so it was last active the day before.
+    """
+    end = data.last_checked - data.found
+    return end - data.last_gap - ((data.last_gap == 0) & ~data.is_unfinished), end
+
+
+def admissible(data: Nests, period: int) -> tuple[Any, Any, Any]:
+    """What each record allows, as three (nest, period) masks.
+
+    They are the ages at discovery that could end in failure, the days from discovery to that
+    failure, and the ages at discovery that could end in success.
+    """
+    active, end = (days[:, None] for days in _intervals(data))
+    age, is_open, failed = (
+        np.arange(1, period + 1),
+        data.is_unfinished[:, None],
+        data.failed[:, None] > 0,
+    )
+    is_possible = (
+        (data.least_age[:, None] <= age)
+        & (age <= data.most_age[:, None])
+        & (age + active <= period)
+    )
+    delays = (age > active) & ((age <= end) | is_open)
+    fledges = ~failed & ((age + end > period) | is_open)
+    return is_possible & (failed | is_open), delays, is_possible & fledges
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgeSpecificSurvival(Model):
+    """A nest is found at an unknown age, and only if it has not yet failed. That age is summed out.
+
+    The odds of failing at each age rather than succeeding, and the chances of discovery, are smooth
+    curves on the log scale. Unlike the source's, the priors on their levels and slopes are proper.
+
+    Args:
+        period: the days that a nest must last.
+        formulas: `"failure ~ cover + height"`. A coefficient is a log odds ratio of failure against
+            success, not a log hazard ratio.
+    """
+
+    name: ClassVar[str] = "nest-age"
+    default_method: ClassVar[str] = "bayes"
+    reports_criteria: ClassVar[bool] = True
+    period: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_period(self.period, 3)
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """A priori, even odds of success, and discovery as likely at any age as at the first."""
+        return {"failure": -float(np.log(self.period)), "discovery": 0.0}
+
+    def bind(self, data: Nests) -> tuple[Self, Nests]:
+        data, source = data.unbound(), data.covariates
+        assert source is not None
+        failing, _, fledging = admissible(data, self.period)
+        for nest in np.flatnonzero(~(failing | fledging).any(axis=1))[:1]:
+            active = _intervals(data)[0][nest]
+            if active >= self.period:
+                source.fail(
+                    nest,
+                    f"was active for {active + 1:.0f} days, longer than --period {self.period}. Lengthen the period, or correct the dates.",
+                )
+            source.fail(
+                nest,
+                f"cannot have been as old as ul and ur say, if a nest must last {self.period} days. Check them and --period.",
+            )
+        terms = split_formulas(self.formulas, ["failure"]).get("failure")
+        if terms is None:
+            return self, data
+        for name in filter(source.varies, variables([terms])):
+            raise ModelError(
+                f"{name} changes from day to day, but nest-age takes one value for each nest."
+            )
+        regression, matrix = build_regression(
+            terms, source.middle(variables([terms])), intercept=False
+        )
+        if not regression.terms:
+            return self, data
+        centre = matrix.mean(axis=0)
+        return self, data.replace(matrix=matrix - centre, regression=regression, typical=centre)
+
+    def covariates(self, data: Nests) -> "pd.DataFrame":
+        """What the formula uses, a row for each nest."""
+        assert data.covariates is not None
+        assert data.regression is not None
+        return data.covariates.middle(variables([data.regression.formula]))
+
+    def parameters(self, data: Nests) -> list[Parameter]:
+        curves = [
+            *smoothing.curve_parameters("failure", self.period, self.levels["failure"]),
+            *smoothing.curve_parameters("discovery", self.period - 1, self.levels["discovery"]),
+        ]
+        if not self._has_covariates(data):
+            return curves
+        assert data.regression is not None
+        prior = smoothing.prior("Normal", 0.0, smoothing.COEFFICIENT_SD)
+        return [replace(data.regression.parameter("failure"), prior=prior), *curves]
+
+    def _has_covariates(self, data: Nests) -> bool:
+        return bool(self.formulas) and data.regression is not None
+
+    def initial(self, data: Nests) -> Params:
+        failures = data.weight @ data.failed
+        odds = (failures + 1) / (data.weight.sum() - failures + 1)
+        start = smoothing.curve_params("failure", np.zeros(self.period))
+        start |= smoothing.curve_params("discovery", np.zeros(self.period - 1))
+        return start | {"failure_level": jnp.log(2 * odds / self.period), "failure": 0.0}
+
+    def truth(self, values: Mapping[str, Any], design: Nests) -> Mapping[str, Any]:
+        """`daily_survival` and `discovery`, one value or one for each age, may stand for the curves.
+
+        The survival is that of a nest with the mean covariates; discovery need not add up to 1.
+        """
+        values = dict(values)
+        for name, most in (("daily_survival", 1), ("discovery", np.inf)):
+            if name not in values:
+                continue
+            given = np.ravel(values.pop(name)).astype(float)
+            if len(given) not in (1, self.period) or not np.all((given > 0) & (given < most)):
+                raise ModelError(
+                    f"The true {name} needs 1 or {self.period} numbers above 0{' and below 1' * (most == 1)}."
+                )
+            logs = np.log(np.broadcast_to(given, self.period))
+            if name == "discovery":
+                values |= smoothing.curve_params(name, logs[1:] - logs[0])
+            else:
+                values |= smoothing.curve_params(
+                    "failure", np.log1p(-given) - np.cumsum(logs[::-1])[::-1]
+                )
+        return values
+
+    def _curves(self, params: Params) -> tuple[Array, Array]:
+        """By age: the chance of discovery, and the odds of failing then rather than succeeding."""
+        discovery = jax.nn.softmax(jnp.append(0.0, smoothing.curve(params, "discovery")))
+        return discovery, jnp.exp(smoothing.curve(params, "failure"))
+
+    def _risk(self, params: Params, data: Nests) -> Array:
+        """What each nest's covariates multiply the odds of failure by."""
+        if not self._has_covariates(data):
+            return jnp.ones(1)
+        return jnp.exp(data.matrix @ params["failure"])
+
+    def log_likelihood(self, params: Params, data: Nests) -> Array:
+        """Every probability is divided by that of success, which cancels. All sums are of positive terms."""
+        (discovery, odds), risk = self._curves(params), self._risk(params, data)
+        failing, delays, fledging = (mask * 1.0 for mask in admissible(data, self.period))
+        ages = np.arange(self.period)
+        # (delay, age found): the chance of being found at that age and failing that much later
+        paths = jnp.append(odds, np.zeros(self.period))[ages[:, None] + ages] * discovery
+        seen = risk * jnp.sum(delays @ paths * failing, axis=1) + fledging @ discovery
+        return jnp.log(seen / (1 + risk * paths.sum()))
+
+    def outcomes(self, data: Nests) -> Any:
+        # Not the daily model's: these probabilities also describe the age at discovery.
+        return (
+            *_intervals(data),
+            data.failed,
+            data.is_unfinished,
+            data.least_age,
+            data.most_age,
+            data.weight,
+        )
+
+    def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
+        (discovery, odds), risk = self._curves(params), self._risk(params, design)[:, None]
+        first, second = jax.random.uniform(key, (2, len(design.weight), 1))
+        alive = 1 + risk * lax.cumsum(odds, reverse=True)  # at dawn of each age, over success
+        found = jnp.cumsum(discovery * alive, axis=1)
+        age = jnp.sum(found[:, :-1] < first * found[:, -1:], axis=1)  # from 0
+        alive = jnp.broadcast_to(alive, (len(age), self.period))
+        draw = second * jnp.take_along_axis(alive, age[:, None], axis=1)
+        last_age = jnp.sum(alive > draw, axis=1) - 1
+        before, after = design.visits_around(last_age - age)
+        return design.replace(
+            last_present=design.found + before,
+            last_checked=design.found + after,
+            failed=(draw[:, 0] >= 1).astype(float),
+            is_unfinished=jnp.zeros(len(age), bool),
+            least_age=jnp.ones(len(age)),
+            most_age=jnp.full(len(age), float(MOST_DAYS)),
+        )
+
+    def _survival(self, odds: Array, risk: Array, share: Array) -> dict[str, Quantity]:
+        """Of a population with these shares of nests at each `risk`."""
+        success = share / (1 + risk * odds.sum())
+        alive = success.sum() + (success @ risk) * jnp.append(lax.cumsum(odds, reverse=True), 0.0)
+        return {
+            "daily_survival": Quantity(alive[1:] / alive[:-1], "probability"),
+            "nest_success": Quantity(success.sum(), "probability"),
+        }
+
+    def derived(self, params: Params, design: Nests) -> dict[str, Quantity]:
+        """With covariates, survival is that of a population like the nests in the data."""
+        discovery, odds = self._curves(params)
+        share = design.weight / design.weight.sum() if self._has_covariates(design) else jnp.ones(1)
+        survival = self._survival(odds, self._risk(params, design), share)
+        return survival | {"discovery": Quantity(discovery, "probability")}
+
+    def prediction_inputs(self, data: Nests, covariates: "Table") -> Any:
+        from vitalrates.families.nests.covariates import mean_design, new_covariates
+
+        if data.regression is None:
+            return super().prediction_inputs(data, covariates)
+        nests = self.covariates(data)
+        return mean_design(data.regression, nests, new_covariates(covariates, nests)) - data.typical
+
+    def predicted(self, params: Params, data: Nests, inputs: Array) -> dict[str, Quantity]:
+        risk = jnp.exp(inputs @ params["failure"])
+        return self._survival(self._curves(params)[1], risk[None], jnp.ones(1))
+
+    def estimators(self) -> Mapping[str, Estimator]:
+        return {"penalised": smoothing.penalised}
+
+    @property
+    def batch_width(self) -> int:
+        return 8
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        data = fit.data
+        return {
+            "nests": int(data.weight.sum()),
+            "failures": int(data.weight @ data.failed),
+            "set_aside": data.set_aside,
+        }
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        data = fit.data
+        failing, _, fledging = admissible(data, self.period)
+        if (failing | fledging)[:, 1:].any(axis=1).all():
+            yield (
+                "nest_success rests on the prior: with this schedule of visits no nest is known to "
+                "have been found at age 1, so any amount of early failure could have gone unseen. "
+                "Visit daily near fledging, or bound ages with the columns ul and ur."
+            )
+        elif data.failed.any() and (gap := data.last_gap[data.failed > 0].min()) > 1:
+            yield (
+                f"No failure is dated more closely than {gap:.0f} days, so survival within such a "
+                "gap rests on the prior, and in part so does nest_success."
+            )
+        if data.failed.all() or not data.failed.any():
+            yield f"{'Every' if data.failed.all() else 'No'} nest failed, so only the prior keeps nest_success off its boundary. The model nest gives a one-sided interval."
+        if fit.method == "mle":
+            yield "Maximum likelihood does not smooth the curves, and few data sets identify them without. Use --method penalised or bayes."
+        if data.covariates.table.find("AgeDay1", "AgeFound") and (data.most_age == MOST_DAYS).all():
+            yield "AgeDay1 and AgeFound are not used here. To bound the ages at discovery, give the columns ul and ur."
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        from vitalrates.families.nests.plots import draw_ages
+
+        draw_ages(self, fit, figure)

@@ -1,0 +1,144 @@
+"""What was seen at each nest, and the schedule of visits that a simulation follows."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.data import Data, host, record, rows, static
+from vitalrates.errors import ModelError
+from vitalrates.formulas import Regression
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from vitalrates.families.nests.covariates import Covariates
+
+MOST_DAYS, MOST_NESTS = 400, 1_000_000
+
+
+@record
+class Nests(Data):
+    """Arrays are (nest,) unless marked. Days are days of the season, and visits are at dawn."""
+
+    found: Any = rows()
+    last_present: Any = rows()
+    last_checked: Any = rows()
+    failed: Any = rows()
+    is_unfinished: Any = rows()  # known to be still active at its last visit
+    least_age: Any = rows()  # bounds on the age when found, counted from 1
+    most_age: Any = rows()
+    gaps: Any = rows()  # (nest, visit) the days between simulated visits, repeated in a cycle
+    horizon: Any = rows()  # the days for which a simulated nest is followed, if it survives
+
+    # Set by a model's `bind`
+    matrix: Any = rows(default=None)  # (nest, day since found, term), or (nest, term) by age
+    group: Any = rows(default=None)  # the level of the random intercept
+    group_count: int = static(default=0)
+    regression: Regression | None = None
+    typical: Any = None  # the design at the mean covariates: (age, term), or (term,) by age
+
+    covariates: "Covariates | None" = host(default=None)
+    set_aside: int = host(default=0)
+
+    def unbound(self) -> "Nests":
+        return self.replace(matrix=None, group=None, group_count=0, regression=None, typical=None)
+
+    @property
+    def days_survived(self) -> Any:
+        """A success is credited with its last interval, as a failure is charged with it."""
+        return self.last_checked - self.failed * self.last_gap - self.found
+
+    @property
+    def last_gap(self) -> Any:
+        return self.last_checked - self.last_present
+
+    def visits_around(self, day: Array) -> tuple[Array, Array]:
+        """The scheduled visits before and after a `day`, all counted from 0 at discovery."""
+        visits = jnp.cumsum(self.gaps, axis=1)
+        within = day % visits[:, -1]
+        is_past = visits <= within[:, None]
+        before = jnp.max(jnp.where(is_past, visits, 0), axis=1)
+        after = jnp.min(jnp.where(is_past, jnp.inf, visits), axis=1)
+        return day - within + before, day - within + after
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As RMark lays nests out. Fate 0 is success."""
+        import pandas as pd
+
+        columns = {
+            "FirstFound": self.found,
+            "LastPresent": self.last_present,
+            "LastChecked": self.last_checked,
+            "Fate": self.failed,
+        }
+        frame = pd.DataFrame({name: np.asarray(x, int) for name, x in columns.items()})
+        if self.covariates is not None and self.covariates.visit_days is None:
+            table = self.covariates.table
+            for i, name in enumerate(table.names):
+                if name not in frame and name != "Freq":
+                    frame[name] = table.cells[self.covariates.row, i]
+        return frame
+
+
+def check_period(period: Any, least: int) -> None:
+    if not isinstance(period, int | np.integer) or not least <= period <= MOST_DAYS:
+        raise ModelError(
+            f"--period, the days that a nest must last, is a whole number from {least} to "
+            f"{MOST_DAYS}, not {period}."
+        )
+
+
+def design(
+    nests: int,
+    *,
+    period: int,
+    visits: Any = 1,
+    season: int = 60,
+    covariates: Mapping[str, Any] | None = None,
+) -> Nests:
+    """A study to simulate: `nests` found over `season` days, each of which must last `period` days.
+
+    `visits` is the days between visits, or a list of gaps that each nest cycles through from its
+    own starting place. For `DailySurvival` the ages at discovery are spread evenly over the period;
+    `AgeSpecificSurvival` draws them from its discovery curve. `covariates` has a value for each nest.
+    """
+    import pandas as pd
+
+    from vitalrates.families.nests.covariates import Covariates
+    from vitalrates.io.table import load_table
+
+    check_period(period, 1)
+    cycle = np.atleast_1d(np.asarray(visits, float))
+    for name, values, most in (
+        ("nests", nests, MOST_NESTS),
+        ("visits", cycle, MOST_DAYS),
+        ("season", season, MOST_DAYS),
+    ):
+        if not np.size(values) or not np.all((values >= 1) & (values <= most) & (values % 1 == 0)):
+            raise ModelError(f"{name} takes whole numbers from 1 to {most:,}.")
+    index = np.arange(nests)
+    if any(np.shape(values) != index.shape for values in (covariates or {}).values()):
+        raise ModelError(f"Each covariate needs {nests} values, one for each nest.")
+    found = 1.0 + index * season // nests
+    # The golden ratio spreads the ages evenly within every part of the season.
+    age = 1 + np.floor((index * 0.6180339887 + 0.5) % 1 * period)
+    horizon = period - age + 1
+    table = load_table(
+        pd.DataFrame({"AgeDay1": (age - found + 1).astype(int), **(covariates or {})})
+    )
+    return Nests(
+        weight=np.ones(len(index)),
+        found=found,
+        last_present=found + horizon,
+        last_checked=found + horizon,
+        failed=np.zeros(len(index)),
+        is_unfinished=np.zeros(len(index), bool),
+        least_age=np.ones(len(index)),
+        most_age=np.full(len(index), float(MOST_DAYS)),
+        gaps=cycle[(index[:, None] + np.arange(len(cycle))) % len(cycle)],
+        horizon=horizon,
+        covariates=Covariates(table=table, row=index, found=found, followed=horizon),
+    )
