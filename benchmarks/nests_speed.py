@@ -1,0 +1,146 @@
+"""Effective draws a second from the age-specific nest model on the dickcissel data, against JAGS.
+
+    python benchmarks/nests_speed.py FIELD_DATA/nest/dickcissel_intervals.csv
+
+Both get the same likelihood, with the ages summed out, and the same priors and coordinates. Both are
+timed with their warm-up, and judged by the least bulk ESS among the quantities that we report.
+"""
+
+import argparse
+import itertools
+import resource
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from harness import pin_to_one_core, race, timed
+
+pin_to_one_core()
+
+import jax
+import numpy as np
+import pandas as pd
+
+import vitalrates as vr
+from vitalrates.families.nests.smoothing import basis
+from vitalrates_kernels.diagnostics import ess_bulk
+
+PERIOD = 19
+MODEL = """
+model {
+  for (c in 1:2) {
+    beta[c] ~ dnorm(0, 0.1)
+    precision[c] ~ dgamma(2, 1)
+  }
+  a[1] ~ dnorm(-log(J), 0.04)
+  e[1] ~ dnorm(0, 0.04)
+  a[2] ~ dnorm(0, 0.01)
+  e[2] ~ dnorm(0, 0.01)
+  for (j in 3:J) { a[j] ~ dnorm(0, precision[1]) }
+  for (j in 3:(J-1)) { e[j] ~ dnorm(0, precision[2]) }
+  A <- BA %*% a
+  E <- BE %*% e
+  for (j in 1:J) { odds[j] <- exp(A[j]) }
+  w[1] <- 1
+  for (j in 2:J) { w[j] <- exp(E[j-1]) }
+  delta <- w / sum(w)
+  for (j in 1:J) { later[j] <- sum(odds[j:J]) }
+  tail <- c(later, rep(0, J + 9))
+  G <- inprod(delta, later)
+  for (k in 1:KF) {
+    part[k] <- inprod(delta[ul[k]:ur[k]],
+      tail[(ul[k]+zl[k]-1):(ur[k]+zl[k]-1)] - tail[(ul[k]+zr[k]):(ur[k]+zr[k])])
+  }
+  for (k in (KF+1):K) { part[k] <- sum(delta[ul[k]:ur[k]]) }
+  eta <- X %*% beta
+  for (i in 1:N) {
+    risk[i] <- exp(eta[i])
+    one[i] ~ dbern(part[pattern[i]] * ifelse(failed[i], risk[i], 1) / (1 + risk[i] * G))
+  }
+}
+"""
+
+
+def dump(values):
+    def text(value):
+        numbers = f"c({','.join(map(repr, np.ravel(value, order='F').astype(float).tolist()))})"
+        return numbers if np.ndim(value) < 2 else f"structure({numbers}, .Dim=c{np.shape(value)})"
+
+    return "".join(f'"{name}" <- {text(value)}\n' for name, value in values.items())
+
+
+def jags(path, draws, seed):
+    """CPU seconds, and the draws of every reported quantity by name."""
+    nests = pd.read_csv(path)
+    records = nests.groupby(["fate", "ul", "ur", "zl", "zr"])
+    patterns = records.size().reset_index()
+    x = (nests[["cov1", "cov2"]] - nests[["cov1", "cov2"]].mean()).to_numpy()
+    data = {name: patterns[name].to_numpy() for name in ("ul", "ur", "zl", "zr")} | {
+        "J": PERIOD, "N": len(nests), "K": len(patterns), "KF": sum(patterns.fate == "F"),
+        "pattern": records.ngroup().to_numpy() + 1, "one": np.ones(len(nests)),
+        "X": x, "failed": (nests.fate == "F").to_numpy(),
+        "BA": basis(PERIOD), "BE": basis(PERIOD - 1),
+    }  # fmt: skip
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "model.bug").write_text(MODEL)
+        (folder / "data.R").write_text(dump(data))
+        (folder / "start.R").write_text(
+            f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed + 1}\n'
+        )
+        (folder / "run").write_text(
+            'model in "model.bug"\ndata in "data.R"\ncompile, nchains(1)\nparameters in "start.R"\n'
+            f"initialize\nadapt {draws // 8}\nmonitor beta\nmonitor later\nmonitor delta\nupdate {draws}\ncoda *\nexit\n"
+        )
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        subprocess.run(["jags", "run"], cwd=folder, check=True, capture_output=True)
+        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        chain = np.loadtxt(folder / "CODAchain1.txt")[:, 1].reshape(-1, draws)
+    beta, later, delta = np.split(chain, [2, 2 + PERIOD])
+    risk = np.exp(x @ beta)
+    success = 1 / (1 + risk * later[0])
+    alive = success.mean(0) + (success * risk).mean(0) * np.vstack([later, np.zeros(draws)])
+    found = {"failure:cov1": beta[0], "failure:cov2": beta[1], "nest_success": alive[-1]}
+    for age in range(PERIOD):
+        found[f"daily_survival[{age + 1}]"] = alive[age + 1] / alive[age]
+        found[f"discovery[{age + 1}]"] = delta[age]
+    return seconds, found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file")
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--jags-draws", type=int, default=3000)
+    flags = parser.parse_args()
+    model = vr.nests.AgeSpecificSurvival(period=PERIOD, formulas="failure ~ cov1 + cov2")
+    data, seeds, posteriors = vr.nests.read(flags.file), itertools.count(), []
+
+    def product():
+        seconds, posterior = timed(lambda: vr.fit(model, data, seed=next(seeds)))
+        assert posterior.status == "ok", posterior
+        posteriors.append(posterior.to_frame().set_index("name"))
+        return posteriors[-1].ess.min() / seconds
+
+    def peer():
+        seconds, draws = jags(flags.file, flags.jags_draws, next(seeds))
+        with jax.enable_x64(True):
+            ess = np.array(jax.jit(jax.vmap(ess_bulk))(np.stack(list(draws.values()))[:, None]))
+        ours = posteriors[-1].loc[list(draws)]
+        gaps = np.abs([chain.mean() for chain in draws.values()] - ours.estimate)
+        worst = np.max(gaps / (ours.se * np.sqrt(1 / ess + 1 / ours.ess)))
+        print(
+            f"  JAGS: least ESS {ess.min():.0f} in {seconds:.0f} s; means within {worst:.1f} Monte Carlo errors of ours"
+        )
+        assert worst < 5
+        return ess.min() / seconds
+
+    peers = {"JAGS": peer} if shutil.which("jags") else {}
+    if not peers:
+        print("JAGS is not installed (apt install jags), so only vitalrates is timed.")
+    race("nest-age, dickcissel", "effective draws", product, peers, flags.rounds)
+
+
+if __name__ == "__main__":
+    main()
