@@ -2,8 +2,8 @@
 
     python benchmarks/nests_speed.py FIELD_DATA/nest/dickcissel_intervals.csv
 
-Both get the same likelihood, with the ages summed out, and the same priors and coordinates. Both are
-timed with their warm-up, and judged by the least bulk ESS among the quantities that we report.
+Both get the same likelihood, with the ages summed out, and the same priors and coordinates. Both
+are timed with their warm-up, and judged by the least bulk ESS among the quantities that we report.
 """
 
 import argparse
@@ -121,6 +121,10 @@ def main():
         seconds, posterior = timed(lambda: vr.fit(model, data, seed=next(seeds)))
         assert posterior.status == "ok", posterior
         posteriors.append(posterior.to_frame().set_index("name"))
+        assert posterior.statistics["divergences"] == 0
+        assert posteriors[-1].rhat.max() < 1.01
+        for name, published in (("failure:cov1", 0.012), ("failure:cov2", -0.024)):
+            assert abs(posterior[name].estimate - published) < posterior[name].se / 2
         return posteriors[-1].ess.min() / seconds
 
     def peer():

@@ -1,6 +1,7 @@
 """Integrate a standard normal effect out of each group's likelihood."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ _STEPS = 30
 
 
 def log_marginal(
-    log_likelihood: Callable[[Array, Array], Array], inputs: Array, groups: int, nodes: int
+    log_likelihood: Callable[[Any, Array], Array], inputs: Any, groups: int, nodes: int
 ) -> Array:
     """log E exp(log_likelihood(inputs, z)), (group,), by adaptive Gauss-Hermite quadrature.
 

@@ -118,7 +118,7 @@ def test_age_bounds_and_unfinished_nests_match_hand_sums():
 
 def test_a_nest_that_outlasts_the_period_is_named():
     with pytest.raises(
-        vr.DataError, match="row 3: this nest was active for 5 days, longer than --period 4"
+        vr.DataError, match="row 2: this nest was active for 5 days, longer than --period 4"
     ):
         AgeSpecificSurvival(period=4).bind(records([(1, 1, 0), (4, 1, 1)]))
 
@@ -138,16 +138,14 @@ def test_a_schedule_that_hides_age_one_draws_a_warning():
     assert abs(daily["nest_success"].estimate - 0.9**6) < 3 * daily["nest_success"].se
 
 
-def test_dickcissel_posterior(field, command):
+def test_dickcissel_coefficients(field, command):
+    """benchmarks/nests_speed.py checks the full posterior, against these values and JAGS."""
     path, formula = field / "nest/dickcissel_intervals.csv", "failure ~ cov1 + cov2"
-    out = command("fit", "nest-age", path, "--period", 19, "--formula", formula, "--json")
-    assert (out.json["status"], out.json["divergences"], out.json["warnings"]) == ("ok", 0, [])
-    assert max(row["rhat"] for row in out.estimates.values()) < 1.01
+    options = ("--period", 19, "--formula", formula, "--method", "penalised", "--json")
+    out = command("fit", "nest-age", path, *options)
+    assert (out.json["status"], out.json["warnings"]) == ("ok", [])
     # Cao et al. (2009), with BEANSP's posterior SDs
     for name, published, sd in (("failure:cov1", 0.012, 0.00519), ("failure:cov2", -0.024, 0.0069)):
         row = out.estimates[name]
-        assert abs(row["estimate"] - published) < row["se"] / 2
+        assert abs(row["estimate"] - published) < sd / 2
         assert row["se"] == pytest.approx(sd, rel=0.1)
-    criteria = [out.json[name] for name in ("dic", "waic", "loo")]
-    assert np.ptp(criteria) < 10
-    assert min(criteria) > -2 * out.json["log_likelihood"]

@@ -7,18 +7,33 @@ import vitalrates as vr
 from vitalrates.families.nests import catalogue
 from vitalrates.nests import DailySurvival, design, read
 
-# Program MARK's output, or an independent likelihood's: -2 log L, AICc, coefficients, standard errors
+# From MARK or an independent likelihood: -2 log L, AICc, coefficients and standard errors
 MALLARD = {
     "1": (1567.1159, 1569.1166, [3.005653], [0.057681]),
     "Robel": (1566.7729, 1570.7748, [2.908839, 0.027270], [0.174430, 0.046615]),
-    "Planted + Roadside + Wetland": (1563.9506, 1571.9572, [2.862931, 0.222679, 0.211114, 0.092913], [0.099268, 0.127349, 0.235636, 0.245449]),
+    "Planted + Roadside + Wetland": (
+        1563.9506,
+        1571.9572,
+        [2.862931, 0.222679, 0.211114, 0.092913],
+        [0.099268, 0.127349, 0.235636, 0.245449],
+    ),
     "PpnGrass": (1563.3658, 1567.3678, [2.751729, 0.409779], [0.140271, 0.210960]),
     "Time": (1566.8245, 1570.8264, [2.944228, 0.001724], [0.127061, 0.003201]),
     "NestAge": (1560.0640, 1564.0659, [2.637439, 0.019669], [0.146780, 0.007429]),
-    "NestAge + PpnGrass": (1557.0056, 1563.0096, [2.425537, 0.018775, 0.368937], [0.188391, 0.007464, 0.210453]),
+    "NestAge + PpnGrass": (
+        1557.0056,
+        1563.0096,
+        [2.425537, 0.018775, 0.368937],
+        [0.188391, 0.007464, 0.210453],
+    ),
     "NestAge + Robel": (1559.9016, 1565.9056, [2.574557, 0.019467, 0.018777], []),
-    "NestAge + Planted + Roadside + Wetland": (1557.3337, 1567.3435, [2.515028, 0.019074, 0.206434, 0.205310, 0.093883], []),
-}  # fmt: skip
+    "NestAge + Planted + Roadside + Wetland": (
+        1557.3337,
+        1567.3435,
+        [2.515028, 0.019074, 0.206434, 0.205310, 0.093883],
+        [],
+    ),
+}
 KILLDEER = {
     "Time": (40.97847, 45.03644, [4.937298, -0.0622855], [1.340286, 0.0526986]),
     "Time + I(Time**2)": (38.08174, 44.19824, [], []),

@@ -34,15 +34,72 @@ EXPECTED = [[1, 9, 9, 0], [3, 5, 8, 1]]
         ([HEADER, "a,1,9,9,1", "b,3,5,8,0"], {"success": 1}),
         ([HEADER, "a,1,9,9,S", "b,3,5,8,f"], {}),
         ([HEADER, "a,1,9,9,Fledged", "b,3,5,8,depredated"], {}),
-        ([HEADER, "a,2020-05-01,2020-05-09,2020-05-09,0", "b,2021-05-03,2021-05-05,2021-05-08,1"], {}),
-        ([HEADER, "a,2020-12-30,2021-01-07,2021-01-07,0", "b,2023-01-01,2023-01-03,2023-01-06,1"], {}),
-        (["Nest survival group=1;", "/*a*/ 1 9 9 0 1;", "nest survival group = 2;", "3 5", "8 1 1; /*b*/"], {}),
-        (["nest,date,status", "a,9,active", "b,8,failed", "a,1,active", "b,3,eggs", "b,5,hatched", "b,12,failed"], {}),
-        (["nest,day,status", "a,1,1", "a,4,1", "a,9,1", "b,3,1", "b,5,1", "b,8,0"], {"success": "1"}),
-        (["nest,date,status", "a,2020-05-01,active", "a,2020-05-09,active", "a,2021-05-03,active", "a,2021-05-05,active", "a,2021-05-08,failed"], {}),
-        (["nest,year,day,status", "a,1,1,active", "a,1,9,active", "a,2,3,active", "a,2,5,active", "a,2,8,failed"], {}),
+        (
+            [
+                HEADER,
+                "a,2020-05-01,2020-05-09,2020-05-09,0",
+                "b,2021-05-03,2021-05-05,2021-05-08,1",
+            ],
+            {},
+        ),
+        (
+            [
+                HEADER,
+                "a,2020-12-30,2021-01-07,2021-01-07,0",
+                "b,2023-01-01,2023-01-03,2023-01-06,1",
+            ],
+            {},
+        ),
+        (
+            [
+                "Nest survival group=1;",
+                "/*a*/ 1 9 9 0 1;",
+                "nest survival group = 2;",
+                "3 5",
+                "8 1 1; /*b*/",
+            ],
+            {},
+        ),
+        (
+            [
+                "nest,date,status",
+                "a,9,active",
+                "b,8,failed",
+                "a,1,active",
+                "b,3,eggs",
+                "b,5,hatched",
+                "b,12,failed",
+            ],
+            {},
+        ),
+        (
+            ["nest,day,status", "a,1,1", "a,4,1", "a,9,1", "b,3,1", "b,5,1", "b,8,0"],
+            {"success": "1"},
+        ),
+        (
+            [
+                "nest,date,status",
+                "a,2020-05-01,active",
+                "a,2020-05-09,active",
+                "a,2021-05-03,active",
+                "a,2021-05-05,active",
+                "a,2021-05-08,failed",
+            ],
+            {},
+        ),
+        (
+            [
+                "nest,year,day,status",
+                "a,1,1,active",
+                "a,1,9,active",
+                "a,2,3,active",
+                "a,2,5,active",
+                "a,2,8,failed",
+            ],
+            {},
+        ),
     ],
-)  # fmt: skip
+)
 def test_layouts_agree(write, lines, options):
     assert history(read(write(*lines), **options)) == EXPECTED
 

@@ -140,7 +140,7 @@ class AgeSpecificSurvival(Model):
         return start | {"failure_level": jnp.log(2 * odds / self.period), "failure": 0.0}
 
     def truth(self, values: Mapping[str, Any], design: Nests) -> Mapping[str, Any]:
-        """`daily_survival` and `discovery`, one value or one for each age, may stand for the curves.
+        """`daily_survival` and `discovery`, by age or constant, may stand for the curves.
 
         The survival is that of a nest with the mean covariates; discovery need not add up to 1.
         """
@@ -174,7 +174,7 @@ class AgeSpecificSurvival(Model):
         return jnp.exp(data.matrix @ params["failure"])
 
     def log_likelihood(self, params: Params, data: Nests) -> Array:
-        """Every probability is divided by that of success, which cancels. All sums are of positive terms."""
+        """Every probability is over that of success, which cancels. Nothing is subtracted."""
         (discovery, odds), risk = self._curves(params), self._risk(params, data)
         failing, delays, fledging = (mask * 1.0 for mask in admissible(data, self.period))
         ages = np.arange(self.period)

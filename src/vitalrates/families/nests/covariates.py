@@ -34,7 +34,8 @@ class Covariates:
 
     def nest_days(self) -> tuple[np.ndarray, np.ndarray]:
         """The nest, and the days since it was found, for every day on which one was at risk."""
-        return np.nonzero(np.arange(self.followed.max()) < self.followed[:, None])
+        nest, day = np.nonzero(np.arange(self.followed.max()) < self.followed[:, None])
+        return nest, day
 
     def varies(self, name: str) -> bool:
         """Whether a covariate changes from day to day within a nest."""

@@ -23,7 +23,7 @@ def exposure_days(data: Nests, rule: str) -> Array:
 
 
 def _proportion(failures: Array, trials: Array, level: Array, ceiling: Array) -> Estimated:
-    """The share that did not fail. At 1 its interval is exact and one-sided; at 0 it ends at `ceiling`."""
+    """The share that did not fail. Its interval is exact at 1, and ends at `ceiling` at 0."""
     share = jnp.maximum(1 - failures / trials, 0.0)
     se = jnp.sqrt(share * (1 - share) / trials)
     reach = ndtri(0.5 + level / 2) * se / (share * (1 - share))

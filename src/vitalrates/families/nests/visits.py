@@ -103,7 +103,7 @@ def design(
 
     `visits` is the days between visits, or a list of gaps that each nest cycles through from its
     own starting place. For `DailySurvival` the ages at discovery are spread evenly over the period;
-    `AgeSpecificSurvival` draws them from its discovery curve. `covariates` has a value for each nest.
+    `AgeSpecificSurvival` draws them from its discovery curve. `covariates` are by nest.
     """
     import pandas as pd
 
