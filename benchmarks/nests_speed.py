@@ -91,7 +91,8 @@ def jags(path, draws, seed):
         )
         (folder / "run").write_text(
             'model in "model.bug"\ndata in "data.R"\ncompile, nchains(1)\nparameters in "start.R"\n'
-            f"initialize\nadapt {draws // 8}\nmonitor beta\nmonitor later\nmonitor delta\nupdate {draws}\ncoda *\nexit\n"
+            f"initialize\nadapt {draws // 8}\nmonitor beta\nmonitor later\nmonitor delta\n"
+            f"update {draws}\ncoda *\nexit\n"
         )
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         subprocess.run(["jags", "run"], cwd=folder, check=True, capture_output=True)
@@ -135,7 +136,8 @@ def main():
         gaps = np.abs([chain.mean() for chain in draws.values()] - ours.estimate)
         worst = np.max(gaps / (ours.se * np.sqrt(1 / ess + 1 / ours.ess)))
         print(
-            f"  JAGS: least ESS {ess.min():.0f} in {seconds:.0f} s; means within {worst:.1f} Monte Carlo errors of ours"
+            f"JAGS: least ESS {ess.min():.0f} in {seconds:.0f} s; means within {worst:.1f} Monte "
+            "Carlo errors of ours"
         )
         assert worst < 5
         return ess.min() / seconds

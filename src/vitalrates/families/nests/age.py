@@ -91,11 +91,13 @@ class AgeSpecificSurvival(Model):
             if active >= self.period:
                 source.fail(
                     nest,
-                    f"was active for {active + 1:.0f} days, longer than --period {self.period}. Lengthen the period, or correct the dates.",
+                    f"was active for {active + 1:.0f} days, longer than --period {self.period}. "
+                    "Lengthen the period, or correct the dates.",
                 )
             source.fail(
                 nest,
-                f"cannot have been as old as ul and ur say, if a nest must last {self.period} days. Check them and --period.",
+                f"cannot have been as old as ul and ur say, if a nest must last {self.period} "
+                "days. Check them and --period.",
             )
         terms = split_formulas(self.formulas, ["failure"]).get("failure")
         if terms is None:
@@ -151,7 +153,8 @@ class AgeSpecificSurvival(Model):
             given = np.ravel(values.pop(name)).astype(float)
             if len(given) not in (1, self.period) or not np.all((given > 0) & (given < most)):
                 raise ModelError(
-                    f"The true {name} needs 1 or {self.period} numbers above 0{' and below 1' * (most == 1)}."
+                    f"The true {name} needs 1 or {self.period} numbers above "
+                    f"0{' and below 1' * (most == 1)}."
                 )
             logs = np.log(np.broadcast_to(given, self.period))
             if name == "discovery":
@@ -271,11 +274,20 @@ class AgeSpecificSurvival(Model):
                 "gap rests on the prior, and in part so does nest_success."
             )
         if data.failed.all() or not data.failed.any():
-            yield f"{'Every' if data.failed.all() else 'No'} nest failed, so only the prior keeps nest_success off its boundary. The model nest gives a one-sided interval."
+            yield (
+                f"{'Every' if data.failed.all() else 'No'} nest failed, so only the prior keeps "
+                "nest_success off its boundary. The model nest gives a one-sided interval."
+            )
         if fit.method == "mle":
-            yield "Maximum likelihood does not smooth the curves, and few data sets identify them without. Use --method penalised or bayes."
+            yield (
+                "Maximum likelihood does not smooth the curves, and few data sets identify them "
+                "without. Use --method penalised or bayes."
+            )
         if data.covariates.table.find("AgeDay1", "AgeFound") and (data.most_age == MOST_DAYS).all():
-            yield "AgeDay1 and AgeFound are not used here. To bound the ages at discovery, give the columns ul and ur."
+            yield (
+                "AgeDay1 and AgeFound are not used here. To bound the ages at discovery, give "
+                "the columns ul and ur."
+            )
 
     def plot(self, fit: "Fit", figure: "Figure") -> None:
         from vitalrates.families.nests.plots import draw_ages

@@ -277,7 +277,10 @@ class DailySurvival(Model):
                 "and that date in any later year. --season-start sets it."
             )
         if self.random and data.group_count < 5:
-            yield f"With {data.group_count} levels of {self.random}, random_sd is poorly known. Consider a factor: C({self.random})."
+            yield (
+                f"With {data.group_count} levels of {self.random}, random_sd is poorly known. "
+                f"Consider a factor: C({self.random})."
+            )
 
     def plot(self, fit: "Fit", figure: "Figure") -> None:
         from vitalrates.families.nests.plots import draw_daily

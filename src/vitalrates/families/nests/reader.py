@@ -265,8 +265,9 @@ def _mark_table(records: list[Record], covariates: Sequence[str] | None, options
         width = width or max(len(record.fields), 5)
         if len(record.fields) != width:
             record.fail(
-                f"the record has {len(record.fields)} numbers, not {width}. Give the day found, the "
-                "last day alive, the last day checked, the fate, the frequency and every covariate."
+                f"the record has {len(record.fields)} numbers, not {width}. Give the day found, "
+                "the last day alive, the last day checked, the fate, the frequency and every "
+                "covariate."
             )
         rows.append([record.comment, f"group{group}", *record.fields])
         lines.append(record.line)
