@@ -1,3 +1,3 @@
-from vitalrates.cli.main import main
+from vitalrates.cli.main import script
 
-raise SystemExit(main())
+raise SystemExit(script())

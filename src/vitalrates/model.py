@@ -46,6 +46,9 @@ class Model:
 
     name: ClassVar[str] = "model"
     default_method: ClassVar[str] = "mle"
+    is_costly: ClassVar[bool] = (
+        False  # a Hessian takes seconds: stop sooner, and profile on request
+    )
     reports_criteria: ClassVar[bool] = False  # DIC, WAIC and LOO with every posterior
 
     fix: Any = ()

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from vitalrates import __version__
+from vitalrates.cli.cache import use_disk_cache
 from vitalrates.errors import VitalratesError
 from vitalrates.registry import TOOLS
 from vitalrates.tables import printable
@@ -57,3 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return status
+
+
+def script() -> int:
+    """The entry point of a process of its own, which may therefore change JAX's settings."""
+    use_disk_cache()
+    return main()

@@ -121,7 +121,9 @@ def _likelihood_fit(data: Any, solution: Solution, level: float, intervals: str,
     warnings = list(assessment.solution_warnings(model, solution, statistics))
 
     # An estimate at 0 or 1 has no Wald interval, but has a one-sided profile interval.
-    wanted = [Flag.AT_EDGE] + [Flag.ESTIMATED, Flag.UNBOUNDED] * (intervals == "profile")
+    wanted = [] if model.is_costly else [Flag.AT_EDGE]
+    if intervals == "profile":
+        wanted = [Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED]
     for index in np.flatnonzero(np.isin(summary.flag, wanted) & has_result):
         from vitalrates.inference.profile import profile_drop, profile_limits
 

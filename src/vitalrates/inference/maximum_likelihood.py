@@ -83,7 +83,14 @@ def _solve(
             rough.decrement < _SCORED, jnp.clip(rough.step, -0.1, 0.1), 0.0
         )
     evaluate = curvature.of_likelihood(layout, is_observed=True)
-    found = optimisers.newton(evaluate, start, lower=lower, upper=upper, early_tolerance=early)
+    found = optimisers.newton(
+        evaluate,
+        start,
+        lower=lower,
+        upper=upper,
+        tolerance=3e-5 if model.is_costly else 1e-11,
+        early_tolerance=early,
+    )
     x, loss, gradient, hessian = found.point
 
     covariance = cho_solve((jnp.linalg.cholesky(hessian), True), jnp.eye(layout.size))

@@ -5,7 +5,7 @@ from scipy import integrate
 
 
 def two_stages(time, durations, hazard, slope):
-    """Alive in the first stage, alive in the second, and dead in the first, by quadrature over time."""
+    """Alive in the first stage, alive in the second, and dead in the first, by quadrature."""
 
     def alive(j, u):
         return np.exp(-hazard[j] * u - slope[j] * u**2 / 2)
