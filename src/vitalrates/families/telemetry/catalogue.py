@@ -1,0 +1,119 @@
+"""The telemetry family on the command line, with its example and studies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vitalrates.catalogue import Catalogue, Entry, Example, Option, Simulator, Tool, numbers, words
+from vitalrates.families.telemetry.cjs import CJS
+from vitalrates.families.telemetry.records import Histories, design
+from vitalrates.families.telemetry.studies import STUDIES
+from vitalrates.families.telemetry.travel_time import TRAVEL, TravelTime
+
+
+def _read(source: Any, **options: Any) -> Any:
+    from vitalrates.families.telemetry.reader import read  # pandas is slow to import
+
+    return read(source, **options)
+
+
+def _histories(source: str, **options: Any) -> str:
+    from vitalrates.families.telemetry.arrivals import write_histories
+
+    return write_histories(source, **options)
+
+
+def _design(released: Any, lines: int | None, truth: dict[str, Any]) -> Histories:
+    longest = max(map(np.size, truth.values()))
+    return design(released, lines if lines is not None else longest if longest > 1 else 4)
+
+
+def _simulate_cjs(*, released: Any = 500, lines: int | None = None, **truth: Any) -> Any:
+    truth = {"survival": 0.8, "detection": 0.7} | truth
+    return CJS(), truth, _design(released, lines, truth)
+
+
+def _simulate_travel(
+    *, released: Any = 500, lines: int | None = None, log_time_correlation: Any = 0.5, **truth: Any
+) -> Any:
+    defaults = {"daily_survival": 0.97, "detection": 0.8, "log_time_mean": 1.0, "log_time_sd": 0.5}
+    plan = _design(released, lines, defaults | truth)
+    return TravelTime(), defaults | truth | {"log_time_correlation": log_time_correlation}, plan
+
+
+def _simulator(build: Any, **defaults: float) -> Simulator:
+    options = [
+        Option("released", "at the top, at line 1, and so on (500)", parse=numbers, metavar="N,M"),
+        Option("lines", "lines, or occasions after the first (4)", parse=int, metavar="N"),
+        *(
+            Option(name, f"one value, or a list ({default})", parse=numbers, metavar="X,Y")
+            for name, default in defaults.items()
+        ),
+    ]
+    return Simulator(options=options, build=build, to_frame=Histories.to_frame)
+
+
+_CJS = Entry(
+    model=CJS,
+    read=_read,
+    read_options=[
+        Option("groups", "in a .inp, the frequency columns' names", parse=words, metavar="A,B"),
+        Option("covariates", "in a .inp, the covariates' names", parse=words, metavar="X,Y"),
+        Option("occasions", "restore leading zeros, up to this length", parse=int, metavar="N"),
+        Option("time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"),
+        Option("tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"),
+    ],
+    simulator=_simulator(_simulate_cjs, survival=0.8, detection=0.7),
+)
+_TRAVEL_TIME = Entry(
+    model=TravelTime,
+    read=_read,
+    model_options=[
+        Option("travel", "how a fish's leg times are related (correlated)", choices=TRAVEL),
+        Option("nodes", "quadrature nodes to start with, for all fish", parse=int, metavar="N"),
+    ],
+    simulator=_simulator(
+        _simulate_travel,
+        daily_survival=0.97,
+        detection=0.8,
+        log_time_mean=1.0,
+        log_time_sd=0.5,
+        log_time_correlation=0.5,
+    ),
+)
+_HISTORIES = Tool(
+    options=[
+        Option("releases", "tag, release_time and any covariates", metavar="FILE"),
+        Option("lines", "station and line, in downstream order", metavar="FILE"),
+        Option("out", "a new CSV file, with a row for each fish", metavar="FILE", is_required=True),
+        Option(
+            "time_zone", "of detections without an offset (the export's, or UTC)", metavar="ZONE"
+        ),
+        Option("release_time_zone", "of the releases (that of the detections)", metavar="ZONE"),
+        Option(
+            "false_detections",
+            "set aside a detection with no other of that tag on that line within this time",
+            parse=float,
+            metavar="SECONDS",
+        ),
+        Option("column", "read ROLE from the column NAME", metavar="ROLE=NAME", is_repeatable=True),
+        Option("sheet", "the sheet of a workbook of detections", metavar="NAME"),
+        Option("date_order", "the order within dates, where in doubt", choices=("dmy", "mdy")),
+    ],
+    run=_histories,
+)
+
+CATALOGUE = Catalogue(
+    entries={"cjs": _CJS, "travel-time": _TRAVEL_TIME},
+    examples={
+        "simulated-smolts": Example(
+            models=("cjs", "travel-time"),
+            path=Path(__file__).parent / "examples" / "simulated_smolts.csv",
+            about="Simulated: 400 fish past 3 lines, with daily survival 0.95 and detection 0.85",
+            notes=("These data are simulated.",),
+        )
+    },
+    studies=STUDIES,
+    tools={"histories": _HISTORIES},
+)

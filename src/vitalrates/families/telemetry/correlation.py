@@ -1,0 +1,91 @@
+"""The correlations of the log travel times, and the source's prior for their covariance.
+
+The free parameters are the inverse tanh of partial correlations: that of legs i < j given the legs
+before i. Any values of these make a valid matrix.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from vitalrates.errors import ModelError
+from vitalrates.parameters import Params
+
+PARTIAL = "log_time_partial"
+
+
+def pair_labels(lines: int) -> list[str]:
+    return [f"{i + 1},{j + 1}" for i, j in zip(*np.triu_indices(lines, 1), strict=True)]
+
+
+def _log_remainder(partial: Array) -> Array:
+    """log(1 - tanh(partial) ** 2)"""
+    return 2 * (np.log(2) - jnp.logaddexp(partial, -partial))
+
+
+def correlation_factor(params: Params) -> Array:
+    """The Cholesky factor of the correlation matrix, (line, line)."""
+    lines = len(params["log_time_mean"])
+    if PARTIAL not in params:
+        return jnp.eye(lines)
+    place = np.zeros((lines, lines), int)
+    place[np.triu_indices(lines, 1)] = np.arange(len(params[PARTIAL]))
+    partial = params[PARTIAL][place.T] * np.tri(lines, k=-1)
+    left = jnp.exp(_log_remainder(partial) @ np.tri(lines, k=-1).T / 2)
+    return (jnp.tanh(partial) + np.eye(lines)) * left
+
+
+def partials_of(correlation: Any, lines: int) -> np.ndarray:
+    """From one correlation, one for each pair, or the matrix."""
+    upper, matrix = np.triu_indices(lines, 1), np.eye(lines)
+    try:
+        values = np.asarray(correlation, float)
+        matrix[upper] = matrix[upper[::-1]] = values[upper] if values.ndim == 2 else values
+        factor = np.linalg.cholesky(matrix)
+    except (ValueError, IndexError):
+        raise ModelError(
+            f"log_time_correlation needs 1 or {len(upper[0])} numbers that make a positive "
+            "definite matrix."
+        ) from None
+    left = 1 - np.cumsum(factor**2, axis=1) + factor**2
+    return np.arctanh(factor.T[upper] / np.sqrt(left.T[upper]))
+
+
+def wishart_priors(is_correlated: bool) -> dict[str, Any]:
+    """A precision matrix that is Wishart with m degrees of freedom and mean I, for m legs.
+
+    It is split into the distribution of the correlations, and of each SD given them.
+    """
+    from numpyro import distributions as dist
+
+    def precisions(params: Params) -> Array:
+        factor = correlation_factor(params)
+        return jnp.sum(solve_triangular(factor, np.eye(len(factor)), lower=True) ** 2, axis=0)
+
+    def sd(params: Params) -> Any:
+        """from a Wishart(m, I/m) precision matrix"""
+        lines = len(params["log_time_mean"])
+        variance = dist.InverseGamma(lines / 2, lines * precisions(params) / 2)
+        return dist.TransformedDistribution(variance, dist.transforms.PowerTransform(0.5))
+
+    class Partials(dist.Distribution):
+        support = dist.constraints.real
+
+        def __init__(self, params: Params) -> None:
+            self.params = params
+            super().__init__(params[PARTIAL].shape, validate_args=False)
+
+        def log_prob(self, value: Array) -> Array:
+            lines = len(self.params["log_time_mean"])
+            given = np.triu_indices(lines, 1)[0]
+            joint = -lines / 2 * jnp.sum(jnp.log(precisions(self.params)))
+            return -_log_remainder(value) * (lines + 1 + given) / 2 + joint / len(given)
+
+    def partial(params: Params) -> Any:
+        """from a Wishart(m, I/m) precision matrix"""
+        return Partials(params)
+
+    return {"log_time_sd": sd} | ({PARTIAL: partial} if is_correlated else {})

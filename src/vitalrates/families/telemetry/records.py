@@ -1,0 +1,140 @@
+"""Detection histories, and the chance of one given survival and detection along the route."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates.data import Data, host, record, rows, static
+from vitalrates.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@record
+class Histories(Data):
+    """A line is a line of receivers, or any capture occasion after the first."""
+
+    seen: Any = rows()  # (unit, line)
+    is_sampled: Any = rows()  # (unit, line)
+    start: Any = rows()  # (unit,) how many lines lie at or above the release
+    is_removed: Any = rows()  # (unit,) not released after its last detection
+    time: Any = rows(default=None)  # (unit, line) days since release; 0 for a miss
+    legs: Any = rows(default=None)  # (unit, line) days, where known even for the missed and dead
+    intervals: Any = None  # (line,) the length of each interval between occasions
+    tag_survival: Any = None  # (line,) the chance that a working tag lasts the reach
+    lines: tuple[str, ...] = static()
+    table: Any = host(default=None)  # a row for each unit of the unbound data
+
+    # Set by a model's `bind`
+    profile: Any = rows(default=None)  # (unit,) which distinct set of covariates it has
+    regressions: Any = None  # name -> rates.Linear
+    bound_by: Any = static(default=None)
+    animals: int | None = static(default=None)  # how many the rows stand for, if collapsed
+    uncollapsed: Any = host(default=None)  # the rows as read, in the order of the distinct ones
+    rule: Any = None  # set by `prepare`
+
+    @property
+    def last(self) -> Any:
+        """(unit,) how many lines lie at or above the last detection, or else the release."""
+        places = (self.seen * np.arange(1, len(self.lines) + 1)).max(axis=1)
+        return places + (self.start - places) * (places < self.start)
+
+    def take(self, index: np.ndarray) -> "Histories":
+        names = ("weight", "seen", "is_sampled", "start", "is_removed", "time", "legs", "profile")
+        arrays = {name: getattr(self, name) for name in names}
+        return self.replace(
+            table=None if self.table is None else self.table.take(index),
+            **{name: array[index] for name, array in arrays.items() if array is not None},
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table that `read` takes back, without covariates."""
+        import pandas as pd
+
+        if self.time is None:
+            marks = np.where(self.is_sampled, np.where(self.seen, "1", "0"), ".")
+            marks = np.column_stack([np.full(len(marks), "0"), marks])
+            marks[np.arange(len(marks)), self.start] = "1"
+            freq = np.where(self.is_removed, -self.weight, self.weight).astype(int)
+            return pd.DataFrame({"ch": ["".join(row) for row in marks], "freq": freq})
+        frame = pd.DataFrame({"tag": np.arange(1, len(self.weight) + 1)})
+        if np.any(self.start):
+            frame["release_line"] = np.array(["", *self.lines])[self.start]
+        if np.any(self.is_removed):
+            frame["removed"] = np.asarray(self.is_removed, int)
+        frame[[f"line_{name}" for name in self.lines]] = np.where(self.seen, self.time, np.nan)
+        if self.legs is not None:
+            frame[[f"leg_{name}" for name in self.lines]] = self.legs
+        return frame
+
+
+def design(
+    released: Any,
+    lines: int,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    known_times: bool = False,
+) -> Histories:
+    """A study to simulate.
+
+    Args:
+        released: the number of animals, or a list of those released at the top, at line 1, ...
+        lines: the lines of receivers, or the occasions after the first.
+        covariates: columns with a value for each animal.
+        known_times: whether every leg's duration is known, even for the missed and the dead.
+    """
+    counts = np.atleast_1d(released)
+    if lines < 1 or len(counts) > lines or np.any((counts < 0) | (counts % 1 > 0)):
+        raise DataError("A design needs a line below each release, and whole numbers of animals.")
+    start = np.repeat(np.arange(len(counts)), counts.astype(int))
+    if not len(start):
+        raise DataError("A design needs at least one animal.")
+    table, shape = None, (len(start), lines)
+    if covariates:
+        import pandas as pd
+
+        from vitalrates.io.table import load_table
+
+        if any(len(column) != len(start) for column in covariates.values()):
+            raise DataError(f"Each covariate needs {len(start)} values, one for each animal.")
+        table = load_table(pd.DataFrame(covariates))
+    return Histories(
+        weight=np.ones(len(start)),
+        seen=np.zeros(shape, bool),
+        is_sampled=np.ones(shape, bool),
+        start=start,
+        is_removed=np.zeros(len(start), bool),
+        time=np.zeros(shape),
+        legs=np.ones(shape) if known_times else None,
+        lines=tuple(str(j + 1) for j in range(lines)),
+        table=table,
+    )
+
+
+def steps(data: Histories, detection: Array) -> tuple[Array, Array]:
+    """The last two arguments of `history_probability`, from `detection`, (line, unit or 1)."""
+    line = np.arange(len(data.lines))[:, None]
+    detection = jnp.where(data.is_sampled.T, detection, 0.0)
+    is_over = (line < data.start) | ((line >= data.last) & data.is_removed)
+    passing = jnp.where(is_over, 0.0, jnp.where(data.seen.T, detection, 1 - detection))
+    return passing, jnp.where(is_over, -1, line >= data.last)
+
+
+def history_probability(survival: Array, passing: Array, role: Array) -> Array:
+    """The chance of each history, with the time of death summed out. Lines are the first axis.
+
+    `passing` is the chance of what was recorded at a line by an animal alive there. `role` is 0 up
+    to the last detection, 1 after it, where the animal may have died, and -1 outside its record.
+    """
+
+    def back(onward: Array, line: tuple) -> tuple[Array, None]:
+        lives, passes, kind = line
+        chance = lives * passes * onward + (kind == 1) * (1 - lives)
+        return jnp.where(kind < 0, onward, chance), None
+
+    ones = jnp.ones(jnp.broadcast_shapes(survival.shape[1:], passing.shape[1:]))
+    return lax.scan(back, ones, (survival, passing, role), reverse=True, unroll=len(role) <= 12)[0]

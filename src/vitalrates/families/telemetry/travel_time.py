@@ -1,0 +1,329 @@
+"""Survival that depends on travel time (Muthukumarana 2007).
+
+Unlike the source's appendix code, the dead stay dead, and the legs on either side of a missed line
+add up to the observed span.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+
+from vitalrates.compilation import compiled
+from vitalrates.errors import DataError, ModelError, check_choice
+from vitalrates.families.telemetry import correlation, integration, quadrature
+from vitalrates.families.telemetry.correlation import PARTIAL
+from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
+from vitalrates.families.telemetry.records import Histories
+from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates_kernels.precision import require_x64
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vitalrates.results import Fit
+
+TRAVEL = ("correlated", "independent")
+_MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
+_STEP = 2e-7
+_CORRELATION = "log_time_correlation"
+
+
+@cache
+def population(lines: int) -> np.ndarray:
+    """(line, fish) evenly spread normal deviates, with exact moments up to the third."""
+    from scipy import special, stats
+
+    half = special.ndtri(stats.qmc.Sobol(lines, scramble=False).random(512) + 1 / 1024).T
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / 512), half)
+    return np.concatenate([half, -half], axis=1)
+
+
+def _small_moves(parameter: Parameter, value: Array) -> Array:
+    """(move, element) steps for finite differences, which stay within the parameter's range."""
+    value = jnp.ravel(value)
+    if parameter.basis is not None:
+        return _STEP * parameter.basis.T
+    if parameter.constraint == "probability":
+        size = jnp.maximum(_STEP * value * (1 - value), 1e-13)
+        return jnp.diag(jnp.where(value > 0.5, -size, size))
+    return _STEP * jnp.diag(value if parameter.constraint == "positive" else jnp.ones_like(value))
+
+
+def _check_times(data: Histories) -> None:
+    if data.time is None or data.intervals is not None or data.tag_survival is not None:
+        raise DataError(
+            "travel-time needs arrival times, in line_<name> columns or an ATLAS file, and takes "
+            "no intervals or tag life. For capture histories, use cjs."
+        )
+    if not 1 < len(data.lines) <= _MOST_LINES:
+        raise DataError(f"travel-time needs from 2 to {_MOST_LINES} lines, not {len(data.lines)}.")
+    is_instant = data.seen[:, 1:] & (
+        data.time[:, 1:] <= np.maximum.accumulate(data.time, 1)[:, :-1]
+    )
+    for row, line in np.argwhere(is_instant)[:1]:
+        message = (
+            f"the fish reached line {data.lines[line + 1]} in no time. Correct the time, leave it "
+            "blank, or merge lines that hear a fish at once."
+        )
+        if data.table is None:
+            raise DataError(f"Fish {row + 1}: {message}")
+        data.table.fail(row, None, message)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TravelTime(RateModel):
+    """A fish lasts a leg of t days with chance `daily_survival ** t`; leg times are lognormal.
+
+    `travel` is "correlated" or "independent". `nodes` is the size of the first quadrature rule for
+    all the fish together; by default it follows their number. A fit raises it as far as needed.
+    """
+
+    name: ClassVar[str] = "travel-time"
+    rates: ClassVar[tuple[str, str]] = ("daily_survival", "detection")
+
+    is_costly: ClassVar[bool] = True
+
+    travel: str = "correlated"
+    nodes: int | None = None
+    has_late_releases: bool = True  # `bind` turns this off where it can, which is faster
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("kind of travel", self.travel, TRAVEL)
+        if self.nodes is not None and not 1 <= self.nodes <= 4 * _MOST_NODES:
+            raise ModelError(f"nodes must lie between 1 and {4 * _MOST_NODES:,}.")
+
+    def bind(self, data: Histories) -> tuple[Self, Histories]:
+        self.check_data(data)
+        _check_times(data)
+        if data.bound_by != (key := (self.name, self.formulas)):
+            data = self.with_regressions(data).replace(bound_by=key)
+        wanted = np.where(data.seen.all(axis=1), quadrature.BUNDLE, 30).sum()
+        nodes = int(np.clip(2 ** np.ceil(np.log2(wanted)), _LEAST_NODES, _MOST_NODES))
+        model = self.replace(
+            fix=self._fixed_partials(len(data.lines)),
+            nodes=self.nodes or nodes,
+            has_late_releases=bool(np.any(data.start)),
+        )
+        return model.with_held_lines(data), data
+
+    def _fixed_partials(self, lines: int) -> dict[str, float]:
+        fix, labels = dict(self.fix), correlation.pair_labels(lines)
+        if self.travel != "correlated" or not any(name.startswith(_CORRELATION) for name in fix):
+            return fix
+        common = fix.pop(_CORRELATION, None)
+        values = [fix.pop(f"{_CORRELATION}[{label}]", common) for label in labels]
+        if None in values:
+            raise ModelError(f"Fix every {_CORRELATION} ({'; '.join(labels)}), or none.")
+        partials = correlation.partials_of(values, lines)
+        return fix | {f"{PARTIAL}[{k}]": x for k, x in zip(labels, partials, strict=True)}
+
+    def truth(self, values: Mapping[str, Any], design: Histories) -> Mapping[str, Any]:
+        values = dict(values)
+        if _CORRELATION in values and self.travel == "correlated":
+            values[PARTIAL] = correlation.partials_of(values.pop(_CORRELATION), len(design.lines))
+        return values
+
+    def parameters(self, data: Histories) -> list[Parameter]:
+        labels = [str(j + 1) for j in range(len(data.lines))]
+
+        def uniform_correlation(params: Params) -> Any:
+            """inverse tanh of Uniform(-1, 1)"""
+            from numpyro.distributions import Logistic
+
+            return Logistic(0.0, 0.5)
+
+        partial = Parameter(
+            PARTIAL,
+            labels=correlation.pair_labels(len(labels)),
+            prior=uniform_correlation,
+            scale=1.0,
+            is_reported=False,
+        )
+        return [
+            *(self.rate_parameter(name, data) for name in self.rates),
+            Parameter("log_time_mean", labels=labels, scale=1.0),
+            Parameter("log_time_sd", "positive", labels=labels),
+            *[partial] * (self.travel == "correlated"),
+        ]
+
+    def initial(self, data: Histories) -> Params:
+        lines, time = len(data.lines), jnp.asarray(data.time)
+        legs = jnp.diff(time, axis=1, prepend=0.0)
+        is_first = np.arange(lines) == data.start[:, None]
+        is_timed = data.seen & (is_first | jnp.pad(data.seen[:, :-1], ((0, 0), (1, 0))))
+        if data.legs is not None:
+            legs, is_timed = data.legs, np.arange(lines) >= data.start[:, None]
+        y, weight = jnp.log(jnp.where(is_timed, legs, 1.0)), data.weight[:, None] * is_timed
+        overall, count = jnp.sum(weight * y) / (weight.sum() + 1e-9), weight.sum(axis=0)
+        mean = (jnp.sum(weight * y, axis=0) + 0.01 * overall) / (count + 0.01)
+        sd = jnp.sqrt((jnp.sum(weight * (y - mean) ** 2, axis=0) + 0.5) / (count + 1))
+        survival, detection = rough_rates(data)
+        daily = jnp.clip(survival ** jnp.exp(-mean - sd**2 / 2), 1e-6, 1 - 1e-9)
+        # Each partial correlation starts as if all pairs were like the average neighbours.
+        standard = weight * (y - mean) / sd
+        pairs = jnp.sum(weight[:, 1:] * weight[:, :-1])
+        common = jnp.clip(jnp.sum(standard[:, 1:] * standard[:, :-1]) / (pairs + 5), 0.0, 0.9)
+        return {
+            "daily_survival": self.rate_start("daily_survival", data, daily),
+            "detection": self.rate_start("detection", data, detection),
+            "log_time_mean": mean,
+            "log_time_sd": sd,
+            PARTIAL: jnp.arctanh(common / (1 + np.triu_indices(lines, 1)[0] * common)),
+        }
+
+    def prepare(self, data: Histories) -> Histories:
+        if data.legs is not None:
+            return data
+        return data.replace(rule=quadrature.best_rule(data, self.nodes or 64 * len(data.weight)))
+
+    def route(self, params: Params, data: Histories) -> integration.Route:
+        require_x64("The travel-time model")
+        factor = params["log_time_sd"][:, None] * correlation.correlation_factor(params)
+        return integration.Route(
+            -jnp.log(self.rate("daily_survival", params, data)),
+            self.rate("detection", params, data),
+            jnp.asarray(params["log_time_mean"])[:, None],
+            *integration.factors(factor, data, self.has_late_releases),
+        )
+
+    def log_likelihood(self, params: Params, data: Histories) -> Array:
+        data = self.prepare(data) if data.rule is None else data
+        return integration.log_likelihood(self.route(params, data), data)
+
+    @property
+    def uses_scoring(self) -> bool:
+        return True
+
+    def expansion(
+        self, params: Params, data: Histories, *, is_observed: bool
+    ) -> Callable[[Params], Array]:
+        here, unravel = ravel_pytree(params)
+
+        def route(x: Array) -> integration.Route:
+            return self.route(unravel(x), data)
+
+        if is_observed:
+            moves = {p.name: _small_moves(p, params[p.name]) for p in self.parameters(data)}
+            value, gradient, hessian = integration.with_hessian(
+                route, here, data, block_diag(*jax.tree.leaves(moves))
+            )
+        else:
+            value, gradient, hessian = integration.with_outer_product(route, here, data)
+
+        def near(params: Params) -> Array:
+            step = ravel_pytree(params)[0] - here
+            return value + step @ (gradient + hessian @ step / 2)
+
+        return near
+
+    def draw_legs(self, key: Array, params: Params, design: Histories) -> Array:
+        """(fish, line) days."""
+        normal = jax.random.normal(key, design.seen.shape)
+        factor = correlation.correlation_factor(params)
+        return jnp.exp(params["log_time_mean"] + params["log_time_sd"] * (normal @ factor.T))
+
+    def simulate(self, key: Array, params: Params, design: Histories) -> Histories:
+        """Each fish swims until it dies. None is removed on the way."""
+        leg_key, key = jax.random.split(key)
+        legs = self.draw_legs(leg_key, params, design)
+        fate, luck = jax.random.uniform(key, (2, *legs.shape))
+        is_below = np.arange(len(design.lines)) >= design.start[:, None]
+        dies = is_below & (fate >= self.rate("daily_survival", params, design).T ** legs)
+        is_heard = design.is_sampled & (luck < self.rate("detection", params, design).T)
+        seen = is_below & (jnp.cumsum(dies, axis=1) == 0) & is_heard
+        return design.replace(
+            seen=seen,
+            time=jnp.cumsum(legs * is_below, axis=1) * seen,
+            legs=None if design.legs is None else legs,
+            is_removed=jnp.zeros(len(legs), bool),
+            rule=None,
+        )
+
+    def predicted(self, params: Params, data: Histories, inputs: Any) -> dict[str, Quantity]:
+        """Reach survival is that of the fish that get there, which are the faster ones."""
+        lines, factor = len(data.lines), correlation.correlation_factor(params)
+        mean, sd = params["log_time_mean"], params["log_time_sd"]
+        daily, groups = self.shown("daily_survival", params, data, inputs)
+        legs = jnp.exp(mean[:, None] + (sd[:, None] * factor) @ population(lines))
+        exposure = (np.tri(lines) * jnp.log(daily)[:, None]) @ legs
+        cumulative = jnp.exp(exposure).mean(axis=2)
+        above = jnp.pad(cumulative[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        reported = self.shown_rates(params, data, inputs)
+        if self.travel == "correlated":
+            pairs = (factor @ factor.T)[np.triu_indices(lines, 1)]
+            reported[_CORRELATION] = Quantity(pairs, labels=correlation.pair_labels(lines))
+        return reported | {
+            "median_travel_time": Quantity(jnp.exp(mean), "positive"),
+            "survival": labelled(cumulative / jnp.maximum(above, 1e-150), groups),
+            "cumulative_survival": labelled(cumulative, groups),
+            "overall_survival": labelled(cumulative[:, -1:], groups, is_timed=False),
+        }
+
+    def outcomes(self, data: Histories) -> Any:
+        return data.time, data.legs, data.start, data.is_removed, data.weight
+
+    def prior_sets(self) -> dict[str, dict[str, Any]]:
+        priors = {name: "Beta(1, 1)" for name in self.rates if not self.is_regression(name)}
+        priors["log_time_mean"] = f"Normal(0, {1e5**0.5})"
+        return {"muthukumarana": priors | correlation.wishart_priors(self.travel == "correlated")}
+
+    @property
+    def accuracy(self) -> float:
+        return 0.1
+
+    @property
+    def batch_width(self) -> int:
+        return 1
+
+    def finer(self, data: Histories, *, is_strained: bool) -> Self | None:
+        if is_strained or data.legs is not None or (self.nodes or 0) >= _MOST_NODES:
+            return None
+        return self.replace(nodes=min(4 * (self.nodes or _LEAST_NODES), _MOST_NODES))
+
+    def inaccuracy(self, params: Params, data: Histories) -> Array:
+        if data.legs is not None:
+            return jnp.zeros(())
+        data = self.prepare(data) if data.rule is None else data
+        return integration.integration_error(self.route(params, data), data)
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        if fit.data.legs is not None or not fit.params:
+            return {}
+        return {"integration_error": float(_compiled_error()(self, fit.params, fit.data))}
+
+    def warnings(self, fit: "Fit") -> list[str]:
+        last = f"[{len(fit.data.lines)}]"
+        is_free = not any(name in dict(self.fix) for r in self.rates for name in (r, r + last))
+        if is_free and all(self.terms(r) == "time" and r not in self.shared for r in self.rates):
+            return [
+                f"At the last line, only the spread of travel times separates daily_survival{last} "
+                f"from detection{last}. They, survival{last} and overall_survival lean heavily on "
+                "the lognormal model; the earlier reaches do not."
+            ]
+        return []
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        from vitalrates.families.telemetry.plots import draw_route
+
+        draw_route(fit, figure, expected=_expected_arrivals(self, fit.params, fit.data))
+
+
+@cache
+def _compiled_error() -> Any:
+    return compiled(TravelTime.inaccuracy, static_argnums=0)
+
+
+def _expected_arrivals(model: TravelTime, params: Params, data: Histories) -> Histories:
+    """Some 20,000 fish like these, simulated from the fit."""
+    many = data.take(np.resize(np.arange(len(data.weight)), max(20_000, len(data.weight))))
+    simulate = compiled(TravelTime.simulate, static_argnums=0)
+    return jax.device_get(simulate(model, jax.random.PRNGKey(0), params, many))
