@@ -14,7 +14,7 @@ from vitalrates.inference.maximum_likelihood import coordinates
 from vitalrates.inference.simulation import simulate_batch
 from vitalrates.layout import Layout
 from vitalrates.model import Model
-from vitalrates.studies.runner import Experiment
+from vitalrates.studies.experiment import Experiment
 
 CASES = {
     case.name: case

@@ -66,13 +66,18 @@ def free_part(curvature: Array, is_held: Array) -> Array:
     return jnp.where(is_held[:, None] | is_held, jnp.eye(len(is_held)), curvature)
 
 
+def _magnitude(curvature: Array) -> Array:
+    """Rounding noise grows with the amount of data, and so with the curvature."""
+    return jnp.clip(jnp.max(jnp.abs(jnp.diag(curvature)), initial=0.0) / 30, 1.0, 1e5)
+
+
 def _damped_inverse(curvature: Array, damping: Array) -> Array:
     """Inverse after Marquardt's damping, raised as far as it takes to be positive definite."""
     identity = jnp.eye(len(curvature))
-    diagonal = jnp.abs(jnp.diag(curvature)) + 1e-6
+    diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor = jnp.linalg.cholesky(curvature + identity * (state[0] * diagonal + _RIDGE))
+        factor = jnp.linalg.cholesky(curvature + identity * (state[0] * diagonal + ridge))
         return jnp.maximum(10 * state[0], 1e-6), factor
 
     _, factor = lax.while_loop(
@@ -122,7 +127,8 @@ def newton(
         trial = jnp.clip(point.position + step * jnp.minimum(1, radius / length), lower, upper)
 
         blur = jnp.max(jnp.abs(gradient), initial=0.0) * jnp.max(jnp.diag(inverse), initial=0.0)
-        is_close = (decrement < tolerance) | ((decrement < early_tolerance) & (blur < 0.01))
+        least = jnp.maximum(tolerance, 1e-11 * _magnitude(point.curvature))
+        is_close = (decrement < least) | ((decrement < early_tolerance) & (blur < 0.01))
         best = Minimum(
             point, is_held, step, decrement, old.iterations + 1, old.invalid + ~is_finite
         )

@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from vitalrates.parameters import Parameter as Parameter
     from vitalrates.parameters import Quantity as Quantity
     from vitalrates.results import Fit as Fit
+    from vitalrates.studies.advice import calibrate as calibrate
+    from vitalrates.studies.advice import plan as plan
     from vitalrates.studies.result import Study as Study
     from vitalrates.studies.runner import simulate as simulate
     from vitalrates.studies.runner import study as study
+    from vitalrates.studies.runner import summarise as summarise
 
 __version__ = "0.1.0.dev0"
 
@@ -38,13 +41,16 @@ _HOMES = {
     "Quantity": "parameters",
     "Study": "studies.result",
     "VitalratesError": "errors",
+    "calibrate": "studies.advice",
     "check_fit": "inference.checking",
     "compare": "inference.comparison",
     "fit": "inference.fitting",
+    "plan": "studies.advice",
     "sample": "inference.sampling",
     "select": "inference.selection",
     "simulate": "studies.runner",
     "study": "studies.runner",
+    "summarise": "studies.runner",
 }
 
 __all__ = [*_HOMES, *_FAMILIES]

@@ -95,6 +95,8 @@ class BuiltInStudy:
     scenarios: Callable[[], Sequence[Scenario]]
     methods: tuple[str, ...] = ("mle",)
     replicates: int = 1000
+    # The same study as a [simulate] table, if it is one: then a grid can vary its design too.
+    simulate: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,11 @@ _OPTIONS = {"brief": _USUAL | {"xla_backend_optimization_level": 0}, "usual": _U
 Work = Literal["brief", "usual", "long"]
 
 
+def current_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
 @cache
 def _is_known(option: str, value: Any) -> bool:
     """XLA's options come and go between releases."""
@@ -27,6 +32,6 @@ def _is_known(option: str, value: Any) -> bool:
 
 def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: Any) -> Any:
     """`jax.jit`, trading the time to compile against speed by how long the `work` will be."""
-    wanted = _OPTIONS[work] if jax.default_backend() == "cpu" else {}
+    wanted = _OPTIONS[work] if current_device().platform == "cpu" else {}
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
     return jax.jit(function, compiler_options=known, **options)

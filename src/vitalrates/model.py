@@ -150,6 +150,10 @@ class Model:
         """As `derived`, for one row of `prediction_inputs`."""
         raise NotImplementedError
 
+    def with_wald_intervals(self) -> Self:
+        """What to fit if the user asks for Wald intervals, should its estimators prefer others."""
+        return self
+
     def warnings(self, fit: "Fit") -> Iterable[str]:
         """On the host: what else a user must know about this fit."""
         return ()

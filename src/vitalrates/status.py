@@ -2,6 +2,12 @@
 
 from enum import IntEnum
 
+NOT_THE_POSTERIOR = (
+    "This is not the posterior. The published algorithm sets each rate from the data and the "
+    "shape, so its chain stays on a curve and its intervals are too narrow. Use it only for "
+    "comparisons."
+)
+
 
 class Status(IntEnum):
     OK = 0

@@ -32,6 +32,10 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: i
     )
 
 
+def frame_table(frame: Any, digits: int = 6) -> str:
+    return format_table(list(frame), frame.itertuples(index=False), digits)
+
+
 def json_ready(value: Any) -> Any:
     """`value` in plain Python types, with None for each number that does not exist."""
     if hasattr(value, "tolist"):

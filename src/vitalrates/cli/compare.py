@@ -2,17 +2,12 @@
 
 import shlex
 from collections.abc import Sequence
-from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.options import choose_model, new_parser, print_json, warn
 from vitalrates.errors import VitalratesError
-from vitalrates.tables import format_table, json_ready
-
-
-def _text(frame: Any) -> str:
-    return format_table(list(frame), frame.itertuples(index=False), digits=7)
+from vitalrates.tables import frame_table, json_ready
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -94,7 +89,7 @@ def run(arguments: Sequence[str]) -> int:
         )
         for title, part in zip(titles, parts.values(), strict=True):
             if not flags.json and part is not None and len(part):
-                print(f"{title}\n\n{_text(part)}\n")
+                print(f"{title}\n\n{frame_table(part, 7)}\n")
         warn(table.warnings, prefix)
     if flags.json:
         print_json(objects if flags.by else objects[0])

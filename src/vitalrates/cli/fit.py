@@ -10,7 +10,7 @@ from typing import Any
 from vitalrates import registry
 from vitalrates.cli.options import check_figure, choose_model, pair, print_json, warn
 from vitalrates.errors import VitalratesError, check_choice
-from vitalrates.tables import format_table, json_ready, printable
+from vitalrates.tables import frame_table, json_ready, printable
 
 
 def number_or_name(text: str) -> float | str:
@@ -120,6 +120,16 @@ def run(arguments: Sequence[str]) -> int:
         metavar="N",
         help="test the fit against N simulated data sets (bootstrap or posterior predictive)",
     )
+    output.add_argument(
+        "--calibrate",
+        type=int,
+        nargs="?",
+        const=1000,
+        metavar="N",
+        help=(
+            "simulate N (1000) data sets from the fit: its bias, real coverage and bootstrap limits"
+        ),
+    )
     flags = parser.parse_args(arguments[1:])
     check_figure(flags.plot, flags.file)
 
@@ -138,10 +148,19 @@ def run(arguments: Sequence[str]) -> int:
             grid = dict(zip(dict(flags.predict), zip(*values, strict=True), strict=False))
             frame = fit.predict(grid)
             extra["predictions"] = json_ready(frame.to_dict("records"))
-            text += "\n\n" + format_table(list(frame), frame.itertuples(index=False))
+            text += "\n\n" + frame_table(frame)
         if flags.check is not None and fit.succeeded:
             check = check_fit(fit, replicates=flags.check, seed=flags.seed)
             extra["check"], text = json_ready(check.to_dict()), f"{text}\n\n{check}"
+        if flags.calibrate is not None and fit.succeeded:
+            from vitalrates.studies.advice import calibrate
+
+            frame = calibrate(fit, replicates=flags.calibrate, seed=flags.seed)
+            extra["calibration"] = json_ready(frame.to_dict("records"))
+            text += (
+                f"\n\nCalibration by {flags.calibrate} simulated data "
+                f"sets\n\n{frame_table(frame, 4)}"
+            )
         objects.append(fit.to_dict() | extra)
         if not flags.json:
             print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")

@@ -15,10 +15,14 @@ from vitalrates.tables import printable
 COMMANDS = {
     "fit": "fit a model to a file or a built-in example",
     "simulate": "write a simulated data set",
-    "study": "run a built-in simulation study",
+    "study": "run a simulation study, built in or from a TOML file",
+    "summarise": "show the results in a study's folder",
+    "replicate": "write one of a stored study's data sets",
+    "plan": "find the sample size for a wanted precision or power",
     "compare": "rank several models of one data set",
     "select": "choose among the terms of a formula",
     "examples": "list the built-in examples and studies",
+    "doctor": "list the devices, and check their accuracy",
 }
 
 
@@ -51,8 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except VitalratesError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(f"Stopped. {stop}".strip(), file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -63,4 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def script() -> int:
     """The entry point of a process of its own, which may therefore change JAX's settings."""
     use_disk_cache()
-    return main()
+    status = main()
+    if status == 130:
+        os._exit(status)  # a worker's thread may be deep in a long chunk
+    return status

@@ -9,7 +9,30 @@ from vitalrates.cli.options import add_options, check_output, choose_model, give
 from vitalrates.errors import VitalratesError
 
 
-def _write(frame: Any, path: str) -> None:
+def simulator_of(name: str) -> Any:
+    simulator = registry.entry(name).simulator
+    if simulator is None:
+        raise VitalratesError(
+            f"{name} does not specify a whole distribution, so it cannot simulate."
+        )
+    return simulator
+
+
+def add_table_option(parser: Any) -> None:
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="a new .csv, .tsv or .parquet file"
+    )
+
+
+def check_table(path: str) -> None:
+    check_output(path, may_exist=False)
+    if Path(path).suffix.lower() in (".xlsx", ".xls"):
+        raise VitalratesError(
+            "Workbooks are read but not written. Use a .csv name; Excel opens it."
+        )
+
+
+def write_table(frame: Any, path: str) -> None:
     suffix = Path(path).suffix.lower()
     try:
         with Path(path).open("xb") as file:
@@ -25,22 +48,12 @@ def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("simulate", arguments)
     from vitalrates.studies.runner import simulate
 
-    simulator = registry.entry(name).simulator
-    if simulator is None:
-        raise VitalratesError(
-            f"{name} does not specify a whole distribution, so it cannot simulate."
-        )
+    simulator = simulator_of(name)
     add_options(parser, simulator.options)
     parser.add_argument("--seed", type=int, default=0, metavar="N")
-    parser.add_argument(
-        "--out", required=True, metavar="FILE", help="a new .csv, .tsv or .parquet file"
-    )
+    add_table_option(parser)
     flags = parser.parse_args(arguments[1:])
-    check_output(flags.out, may_exist=False)
-    if Path(flags.out).suffix.lower() in (".xlsx", ".xls"):
-        raise VitalratesError(
-            "Workbooks are read but not written. Use a .csv name; Excel opens it."
-        )
+    check_table(flags.out)
     data = simulate(*simulator.build(**given(flags, simulator.options)), seed=flags.seed)
-    _write(simulator.to_frame(data), flags.out)
+    write_table(simulator.to_frame(data), flags.out)
     return 0

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from vitalrates.compilation import Work, compiled
+from vitalrates.compilation import Work, compiled, current_device
 
 T = TypeVar("T")
 
 _ACCELERATOR_WIDENING = 64
+_halvings: dict[Any, int] = {}
 _SMALL = 20_000  # numbers in a data set
 
 
@@ -64,7 +65,10 @@ def _compiled(
     structure: Any,
     axes: tuple | None,
     work: Work,
+    platform: str,
 ) -> Callable[..., Any]:
+    """The platform is part of the key, as the compiler's options follow it."""
+
     def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
         return function(static, structure.unflatten(leaves), *each, *shared)
 
@@ -89,23 +93,31 @@ def run(
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
     Brief `work` is compiled in haste only if it goes one small data set at a time.
     """
-    if jax.default_backend() != "cpu" and batch.size > 1:
-        width *= _ACCELERATOR_WIDENING
+    device = current_device()
+    if device.platform != "cpu" and batch.size > 1:
+        width = min(width * _ACCELERATOR_WIDENING, 1 << (batch.size - 1).bit_length())
+    width = max(width >> _halvings.get(device, 0), 1)
     if work == "brief" and (width > 1 or sum(map(np.size, batch.pick(0))) > _SMALL):
         work = "usual"
     shared = jax.device_put(shared)
     if width == 1:
-        single = _compiled(function, static, batch.structure, None, work)
+        single = _compiled(function, static, batch.structure, None, work, device.platform)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(parts))
 
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = _compiled(function, static, batch.structure, axes, work)
+    wide = _compiled(function, static, batch.structure, axes, work, device.platform)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
     parts = [wide(batch.pick(i), take(each, i), shared) for i in groups.reshape(-1, width)]
     return jax.tree.map(
         lambda *leaves: np.concatenate(leaves)[: batch.size], *jax.device_get(parts)
     )
+
+
+def narrow(device: Any) -> bool:
+    """Halve every later group on a device that ran out of memory. False once none can be."""
+    _halvings[device] = _halvings.get(device, 0) + 1
+    return _halvings[device] <= 16
 
 
 def width_for(count: int, width: int) -> int:

@@ -164,7 +164,7 @@ def fit(
     *,
     method: str | None = None,
     level: float = 0.95,
-    intervals: str = "wald",
+    intervals: str | None = None,
     c_hat: float | str | None = None,
     optimiser: str = "auto",
     seed: int = 0,
@@ -175,7 +175,7 @@ def fit(
         method: "mle", one of the model's own estimators, or a kernel of `sample` at its defaults.
             By default the model's usual one.
         level: the coverage of the intervals.
-        intervals: "wald", on the log or logit scale, or "profile".
+        intervals: "wald", on the log or logit scale, or "profile"; by default the method's own.
         c_hat: widen the intervals by quasi-likelihood. A number, "deviance" or "pearson".
         optimiser: "auto" (Fisher scoring where the model allows it, with L-BFGS to fall back on),
             "newton", "lbfgs" or "adam". Each finishes with Newton steps.
@@ -187,6 +187,8 @@ def fit(
     check_model(model)
     check_level(level)
     check_whole("The seed", seed, 0)
+    model = model.with_wald_intervals() if intervals == "wald" else model
+    intervals = intervals or "wald"
     check_choice("kind of interval", intervals, ("wald", "profile"))
     check_choice("optimiser", optimiser, OPTIMISERS)
     if isinstance(c_hat, str):

@@ -12,8 +12,7 @@ from vitalrates.layout import Layout
 from vitalrates.summary import Flatness
 from vitalrates_kernels.optimisers import free_part
 
-_PROBES = np.array([0.7, 3.0, 12.0, 30.0])
-_LEVEL, _FALLEN = 1e-4, 1e-2  # falls in log likelihood
+_LEVEL, _FALLEN = 1e-4, 3e-3  # falls in log likelihood
 
 
 def curvature_floor(gradient: Array) -> Array:
@@ -41,15 +40,18 @@ def examine(
     vectors = vectors / jnp.max(jnp.abs(vectors), axis=0)
     # Traces of well-determined coordinates would make a long probe fall for the wrong reason.
     probes = jnp.where(jnp.abs(vectors) < 1e-3, 0.0, vectors)
-    steps = probes.T[:, None, :] * np.concatenate([[0.0], _PROBES, -_PROBES])[:, None]
-    points = jnp.clip(x + steps, *layout.bounds)
+    # A boundary is reached by travelling from the start, so the way back shows the fall. Much
+    # longer probes would find the end of the arithmetic on any ridge.
+    travel = jnp.abs((x - layout.start()) @ vectors) / jnp.sum(vectors**2, axis=0)
+    lengths = np.array([0.7, 1.5, 2.0, 3.0]) + travel[:, None] * np.array([0.0, 0.0, 0.5, 1.0])
+    lengths = jnp.concatenate([0 * lengths[:, :1], lengths, -lengths], axis=1)
+    points = jnp.clip(x + lengths[:, :, None] * probes.T[:, None, :], *layout.bounds)
     heights = lax.map(layout.log_likelihood, points.reshape(-1, len(x))).reshape(len(x), -1)
     falls = (heights[:, :1] - heights[:, 1:]).reshape(len(x), 2, -1)
-    stays = falls[:, :, 0] < _LEVEL
-    drops = jnp.any(falls > _FALLEN, axis=2)
-    stays &= ~jnp.any(falls[:, :, :2] > _FALLEN, axis=2)
+    has_fallen = falls > _FALLEN
+    stays = (falls[:, :, 0] < _LEVEL) & ~has_fallen[:, :, 1]
     # Which side is out: the one that stays level for longer than the other, which drops.
-    first_drop = jnp.where(drops, jnp.argmax(falls > _FALLEN, axis=2), len(_PROBES))
+    first_drop = jnp.where(has_fallen.any(axis=2), jnp.argmax(has_fallen, axis=2), falls.shape[2])
     side = jnp.sign(first_drop[:, 0] - first_drop[:, 1])
     is_boundary = is_flat & (side != 0) & jnp.where(side > 0, stays[:, 0], stays[:, 1])
     flatness = Flatness(vectors * side * is_boundary, held, vectors * (is_flat & ~is_boundary))

@@ -52,6 +52,7 @@ class Posterior(Fit):
 
     kernel: str
     priors: dict[str, str]
+    _given_priors: Any
     _columns: dict[str, np.ndarray]
     _positions: np.ndarray  # (chain, draw, coordinate)
 

@@ -18,13 +18,7 @@ from vitalrates.layout import Layout
 from vitalrates.model import Model
 from vitalrates.moves import Block
 from vitalrates.results import estimates_of
-from vitalrates.status import Status
-
-NOT_THE_POSTERIOR = (
-    "This is not the posterior. The published algorithm sets each rate from the data and the "
-    "shape, so its chain stays on a curve and its intervals are too narrow. Use it only for "
-    "comparisons."
-)
+from vitalrates.status import NOT_THE_POSTERIOR, Status
 
 
 def _at(model: Model, data: Any, x: Any) -> tuple[Any, Any]:
@@ -127,6 +121,7 @@ def _posterior(
         _position=centre,
         _covariance=np.atleast_2d(np.cov(positions.reshape(-1, len(centre)).T)),
         _columns=columns,
+        _given_priors=settings.priors,
         _positions=positions,
     )
     if not (plan.model.reports_criteria and posterior.succeeded):

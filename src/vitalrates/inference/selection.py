@@ -25,7 +25,7 @@ from vitalrates.inference.fitting import check_model, fit
 from vitalrates.layout import Layout
 from vitalrates.model import Model, as_tuple
 from vitalrates.results import Fit
-from vitalrates.tables import format_table, json_ready, printable
+from vitalrates.tables import frame_table, json_ready, printable
 from vitalrates_kernels.optimisers import free_part, newton
 
 MOST_TERMS = 12  # for all subsets
@@ -67,7 +67,7 @@ class Selection:
 
     def _table(self) -> str:
         shown = self.path if len(self.path) else self.models.head(30)
-        table = format_table(list(shown), shown.itertuples(index=False), digits=8)
+        table = frame_table(shown, digits=8)
         chosen = printable("; ".join(self.formulas))
         return (
             f"{table}\n\nOf {len(self.models)} models fitted, selected: "

@@ -3,6 +3,7 @@
 They are built from running moments, so memory does not grow with the number of replicates.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,18 @@ import numpy as np
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Summary
 
+_KEPT = 300
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
+
+
+def usable(summary: Summary) -> np.ndarray:
+    """(replicate, quantity): whether there is an estimate."""
+    has_result = (summary.status < Status.NOT_CONVERGED)[:, None]
+    return (
+        has_result
+        & np.isin(summary.flag, [Flag.ESTIMATED, Flag.AT_EDGE])
+        & np.isfinite(summary.estimate)
+    )
 
 
 class Moments:
@@ -44,7 +56,7 @@ class Moments:
 class Tally:
     """The running record of one method in one scenario."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
+    def __init__(self, names: tuple[str, ...], null: Mapping[str, float] | None = None) -> None:
         self.names, size = names, len(names)
         self.replicates = 0
         self.statuses = np.zeros(len(Status), int)
@@ -55,18 +67,17 @@ class Tally:
             Moments(size),
         )
         self.at_edge, self.fixed = np.zeros((2, size), int)
-        self.ess = np.zeros((size, _ESS_BINS), int)
+        self.ess: np.ndarray | None = None
+        self.null = np.array([(null or {}).get(name, np.nan) for name in names], float)
+        self.rejected = Moments(size)
+        self.first = np.zeros((4, 0, size), np.float32)  # error, SE and limits, for zip plots
 
     @np.errstate(all="ignore")
     def add(self, summary: Summary, truth: np.ndarray) -> None:
         """Take in a chunk: arrays (replicate, quantity)."""
         self.replicates += len(summary.status)
         self.statuses += np.bincount(summary.status, minlength=len(Status))
-        is_used = (
-            (summary.status < Status.NOT_CONVERGED)[:, None]
-            & np.isin(summary.flag, [Flag.ESTIMATED, Flag.AT_EDGE])
-            & np.isfinite(summary.estimate)
-        )
+        is_used = usable(summary)
         estimate = np.where(is_used, summary.estimate, np.nan)
         self.truth.add(truth)
         self.estimate.add(estimate)
@@ -80,9 +91,21 @@ class Tally:
         self.covered.add(np.where(is_used & has_interval & ~np.isnan(truth), is_covered, np.nan))
         self.at_edge += is_edge.sum(axis=0)
         self.fixed += (summary.flag == Flag.FIXED).sum(axis=0)
+        is_rejected = (self.null < summary.lower) | (summary.upper < self.null)
+        self.rejected.add(
+            np.where(is_used & has_interval & ~np.isnan(self.null), is_rejected, np.nan)
+        )
+        if room := _KEPT - self.first.shape[1]:
+            parts = estimate - truth, summary.se, summary.lower - truth, summary.upper - truth
+            self.first = np.concatenate(
+                [self.first, np.stack([p[:room] for p in parts])], axis=1, dtype=np.float32
+            )
         replicate, quantity = np.nonzero(summary.ess >= 1)
-        bins = (np.log(summary.ess[replicate, quantity]) * _ESS_BINS_PER_LOG).astype(int)
-        np.add.at(self.ess, (quantity, np.minimum(bins, _ESS_BINS - 1)), 1)
+        if len(replicate):
+            if self.ess is None:
+                self.ess = np.zeros((len(self.names), _ESS_BINS), np.int32)
+            bins = (np.log(summary.ess[replicate, quantity]) * _ESS_BINS_PER_LOG).astype(int)
+            np.add.at(self.ess, (quantity, np.minimum(bins, _ESS_BINS - 1)), 1)
 
     @np.errstate(all="ignore")
     def rows(self) -> list[dict[str, Any]]:
@@ -109,7 +132,13 @@ class Tally:
             "failed": self.replicates - used.astype(int),
             "boundary": self.at_edge,
         }
-        if self.ess.any():
+        if not np.isnan(self.null).all():
+            rate = self.rejected.mean
+            columns |= {
+                "rejection": rate,
+                "rejection_mcse": np.sqrt(rate * (1 - rate) / self.rejected.count),
+            }
+        if self.ess is not None:
             middle = np.argmax(2 * self.ess.cumsum(axis=1) >= self.ess.sum(axis=1)[:, None], axis=1)
             median = np.exp((middle + 0.5) / _ESS_BINS_PER_LOG)
             columns["median_ess"] = np.where(self.ess.any(axis=1), median, np.nan)

@@ -27,6 +27,7 @@ from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
 _FOLDER = Path(__file__).parent / "examples"
 _TIMES = np.linspace(0.1, 6, 15)
 _DURATIONS = {"shape": 2.0, "rate": 1.5}
+_SIMULATE: dict[str, Any] = {"model": "stages", "times": "0.1:6:15", **_DURATIONS}
 
 
 def _read(source: Any, **options: Any) -> Any:
@@ -232,9 +233,12 @@ CATALOGUE = Catalogue(
         "stages-no-mortality": BuiltInStudy(
             about="Three gamma stages, no deaths, 15 samples of 10",
             scenarios=lambda: [no_mortality()],
+            simulate=_SIMULATE | {"animals": 10},
         ),
         "stages-constant": BuiltInStudy(
-            about="Hazards 0.3, 0.5 and 0.7, 15 samples of 1000", scenarios=lambda: [constant()]
+            about="Hazards 0.3, 0.5 and 0.7, 15 samples of 1000",
+            scenarios=lambda: [constant()],
+            simulate=_SIMULATE | {"animals": 1000, "hazard": [0.3, 0.5, 0.7]},
         ),
         "stages-methods": BuiltInStudy(
             about="Laplace matching, maximum likelihood and MCMC on the three designs",

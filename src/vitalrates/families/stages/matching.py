@@ -34,7 +34,7 @@ class Occupation(NamedTuple):
     share: Array  # (sample,) of its time's animals
     cells: Array  # (sample, 2 (I + 1)) shares of the sample
 
-    def transform(self, s: Array, stage: int | Array) -> Array:
+    def transform(self, s: Array, stage: int) -> Array:
         end = jnp.where(
             jnp.isinf(self.end), 0.0, jnp.exp(-s * jnp.where(jnp.isinf(self.end), 0.0, self.end))
         )
@@ -55,23 +55,26 @@ def occupation(data: StageCounts, times: Array) -> Occupation:
     )
 
 
-def _reach(rates: Rates, process: Process, s: Array, stage: Array) -> Array:
-    """The transform of passing all stages before `stage`: their survival at an extra hazard s."""
-    leave = survivors(process._replace(has_deaths=True), rates._replace(hazard=rates.hazard + s))[0]
-    return jnp.prod(jnp.where(np.arange(len(leave)) < stage, leave, 1.0))
+def _reach(seen: Occupation, rates: Rates, process: Process, s: Array, stage: int) -> Array:
+    """b_1(s) ... b_(j-1)(s), from the data; a stage with a linear hazard takes its fitted one."""
+    reach = jnp.ones(())
+    for j in range(stage):
+        if process.is_linear[j]:
+            reach *= survivors(process, rates._replace(hazard=rates.hazard + s))[0][j]
+        else:
+            reach -= (rates.hazard[j] + s) * seen.transform(s, j) / s
+    return reach
 
 
-def _matched_leave(
-    seen: Occupation, rates: Rates, process: Process, s: Array, stage: Array
-) -> Array:
+def _matched_leave(seen: Occupation, rates: Rates, process: Process, s: Array, stage: int) -> Array:
     """b_j(s), as the data give it under a constant hazard; NaN outside (0, 1)."""
     leave = 1 - (rates.hazard[stage] + s) * seen.transform(s, stage) / (
-        s * _reach(rates, process, s, stage)
+        s * _reach(seen, rates, process, s, stage)
     )
     return jnp.where((leave > 0) & (leave < 1), leave, jnp.nan)
 
 
-def matched_rate(seen: Occupation, rates: Rates, process: Process, s: Array, stage: Array) -> Array:
+def matched_rate(seen: Occupation, rates: Rates, process: Process, s: Array, stage: int) -> Array:
     leave = _matched_leave(seen, rates, process, s, stage)
     return (rates.hazard[stage] + s) / jnp.expm1(-jnp.log(leave) / rates.spread[stage])
 
@@ -106,7 +109,7 @@ def _match_stage(
             staying = _staying(shape, rate, hazard, trial.slope[stage])
         else:
             staying = -jnp.expm1(-shape * jnp.log1p(hazard / rate)) / hazard
-        return s * staying - seen.transform(s, stage) / _reach(rates, process, s, jnp.array(stage))
+        return s * staying - seen.transform(s, stage) / _reach(seen, rates, process, s, stage)
 
     # The iteration climbs where the model's transform is too small, so it settles where that ends.
     grid = jnp.log(mean) + np.linspace(-3, 3, 25)

@@ -14,24 +14,32 @@ from vitalrates.families.stages.durations import DURATIONS, Process, Rates
 from vitalrates_kernels.precision import require_x64
 
 
-@partial(jax.jit, static_argnums=0)
-def _probabilities(process: Process, times: Array, rates: Rates) -> Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def _is_trusted(process: Process, ladder: tuple[int, ...], times: Array, rates: Rates) -> Array:
     # Building a contour here costs nothing: all of it but the strain is dead code.
-    strains = jnp.stack(
-        [contour_strain(build_contour(times, process, n), process, rates) for n in LADDER]
-    )
-    is_trusted = lax.stop_gradient(strains) <= 1
+    strains = [contour_strain(build_contour(times, process, n), process, rates) for n in ladder]
+    mean = DURATIONS[process.duration].mean(rates.spread, rates.location)
+    return (jnp.stack(strains) <= 1) & jnp.all((rates.spread > 0) & (mean > 0))
 
-    def at(nodes: int) -> Array:
-        parts = occupancy(build_contour(times, process, nodes), process, rates)
-        return cell_probabilities(times, parts, rates.hazard, rates.slope)[:, :-1]
 
-    cells = lax.switch(jnp.argmax(is_trusted), [partial(at, nodes) for nodes in LADDER])
-    is_valid = is_trusted.any() & jnp.all(rates.spread > 0) & (times >= 0)[:, None]
-    is_valid &= jnp.all(DURATIONS[process.duration].mean(rates.spread, rates.location) > 0)
+@partial(jax.jit, static_argnums=(0, 1))
+def _inverted(process: Process, nodes: int, times: Array, rates: Rates) -> Array:
+    parts = occupancy(build_contour(times, process, nodes), process, rates)
+    cells = cell_probabilities(times, parts, rates.hazard, rates.slope)[:, :-1]
     # Rounding noise is clipped from the value, but not from its derivatives.
     cells = cells + lax.stop_gradient(jnp.clip(cells, 0.0, 1.0) - cells)
-    return jnp.where(is_valid, cells, jnp.nan)
+    return jnp.where(times[:, None] >= 0, cells, jnp.nan)
+
+
+def _probabilities(process: Process, times: Array, rates: Rates) -> Array:
+    ladder = LADDER[any(process.by_quadrature) :]
+    is_trusted = _is_trusted(process, ladder, *lax.stop_gradient((times, rates)))
+    branches = [partial(_inverted, process, nodes) for nodes in ladder]
+    if isinstance(is_trusted, jax.core.Tracer):
+        cells = lax.switch(jnp.argmax(is_trusted), branches, times, rates)
+    else:
+        cells = branches[int(is_trusted.argmax())](times, rates)  # and compile only that one
+    return jnp.where(is_trusted.any(), cells, jnp.nan)
 
 
 def probabilities(

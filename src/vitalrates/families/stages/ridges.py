@@ -82,7 +82,7 @@ def matching_curve(model: "StageDuration", mode: Params, data: StageCounts) -> C
     def apply(params: Params) -> Params:
         rates = model.rates(params, data)
         for stage in range(stages):
-            rate = matched_rate(seen, rates, process, points[stage], jnp.array(stage))
+            rate = matched_rate(seen, rates, process, points[stage], stage)
             rates = rates._replace(location=rates.location.at[stage].set(rate))
         return {"rate": rates.location}
 

@@ -1,0 +1,17 @@
+"""`vitalrates summarise DIR`"""
+
+from collections.abc import Sequence
+
+from vitalrates.cli.options import check_figure, new_parser
+from vitalrates.cli.study import add_output_options, show
+
+
+def run(arguments: Sequence[str]) -> int:
+    parser = new_parser("summarise", "Show the results in a study's folder, finished or not.")
+    parser.add_argument("folder", metavar="DIR")
+    add_output_options(parser)
+    flags = parser.parse_args(arguments)
+    check_figure(flags.plot)
+    from vitalrates.studies.runner import summarise
+
+    return show(summarise(flags.folder), flags)

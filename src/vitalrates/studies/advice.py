@@ -1,0 +1,150 @@
+"""Studies for people who do not run studies: `calibrate` a fit, and `plan` a sample size."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vitalrates.catalogue import Scenario
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference.fitting import check_whole, fit
+from vitalrates.model import Model
+from vitalrates.results import Fit
+from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.performance import Tally, usable
+from vitalrates.studies.runner import run_study
+
+_MOST_SIZE, _MOST_TRIALS = 1_000_000, 10
+
+
+def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
+    """Simulate from a fit at its own design, and repeat its method on each data set.
+
+    Returns, for each quantity, the bias of the estimate, the real coverage of its interval, and
+    percentile limits from this parametric bootstrap. All of it assumes that the model is right.
+    """
+    check_whole("The number of replicates", replicates, 2, 100_000)
+    check_whole("The seed", seed, 0)
+    if result.statistics.get("intervals") == "profile" or "c_hat" in result.statistics:
+        raise ModelError(
+            "Calibration repeats the default intervals. Leave out --intervals profile and --c-hat."
+        )
+    source = result if result.params else fit(result.model, result.data, method="mle")
+    if not (result.succeeded and source.succeeded):
+        raise ModelError("Calibration needs a successful fit to simulate from.")
+    priors = getattr(result, "_given_priors", None)
+    scenario = Scenario(
+        name="fit", model=source.model, truth=source.params, design=source.data, priors=priors
+    )
+    with jax.enable_x64(True):
+        experiment = Experiment(scenario, [result.method], seed, result.level)
+        groups = np.split(
+            np.arange(replicates), np.arange(0, replicates, experiment.chunk_size)[1:]
+        )
+        parts = [experiment.run(indices)[result.method] for indices in groups]
+    summary, truth = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    tally = Tally(summary.names.names)
+    tally.add(summary, truth)
+    frame = pd.DataFrame(tally.rows())[
+        ["name", "truth", "bias", "bias_mcse", "coverage", "coverage_mcse", "failed"]
+    ]
+    estimates = pd.DataFrame(
+        np.where(usable(summary), summary.estimate, np.nan), columns=list(tally.names)
+    )
+    lower, upper = (
+        estimates[frame["name"]]
+        .quantile([(1 - result.level) / 2, (1 + result.level) / 2])
+        .to_numpy()
+    )
+    return frame.assign(bootstrap_lower=lower, bootstrap_upper=upper)
+
+
+def plan_size(
+    scenario_at: Callable[[int], Scenario],
+    quantity: str,
+    *,
+    rmse: float | None = None,
+    power: float | None = None,
+    null: float = 0.0,
+    start: int = 100,
+    method: str | None = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    is_sound = (
+        0 < (rmse or 0) < math.inf if power is None else rmse is None and 1 - level < power < 1
+    )
+    if not is_sound:
+        raise ModelError(
+            "Give either a positive --rmse, or a --power between the test's level and 1."
+        )
+    check_whole("The first size", start, 1, _MOST_SIZE)
+    trials: dict[int, dict[str, Any]] = {}
+    size, critical = start, special.ndtri((1 + level) / 2)
+    while size not in trials and len(trials) < _MOST_TRIALS:
+        scenario = scenario_at(size)
+        methods = [method or scenario.model.default_method]
+        study = run_study(
+            [scenario],
+            methods=methods,
+            replicates=replicates,
+            seed=seed,
+            level=level,
+            null={quantity: null},
+        )
+        rows = {row["name"]: row for row in study.performance}
+        check_choice("quantity that is estimated called", quantity, rows)
+        row = rows[quantity]
+        # A replicate without an estimate rejects nothing.
+        rejection = np.nan_to_num(row["rejection"]) * (1 - row["failed"] / replicates)
+        if row["failed"] > 0.05 * replicates:
+            factor, is_enough = 2.0, False
+        elif power is None:
+            factor, is_enough = (row["rmse"] / rmse) ** 2, row["rmse"] <= rmse
+        else:
+            reached = max(special.ndtri(np.clip(rejection, 0.001, 0.999)) + critical, 0.3)
+            factor, is_enough = (
+                ((special.ndtri(power) + critical) / reached) ** 2,
+                rejection >= power,
+            )
+        measures = {key: row[key] for key in ("rmse", "rmse_mcse", "coverage", "failed")}
+        tested = {} if power is None else {"power": rejection, "power_mcse": row["rejection_mcse"]}
+        trials[size] = {"size": size, **measures, **tested, "is_enough": bool(is_enough)}
+        if is_enough and factor > 0.9:
+            break
+        # Aim a little past the target, so that Monte Carlo error seldom leaves it just short.
+        size = min(
+            math.ceil(size * np.clip(1.03 * np.nan_to_num(factor, nan=2.0), 0.1, 10)), _MOST_SIZE
+        )
+    return pd.DataFrame([trials[size] for size in sorted(trials)])
+
+
+def plan(
+    model: Model,
+    truth: Mapping[str, Any],
+    design: Callable[[int], Any],
+    quantity: str,
+    **options: Any,
+) -> pd.DataFrame:
+    """Search for the sample size that gives a wanted precision or power, by simulation.
+
+    Args:
+        design: makes the design for a size, such as the number of animals, nests or tags.
+        options: `rmse`, the wanted root mean squared error of `quantity`; or `power`, the wanted
+            chance that its interval excludes `null` (0). Also `start` (100), `method`,
+            `replicates`, `seed` and `level`.
+
+    Returns:
+        A row for each size tried, smallest first. The first that `is_enough` is the answer; one at
+        which over 5% of the fits fail never is.
+    """
+    return plan_size(
+        lambda size: Scenario(name=model.name, model=model, truth=truth, design=design(size)),
+        quantity,
+        **options,
+    )

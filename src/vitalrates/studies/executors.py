@@ -1,0 +1,138 @@
+"""Where chunks run: on threads over this machine's cores and devices, or on a Dask cluster."""
+
+import os
+import queue
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from vitalrates.catalogue import Scenario
+from vitalrates.errors import VitalratesError, check_choice
+from vitalrates.inference import batching
+from vitalrates.studies.experiment import Chunk, Experiment
+
+
+class Task(NamedTuple):
+    scenario: int
+    first: int
+    stop: int
+
+
+class Executor(NamedTuple):
+    submit: "Submit"
+    workers: int
+
+
+class Submit(Protocol):
+    def __call__(self, task: Task) -> Any:
+        """A future for the task's `Chunk`."""
+
+
+def devices(kind: str) -> list[Any]:
+    check_choice("device", kind, ("auto", "cpu", "gpu"))
+    try:
+        return jax.local_devices(backend=None if kind == "auto" else kind)
+    except RuntimeError:
+        raise VitalratesError(
+            f"JAX finds no {kind.upper()}. For an NVIDIA card, install vitalrates with its [cuda] "
+            "extra and run `vitalrates doctor`; or use --device cpu."
+        ) from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_chunk(experiment: Experiment, task: Task, device: Any) -> Chunk:
+    """If the device runs out of memory, try again with compiled groups half as wide."""
+    with jax.enable_x64(True), jax.default_device(device):
+        while True:
+            try:
+                return experiment.run(np.arange(task.first, task.stop))
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if not batching.narrow(device):
+                    raise VitalratesError(
+                        f"{device} has too little memory for one data set."
+                    ) from None
+
+
+@contextmanager
+def local(
+    experiments: Sequence[Experiment], workers: int | None, device: str
+) -> Iterator[Executor]:
+    """Threads share compiled programs, and JAX lets go of the interpreter while they run."""
+    found = devices(device)
+    workers = workers or (cores() if found[0].platform == "cpu" else len(found))
+    idle: queue.SimpleQueue = queue.SimpleQueue()
+    for worker in range(workers):
+        idle.put(found[worker % len(found)])
+
+    def work(task: Task) -> Chunk:
+        taken = idle.get()
+        try:
+            return run_chunk(experiments[task.scenario], task, taken)
+        finally:
+            idle.put(taken)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield Executor(lambda task: pool.submit(work, task), workers)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class _Job:
+    token: str
+    scenario: Scenario
+    arguments: tuple
+    device: str
+
+
+_latest = threading.local()
+
+
+def _run_remotely(job: _Job, task: Task) -> Chunk:
+    if getattr(_latest, "token", None) != job.token:
+        with jax.enable_x64(True):
+            _latest.experiment, _latest.token = Experiment(job.scenario, *job.arguments), job.token
+    return run_chunk(_latest.experiment, task, devices(job.device)[0])
+
+
+@contextmanager
+def cluster(
+    address: str, scenarios: Sequence[Scenario], arguments: tuple, device: str
+) -> Iterator[Executor]:
+    """Dask runs again whatever a lost worker held.
+
+    Results come back, so workers need no shared disk.
+    """
+    try:
+        from distributed import Client
+    except ImportError:
+        raise VitalratesError(
+            "--scheduler needs Dask: install vitalrates with its [cluster] extra."
+        ) from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise VitalratesError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    jobs = [
+        _Job(f"{client.id}-{i}", scenario, arguments, device)
+        for i, scenario in enumerate(scenarios)
+    ]
+    with client:
+        # Workers may join later, as they do from a queue.
+        workers = max(sum(client.nthreads().values()), 32)
+        yield Executor(
+            lambda task: client.submit(_run_remotely, jobs[task.scenario], task, pure=False),
+            workers,
+        )
