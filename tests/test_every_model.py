@@ -10,7 +10,7 @@ import pytest
 
 from vitalrates import registry
 from vitalrates.compilation import compiled
-from vitalrates.inference.maximum_likelihood import coordinates
+from vitalrates.inference.maximum_likelihood import _solve, coordinates
 from vitalrates.inference.simulation import simulate_batch
 from vitalrates.layout import Layout
 from vitalrates.model import Model
@@ -51,6 +51,8 @@ def trial(name):
 
     axes = [0 if is_stacked else None for is_stacked in batch.is_stacked]
     return SimpleNamespace(
+        experiment=experiment,
+        model=model,
         batch=batch,
         x=np.zeros(coordinates(model, batch[0])),  # from the truth
         single=compiled(jax.value_and_grad(height), work="brief"),
@@ -114,3 +116,16 @@ def test_score_averages_zero_at_the_truth(name):
     error = scores.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
     assert np.all(error > 0)
     assert np.all(np.abs(scores.mean(axis=0)) < 4.2 * error)
+
+
+@each_case
+def test_simulating_and_fitting_lower_for_cuda(name):
+    """Exporting fails on a host callback, so this also shows that there are none."""
+    t = trial(name)
+
+    def step(key, params, design):
+        data = t.experiment.model.simulate(key, params, design)
+        return _solve(t.model, data, t.x * np.nan, 0.95, 1e-5, 40).summary.estimate
+
+    arguments = jax.random.PRNGKey(0), t.experiment.params, t.experiment.design
+    assert jax.export.export(jax.jit(step), platforms=["cuda"])(*arguments).platforms == ("cuda",)

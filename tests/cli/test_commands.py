@@ -111,3 +111,25 @@ def test_bad_usage_exits_with_2(arguments, message, command):
     result = command(*arguments)
     assert (result.status, result.out) == (2, "")
     assert message in result.err
+
+
+def test_a_grid_from_a_printed_specification_is_stored_and_its_data_rebuilt(command, tmp_path):
+    spec, folder = tmp_path / "study.toml", tmp_path / "results"
+    spec.write_text(command("study", "stages-constant", "--print-spec").out + "shape = [1.5, 2]\n")
+    result = command("study", spec, "--replicates", 128, "--out", folder, "--json")
+    assert [row["scenario"] for row in result.json["statuses"]] == [
+        "stages-constant shape=1.5",
+        "stages-constant shape=2",
+    ]
+    assert command("summarise", folder, "--json").json == result.json
+
+    chosen = ("--scenario", "stages-constant shape=1.5", "--out", tmp_path / "one.csv")
+    assert command("replicate", folder, 17, *chosen).status == 0
+    stored = pd.read_parquet(min((folder / "chunks").iterdir())).query("replicate == 17").iloc[0]
+    refitted = command("fit", "stages", tmp_path / "one.csv", "--json").estimates[stored["name"]]
+    assert refitted["estimate"] == pytest.approx(stored["estimate"], rel=1e-5)
+
+
+def test_doctor(command):
+    result = command("doctor")
+    assert (result.status, result.out.split()[-1]) == (0, "ok")

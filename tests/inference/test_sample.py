@@ -154,3 +154,16 @@ def test_plots(kind, tmp_path):
 def test_bad_priors_are_explained(priors, message):
     with pytest.raises(vr.ModelError, match=message):
         vr.sample(Hatching(), CLUTCHES, priors=priors)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_kernels_and_their_diagnostics_lower_for_cuda(kernel, x64):
+    def step(key, data):
+        mode = find_mode(Hatching(), data, {})
+        chains = run_chains(
+            Plan(Hatching(), kernel, 4, 100, 50), data, key, mode, Effort(1, 1, 0), {}
+        )
+        return mcmc._summarise((Hatching(), True), data, chains.positions, 0.95).rhat
+
+    exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.PRNGKey(0), CLUTCHES)
+    assert exported.out_avals[0].shape == (3,)

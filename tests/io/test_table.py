@@ -51,6 +51,14 @@ def test_what_is_set_aside_is_reported(load):
     assert "row 8, 9" in load(FORMS["title, gaps and totals"]).notes[0]
 
 
+def test_a_last_row_with_only_a_name_is_data(load):
+    assert load("tag,time\nfish11,3\nfish 12,\nsalmon,\n").text("tag").tolist() == [
+        "fish11",
+        "fish 12",
+        "salmon",
+    ]
+
+
 def test_workbooks_parquet_and_frames_whatever_the_extension(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         pd.DataFrame({"about": ["notes"]}).to_excel(book, sheet_name="notes")

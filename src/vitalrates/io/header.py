@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from vitalrates.errors import DataError
-from vitalrates.io.cells import is_missing, parse_number
+from vitalrates.io.cells import parse_number
 from vitalrates.io.sources import Grid
 
 _TOTALS = re.compile(r"(grand |sub ?)?(totals?|sums?|summe|gesamt)\b[^\d]*", re.I)
@@ -61,8 +61,10 @@ def find_body(grid: Grid, expected: Collection[str]) -> Body:
 
     def is_note(row: list[str]) -> bool:
         text = next(filter(None, row))
-        is_prose = _filled(row) == 1 < _filled(header) and re.search(r"[^\W\d]{3}", text)
-        return bool(is_prose) and not is_missing(text)
+        # A lone name such as "fish 12" is a row whose other cells are empty: an animal never seen.
+        words = re.findall(r"(?<!\S)[^\W\d]{2,}[:,.]?(?!\S)", text)
+        is_prose = len(words) >= 2 or re.match(r"#\D|\*|(notes?|source)\b", text, re.I)
+        return _filled(row) == 1 < _filled(header) and bool(is_prose)
 
     body, end = kept[start + 1 :], len(kept) - start - 1
     while end and (is_note(body[end - 1][1]) or _is_totals(body[end - 1][1])):

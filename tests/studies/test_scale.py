@@ -1,0 +1,271 @@
+"""Folders, specifications, threads, devices and clusters."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import vitalrates as vr
+from tests.inference.toys import CLUTCHES, Clutches, Hatching
+from vitalrates import registry
+from vitalrates.inference import batching
+from vitalrates.studies import storage
+from vitalrates.studies.executors import Task
+from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.spec import built_in_spec, plan_from, spec_text
+
+pytestmark = pytest.mark.xdist_group("study")
+ROOT = Path(__file__).parents[2]
+TRUTH, DESIGN = {"clutch": 4.0, "hatching": 0.7}, Clutches(np.zeros(60), np.zeros(60))
+
+
+def run(replicates=1000, **options):
+    return vr.study(
+        Hatching(), TRUTH, DESIGN, replicates=replicates, **{"chunk_size": 128, **options}
+    )
+
+
+def assert_same(study, other):
+    assert study.statuses == other.statuses
+    pd.testing.assert_frame_equal(study.to_frame(), other.to_frame(), rtol=1e-9)
+
+
+def stamps(folder):
+    return {path.name: path.stat().st_mtime_ns for path in (folder / "chunks").glob("*.parquet")}
+
+
+def test_resuming_extending_and_shards_equal_one_run(tmp_path):
+    run(300, out=tmp_path)
+    before = stamps(tmp_path)
+    run(out=tmp_path, shard=(2, 3))
+    assert "unfinished" in vr.summarise(tmp_path).warnings[0]
+    assert_same(run(out=tmp_path, workers=3), run(workers=1))
+    assert_same(vr.summarise(tmp_path), run())
+    assert_same(run(200, out=tmp_path), run(200))
+    assert [stamps(tmp_path)[name] == stamp for name, stamp in sorted(before.items())] == [
+        True,
+        True,
+        False,
+    ]
+    stored = pd.read_parquet(tmp_path / "chunks").query("name == 'clutch'")
+    assert stored["replicate"].tolist() == list(range(1000))
+    assert stored["estimate"].iloc[777] == pytest.approx(
+        vr.simulate(Hatching(), TRUTH, DESIGN, replicate=777).eggs.mean()
+    )
+
+
+def test_another_study_other_files_and_a_second_process_are_refused(tmp_path):
+    run(128, out=tmp_path / "a")
+    before = (tmp_path / "a/study.json").read_bytes()
+    with pytest.raises(vr.VitalratesError, match="its seed differ"):
+        run(out=tmp_path / "a", seed=1)
+    with pytest.raises(vr.VitalratesError, match="its scenarios differ"):
+        vr.study(Hatching(), TRUTH | {"clutch": 5}, DESIGN, out=tmp_path / "a")
+    assert (tmp_path / "a/study.json").read_bytes() == before
+    with pytest.raises(vr.VitalratesError, match="other files"):
+        run(out=tmp_path)
+    with (
+        storage.Folder(tmp_path / "a").claim(Task(0, 128, 256)),
+        pytest.raises(vr.VitalratesError, match="Another process"),
+    ):
+        run(out=tmp_path / "a")
+
+
+def test_damage_and_a_full_disk_are_reported_and_the_chunk_is_redone(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run(384, out=tmp_path)
+    first, second, _ = sorted((tmp_path / "chunks").iterdir())
+    first.write_bytes(first.read_bytes()[:900])
+    content = bytearray(second.read_bytes())
+    content[len(content) // 2] ^= 1
+    second.write_bytes(content)
+    assert sum("damaged" in text for text in vr.summarise(tmp_path).warnings) == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(storage.os, "fsync", full)
+        with pytest.raises(vr.VitalratesError, match="No space left"):
+            run(out=tmp_path)
+    mended = run(out=tmp_path)
+    assert sum("run again" in text for text in mended.warnings) == 2
+    assert_same(mended, run())
+
+
+def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "study")
+    stored = pd.read_parquet(folder / "chunks").groupby("name", observed=True)["estimate"].mean()
+    rows = vr.summarise(folder).to_frame().set_index("name")
+    np.testing.assert_allclose(rows["mean"], stored[rows.index])
+    manifest = json.loads((folder / "study.json").read_text())
+    (folder / "study.json").write_text(json.dumps(manifest | {"format": 99}))
+    with pytest.raises(vr.DataError, match="later release"):
+        vr.summarise(folder)
+
+
+def test_a_killed_study_on_several_devices_resumes(tmp_path):
+    program = (
+        "import jax, sys; from tests.studies.test_scale import run;"
+        "assert len(jax.devices()) == 3; run(20_000, out=sys.argv[1], workers=3)"
+    )
+    child = subprocess.Popen(
+        [sys.executable, "-c", program, tmp_path],
+        cwd=ROOT,
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
+    )
+    while len(stamps(tmp_path)) < 12 and child.poll() is None:
+        time.sleep(0.005)
+    child.kill()
+    assert child.wait() == -signal.SIGKILL
+    assert 12 <= len(stamps(tmp_path)) < 157
+    assert_same(run(20_000, out=tmp_path), run(20_000))
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        victim, killed_at = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            while len(stamps(tmp_path)) < 5:
+                time.sleep(0.005)
+            os.kill(victim, signal.SIGKILL)
+            killed_at.append(len(stamps(tmp_path)))
+
+        threading.Thread(target=kill, daemon=True).start()
+        result = run(20_000, scheduler=cluster.scheduler_address, out=tmp_path)
+    assert killed_at[0] < 100
+    assert_same(result, run(20_000))
+
+
+def test_running_out_of_memory_halves_the_groups(monkeypatch):
+    expected, original = run(256), Experiment.run
+    monkeypatch.setattr(batching, "_halvings", {})
+
+    def cramped(self, indices):
+        if not batching._halvings:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return original(self, indices)
+
+    monkeypatch.setattr(Experiment, "run", cramped)
+    assert_same(run(256), expected)
+    assert list(batching._halvings.values()) == [1]
+
+
+def test_stopping_at_a_target_error_and_size_and_power():
+    study = run(100_000, target_mcse={"coverage": 0.006}, null={"clutch": 4, "hatching": 0.65})
+    rows = study.to_frame().set_index("name")
+    assert (
+        rows["coverage_mcse"].max()
+        <= 0.006
+        < run(study.replicates - 128).to_frame()["coverage_mcse"].max()
+    )
+    assert rows.loc["clutch", "rejection"] == pytest.approx(1 - rows.loc["clutch", "coverage"])
+    shift = np.log(0.7 / 0.3 * 0.35 / 0.65) * np.sqrt(240 * 0.21)
+    assert (
+        abs(rows.loc["hatching", "rejection"] - stats.norm.cdf(shift - 1.96))
+        < 4 * rows.loc["hatching", "rejection_mcse"]
+    )
+
+
+@pytest.mark.parametrize(("kind", "panels"), [("estimates", 2), ("grid", 6), ("zip", 3)])
+def test_figures(kind, panels, tmp_path):
+    assert len(run(128).plot(tmp_path / "study.png", kind=kind).axes) == panels
+
+
+def test_calibration_matches_the_poisson_distribution():
+    data = Clutches(*(np.tile(column, 12) for column in CLUTCHES))
+    row = vr.calibrate(vr.fit(Hatching(), data), replicates=2000).set_index("name").loc["clutch"]
+    assert abs(row["coverage"] - 0.95) < 4 * row["coverage_mcse"]
+    tails = stats.poisson.cdf([60 * row["bootstrap_lower"], 60 * row["bootstrap_upper"]], 240)
+    np.testing.assert_allclose(tails, [0.025, 0.975], atol=4 * np.sqrt(0.025 / 2000))
+
+
+def test_planning_finds_the_textbook_sample_size():
+    trials = vr.plan(
+        Hatching(),
+        TRUTH,
+        lambda n: Clutches(np.zeros(n), np.zeros(n)),
+        "clutch",
+        rmse=0.2,
+        start=60,
+    )
+    # The answer is 4 / 0.2^2. A variance is known to 4.5%, and the search stops within 10%.
+    assert 100 * (1 - 4 * 0.045) < trials["size"][trials["is_enough"]].min() < 110 * (1 + 4 * 0.045)
+    assert not trials["is_enough"][0]
+
+
+@pytest.mark.parametrize("name", registry.studies())
+def test_every_built_in_study_prints_a_specification_that_reads_back(name):
+    scenarios = plan_from(tomllib.loads(spec_text(built_in_spec(name)))).scenarios
+    for printed, built_in in zip(scenarios, registry.studies()[name].scenarios(), strict=True):
+        assert (printed.name, printed.model) == (built_in.name, built_in.model)
+        jax.tree.map(np.testing.assert_allclose, printed.design, built_in.design)
+
+
+SPEC = {
+    "simulate": {"model": "stages"},
+    "grid": {"animals": [10, 20]},
+    "fits": {"one": {"shared": "shape"}},
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"replicate": 5}, "Did you mean replicates"),
+        ({"replicates": "many"}, "whole number"),
+        ({"grid": {"animal": [1]}}, "Did you mean animals"),
+        ({"grid": {"animals": 10}}, "list of different values"),
+        ({"grid": {"shape": list(range(101)), "rate": list(range(101))}}, "more than 10,000"),
+        ({"fits": {"one": {"duraton": "weibull"}}}, "Did you mean duration"),
+        ({"truth": {"shap": 1}}, "Did you mean shape"),
+    ],
+)
+def test_mistakes_in_a_specification(change, message):
+    with pytest.raises(vr.VitalratesError, match=message):
+        vr.study(SPEC | change)
+
+
+KEYS = st.sampled_from(
+    ["model", "stages", "shape", "animals", "times", "fix", "shared", "method", "dead", "one"]
+)
+VALUES = st.recursive(
+    KEYS | st.integers(-2, 5) | st.floats() | st.booleans(),
+    lambda v: st.lists(v, max_size=3) | st.dictionaries(KEYS, v, max_size=2),
+    max_leaves=5,
+)
+
+
+@given(
+    st.dictionaries(
+        st.sampled_from(["simulate", "grid", "fits", "methods", "study", "truth", "seed"]),
+        VALUES,
+        max_size=2,
+    )
+)
+def test_any_specification_gives_a_plan_or_our_error(change):
+    with suppress(vr.VitalratesError):
+        assert plan_from(SPEC | change).scenarios
