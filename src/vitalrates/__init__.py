@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from vitalrates.results import Fit as Fit
     from vitalrates.studies.advice import calibrate as calibrate
     from vitalrates.studies.advice import plan as plan
+    from vitalrates.studies.ranks import sampler_ranks as sampler_ranks
     from vitalrates.studies.result import Study as Study
     from vitalrates.studies.runner import simulate as simulate
     from vitalrates.studies.runner import study as study
@@ -47,6 +48,7 @@ _HOMES = {
     "fit": "inference.fitting",
     "plan": "studies.advice",
     "sample": "inference.sampling",
+    "sampler_ranks": "studies.ranks",
     "select": "inference.selection",
     "simulate": "studies.runner",
     "study": "studies.runner",

@@ -86,8 +86,7 @@ class Slot(NamedTuple):
 
 def _fixed_values(parameter: Parameter, fix: Mapping[str, float]) -> np.ndarray:
     """The fixed value of each element, or NaN."""
-    link, values = LINKS[parameter.constraint], []
-    low, high = parameter.limits or (link.low, link.high)
+    (low, high), values = parameter.range, []
     for label, name in zip(parameter.labels or [""], parameter.names, strict=False):
         value = fix.get(name, fix.get(parameter.name))
         if value is not None and not (low <= value <= high and np.isfinite(value)):

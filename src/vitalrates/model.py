@@ -169,7 +169,7 @@ class Model:
         draw_estimates(fit.estimates, figure)
 
     def meaning(self, name: str) -> Any:
-        """What tells this model's quantity from another's of the same name, when averaging."""
+        """What tells this model's quantity from another's of the same name."""
         return None
 
     # For MCMC

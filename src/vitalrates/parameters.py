@@ -75,6 +75,10 @@ class Parameter:
         return element_names(self.name, self.labels, are_terms=self.basis is not None)
 
     @property
+    def range(self) -> tuple[float, float]:
+        return self.limits or (LINKS[self.constraint].low, LINKS[self.constraint].high)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return () if self.labels is None else (len(self.labels),)
 

@@ -203,6 +203,14 @@ def test_calibration_matches_the_poisson_distribution():
     np.testing.assert_allclose(tails, [0.025, 0.975], atol=4 * np.sqrt(0.025 / 2000))
 
 
+def test_a_sound_sampler_gives_uniform_ranks(tmp_path):
+    priors = {"clutch": "Gamma(2, 0.5, low=1)"}
+    result = vr.sampler_ranks(Hatching(), CLUTCHES, priors=priors, replicates=100)
+    assert (result.failed, list(result.p_values)) == (0, ["clutch", "hatching", "chicks"])
+    assert min(result.p_values.values()) > 0.001
+    assert len(result.plot(tmp_path / "ranks.png").axes) == 3
+
+
 def test_planning_finds_the_textbook_sample_size():
     trials = vr.plan(
         Hatching(),

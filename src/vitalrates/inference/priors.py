@@ -12,7 +12,7 @@ from numpyro import distributions as dist
 
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.layout import Layout, Slot
-from vitalrates.parameters import LINKS, Params
+from vitalrates.parameters import Params
 
 DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -181,8 +181,7 @@ def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) ->
         check_choice("free parameter to give a prior called", name, dict.fromkeys(free))
     texts: dict[str, str] = {}
     for slot in slots:
-        parameter, link, own = slot.parameter, LINKS[slot.parameter.constraint], {}
-        low, high = parameter.limits or (link.low, link.high)
+        parameter, (low, high), own = slot.parameter, slot.parameter.range, {}
         source = given.get(parameter.name, parameter.prior)
         # A prior that depends on other parameters describes itself in its docstring.
         words = (

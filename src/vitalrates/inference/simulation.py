@@ -11,7 +11,7 @@ from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference.batching import Batch, keys_for, run
 from vitalrates.layout import Layout
 from vitalrates.model import Model
-from vitalrates.parameters import LINKS, Params
+from vitalrates.parameters import Params
 
 
 @jax.tree_util.register_static
@@ -30,8 +30,7 @@ def true_params(model: Model, values: Mapping[str, Any], design: Any) -> dict[st
     for name in values:
         check_choice("parameter", name, slots)
     for name, slot in slots.items():
-        link, shape = LINKS[slot.parameter.constraint], slot.parameter.shape
-        low, high = slot.parameter.limits or (link.low, link.high)
+        (low, high), shape = slot.parameter.range, slot.parameter.shape
         if name not in values and slot.size:
             raise ModelError(f"The truth needs a value for {name}.")
         try:

@@ -1,6 +1,7 @@
 """Find the table in a grid: below any title, above any totals and notes."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
@@ -21,7 +22,12 @@ class Body(NamedTuple):
 
 def normal(name: str) -> str:
     """The form in which names are matched: without case, spaces or separators."""
-    return re.sub(r"[\s_.\-]+", "", name.casefold())
+    return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip()
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\u200b\ufeff"))
 
 
 def _filled(row: list[str]) -> int:
@@ -40,7 +46,7 @@ def header_index(rows: list[list[str]], expected: Collection[str]) -> int | None
 
 
 def find_body(grid: Grid, expected: Collection[str]) -> Body:
-    stripped = ([cell.strip().strip("\u200b\ufeff") for cell in row] for row in grid.rows)
+    stripped = ([_tidy(cell) for cell in row] for row in grid.rows)
     kept = [(n, row) for n, row in zip(grid.numbers, stripped, strict=True) if any(row)]
     if not kept:
         raise DataError(f"{grid.name} is empty. It needs a row of column names, then the data.")

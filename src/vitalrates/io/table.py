@@ -98,6 +98,14 @@ class Table:
             self.check(is_blank, name, "the value is missing. Fill it in, or remove the row.")
         return np.where(is_blank, "", texts)
 
+    def labels(
+        self, name: str, *, allow_missing: bool = False, known: Sequence[str] = ()
+    ) -> np.ndarray:
+        """As `text`, with one spelling, `known` or the first, for names that are alike."""
+        texts = self.text(name, allow_missing=allow_missing)
+        spelling = {normal(text): text for text in (*texts[::-1], *known)}
+        return np.array([spelling[normal(text)] for text in texts], object)
+
     @cached_property
     def _decimal_marks(self) -> set[str]:
         return cells.decimal_marks(set(self.cells.ravel()))

@@ -133,6 +133,8 @@ class Experiment:
         unknown, results = np.full(len(indices), np.nan), {}
         for label in self.methods:
             summary = self._fit(label, batch, indices)
-            truth = np.stack([truths.get(name, unknown) for name in summary.names.names], axis=1)
+            model, names = self.methods[label].model, summary.names.names
+            comparable = {n: truths[n] for n in truths if model.meaning(n) == self.model.meaning(n)}
+            truth = np.stack([comparable.get(name, unknown) for name in names], axis=1)
             results[label] = (summary, truth)
         return results

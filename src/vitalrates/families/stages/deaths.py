@@ -58,7 +58,7 @@ def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
     def build(table: "Table") -> StageDeaths:
         by_age, states = (
             table.find("entry") is not None,
-            [text.lower() for text in table.text("dead")],
+            [text.lower().removesuffix(".0") for text in table.text("dead")],
         )
         table.check(
             [state not in _STATES for state in states],
@@ -70,7 +70,7 @@ def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
         table.check(
             time <= 0, "time", "{} is not after the entry, or after time 0. Correct the cell."
         )
-        names = table.text("stage", allow_missing=not by_age)
+        names = table.labels("stage", allow_missing=not by_age)
         table.check(
             dead & (names == ""), "stage", "the animal died, so its stage is needed. Fill it in."
         )

@@ -69,9 +69,7 @@ def _wide(table: Table, stages: Sequence[str] | None, covariates: list[str]) -> 
 
 
 def _long(table: Table, stages: Sequence[str] | None, covariates: list[str]) -> _Tally:
-    texts, values = table.text("stage"), table.counts("count", whole=False)
-    spelling = {normal(text): text for text in (*texts[::-1], *(stages or ()))}
-    labels = np.array([spelling[normal(text)] for text in texts], object)
+    labels, values = table.labels("stage", known=stages or ()), table.counts("count", whole=False)
     found = list(dict.fromkeys(labels))
     dead = [name for name in found if _DEAD.fullmatch(name)]
     living = [name for name in found if name not in dead]

@@ -1,0 +1,127 @@
+"""Simulation-based calibration of a sampler (Talts and others 2018)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import stats
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.inference.batching import Batch, keys_for, run, take
+from vitalrates.inference.fitting import check_model, check_whole, methods_of
+from vitalrates.inference.mcmc import Settings, reported_draws, sample_batch
+from vitalrates.inference.priors import Truncated, given_priors, support
+from vitalrates.inference.sampling import check_priors
+from vitalrates.inference.target import Target
+from vitalrates.layout import Layout
+from vitalrates.model import Model
+from vitalrates.plotting import Destination, panels, render
+from vitalrates.status import Flag, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS, _BINS, _CANDIDATES = 99, 20, 2000
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerRanks:
+    """The truth's rank among 99 posterior draws, (replicate, quantity); it should be uniform."""
+
+    ranks: pd.DataFrame
+    failed: int
+
+    def _counts(self, name: str) -> np.ndarray:
+        return np.bincount(self.ranks[name] * _BINS // (_DRAWS + 1), minlength=_BINS)
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """Of a chi-square test of uniformity for each quantity."""
+        return {name: float(stats.chisquare(self._counts(name)).pvalue) for name in self.ranks}
+
+    def plot(self, path: Destination = None) -> "Figure":
+        """Histograms, with the band in which 99% of the bars should end."""
+
+        def draw(figure: "Figure") -> None:
+            names = list(self.ranks)[:24]
+            for axes, name in zip(panels(figure, len(names), sharey=True), names, strict=True):
+                axes.axhspan(*stats.binom.interval(0.99, len(self.ranks), 1 / _BINS), color="0.9")
+                axes.stairs(self._counts(name), np.linspace(0, _DRAWS + 1, _BINS + 1))
+                axes.set_title(name)
+            figure.supxlabel("rank of the truth")
+
+        return render(draw, path)
+
+
+def _from_prior(model: Model, design: Any, key: Array, priors: dict[str, Any]) -> tuple[Any, Array]:
+    """A data set, and its true quantities. Limits and truncation are met by rejection."""
+    target, layout = Target(model, design, priors), Layout(model, design)
+    params = target.constrain(jnp.zeros(target.size))
+    for _ in range(2):  # again with the same keys, for priors that depend on other parameters
+        for number, (slot, prior, coordinates) in enumerate(list(target.each_prior(params))):
+            base = prior.base_dist if isinstance(prior, Truncated) else prior
+            draws = base.expand(slot.source.shape).sample(
+                jax.random.fold_in(key, number + 1), (_CANDIDATES,)
+            )
+            is_inside = jnp.ones(draws.shape, bool)
+            for low, high in (support(prior), slot.parameter.range):
+                is_inside &= (low < draws) & (draws < high)
+            first = draws[jnp.argmax(is_inside, axis=0), np.arange(len(slot.source))]
+            drawn = jnp.where(is_inside.any(axis=0), first, jnp.nan)[slot.first[slot.source]]
+            name, shape = slot.parameter.name, slot.parameter.shape
+            params[name] = jnp.where(
+                np.isin(slot.source, coordinates), drawn, params[name].ravel()
+            ).reshape(shape)
+    return model.simulate(jax.random.fold_in(key, 0), params, design), layout.report(params)[1]
+
+
+def sampler_ranks(
+    model: Model,
+    design: Any,
+    *,
+    kernel: str = "bayes",
+    priors: Any = None,
+    replicates: int = 1000,
+    seed: int = 0,
+) -> SamplerRanks:
+    """Draw truths from the priors, simulate, sample each posterior, and rank the truth in it."""
+    check_model(model)
+    check_choice(
+        "kernel", kernel, (name for name, kind in methods_of(model).items() if kind == "sampler")
+    )
+    check_whole("The number of replicates", replicates, 1, 100_000)
+    check_whole("The seed", seed, 0)
+    frames = []
+    with jax.enable_x64(True):
+        given = given_priors(model, priors)
+        model, design = model.with_priors_on(tuple(given)).bind(design)
+        check_priors(model, design, given)
+        for indices in np.array_split(np.arange(replicates), -(-replicates // 128)):
+            each = (keys_for(seed, 0, indices),)
+            datasets, truth = run(
+                _from_prior, model, Batch.repeat(design, len(indices)), each, (given,)
+            )
+            batch = Batch.of([take(datasets, i) for i in range(len(indices))])
+            sample = sample_batch(
+                model, batch, keys_for(seed, 1, indices), Settings(kernel=kernel, priors=given)
+            )
+            positions = sample.run.positions.reshape(
+                len(indices), 1, -1, sample.run.positions.shape[-1]
+            )
+            spaced = positions[:, :, np.linspace(0, positions.shape[2] - 1, _DRAWS).astype(int)]
+            names, values, _ = run(reported_draws, model, batch, (spaced,))
+            frame = pd.DataFrame(
+                np.sum(values[:, 0] < truth[:, None], axis=1), columns=list(names.names)
+            )
+            is_kept = (sample.summary.status == Status.OK) & np.isfinite(truth).all(axis=1)
+            frames.append(frame.loc[is_kept, np.any(sample.summary.flag != Flag.FIXED, axis=0)])
+    ranks = pd.concat(frames, ignore_index=True)
+    if ranks.empty:
+        raise ModelError(
+            "No posterior could be sampled. Are the priors far too wide for the model?"
+        )
+    return SamplerRanks(ranks, replicates - len(ranks))
