@@ -4,6 +4,7 @@ The free parameters are the inverse tanh of partial correlations: that of legs i
 before i. Any values of these make a valid matrix.
 """
 
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,6 +55,7 @@ def partials_of(correlation: Any, lines: int) -> np.ndarray:
     return np.arctanh(factor.T[upper] / np.sqrt(left.T[upper]))
 
 
+@cache  # new functions would mean a new compilation
 def wishart_priors(is_correlated: bool) -> dict[str, Any]:
     """A precision matrix that is Wishart with m degrees of freedom and mean I, for m legs.
 

@@ -196,13 +196,15 @@ def integration_error(route: Route, data: Histories) -> Array:
 
 def _given_legs(route: Route, data: Histories) -> Array:
     """(fish,) when every leg's duration is known, so that there is nothing to integrate."""
-    is_below = np.arange(len(data.lines))[:, None] >= data.start
-    whitener, y = route.whitener, jnp.log(data.legs.T)
-    standard = _times(whitener, y - route.mean)
-    density = jnp.log(jnp.diagonal(whitener).T) - standard**2 / 2 - y - _LOG_ROOT_TAU
-    survival = jnp.exp(-route.hazard * data.legs.T)
-    chance = history_probability(survival, *steps(data, route.detection))
-    return jnp.sum(is_below * density, axis=0) + jnp.log(chance)
+    passing, role = steps(data, route.detection)
+    logs, scales = jnp.log(data.legs.T), jnp.log(jnp.diagonal(route.whitener).T)
+    # Line by line, which XLA fuses into a single pass over the fish.
+    density, survival = jnp.zeros(()), []
+    for j, legs in enumerate(data.legs.T):
+        standard = sum(route.whitener[j, k] * (logs[k] - route.mean[k]) for k in range(j + 1))
+        density += (j >= data.start) * (scales[j] - standard**2 / 2 - logs[j] - _LOG_ROOT_TAU)
+        survival.append(jnp.exp(-route.hazard[j] * legs))
+    return density + jnp.log(history_probability(jnp.stack(survival), passing, role))
 
 
 def _total(route: Route, data: Histories) -> Array:

@@ -41,6 +41,8 @@ def _draw_arrivals(axes: Any, observed: Histories, expected: Histories) -> None:
             share = np.arange(1, len(times) + 1) / max(len(times), 1)
             axes.step(times, share, style, where="post", color=f"C{j}", label=label, linewidth=1)
     axes.set(xscale="log", xlabel="days since release", title="arrivals: observed, fitted (dashed)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend(title="line")
 
 
