@@ -1,0 +1,126 @@
+"""The lifetime family on the command line, with its example and study."""
+
+from pathlib import Path
+from typing import Any
+
+from vitalrates.catalogue import (
+    BuiltInStudy,
+    Catalogue,
+    Entry,
+    Example,
+    Option,
+    Scenario,
+    Simulator,
+    numbers,
+    words,
+)
+from vitalrates.families.lifetimes.cox import TIES, Cox
+from vitalrates.families.lifetimes.kaplan_meier import KaplanMeier
+from vitalrates.families.lifetimes.koziol_green import KoziolGreen
+from vitalrates.families.lifetimes.records import Lifetimes, design
+from vitalrates.families.lifetimes.weibull import Weibull
+
+
+def _read(source: Any, **options: Any) -> Any:
+    from vitalrates.families.lifetimes.reader import read  # pandas is slow to import
+
+    return read(source, **options)
+
+
+def scenarios() -> list[Scenario]:
+    """About a third of 100 animals are censored: in step with deaths, or all at the study's end."""
+    truth, times = {"scale": 2.0, "shape": 1.5}, (0.5, 1.0, 1.5, 2.0)
+    return [
+        Scenario(
+            name="assumption-holds",
+            model=KoziolGreen(),
+            truth=truth | {"censoring_ratio": 0.5},
+            design=design(100, times=times),
+        ),
+        Scenario(
+            name="assumption-fails",
+            model=Weibull(),
+            truth=truth,
+            design=design(100, follow_up=2.13, times=times),
+            fitted=KoziolGreen(),
+        ),
+    ]
+
+
+def _simulate_koziol_green(*, animals: int = 100, **truth: float) -> Any:
+    truth = {"scale": 2.0, "shape": 1.5, "censoring_ratio": 0.5} | truth
+    return KoziolGreen(), truth, design(animals)
+
+
+def _simulate_weibull(
+    *, animals: int = 100, scale: float = 2, shape: float = 1.5, **plan: Any
+) -> Any:
+    return Weibull(), {"scale": scale, "shape": shape}, design(animals, **plan)
+
+
+def _simulator(build: Any, **more: str) -> Simulator:
+    helps = {"scale": "of the lifetimes (2)", "shape": "of the lifetimes (1.5)"} | more
+    options = [Option(name, text, parse=float, metavar="X") for name, text in helps.items()]
+    animals = Option("animals", "how many (100)", parse=int, metavar="N")
+    return Simulator(options=[animals, *options], build=build, to_frame=Lifetimes.to_frame)
+
+
+def _entry(model: Any, *options: Option, simulator: Simulator | None = None) -> Entry:
+    times = Option("times", "where to report the curve: a list, or FIRST:LAST:COUNT", parse=numbers)
+    return Entry(
+        model=model,
+        read=_read,
+        reads_covariates=True,
+        read_options=[
+            Option("time_divisor", "12 turns months into years", parse=float, metavar="X"),
+            Option("origin", "where time starts (0, or the first entry)", metavar="DATE|entry"),
+            Option("death", "the values of event that mean a death", parse=words, metavar="A,B"),
+            Option("drop_missing", "drop and report rows that lack a covariate", parse=bool),
+        ],
+        model_options=[times, *options],
+        simulator=simulator,
+    )
+
+
+_ENTRIES = {
+    "koziol-green": _entry(
+        KoziolGreen,
+        simulator=_simulator(_simulate_koziol_green, censoring_ratio="censored per death (0.5)"),
+    ),
+    "kaplan-meier": _entry(
+        KaplanMeier, Option("group", "a curve for each value, and a log-rank test", metavar="COL")
+    ),
+    "weibull": _entry(
+        Weibull,
+        simulator=_simulator(
+            _simulate_weibull, follow_up="when the study ends (never)", dropout="rate of loss (0)"
+        ),
+    ),
+    "cox": _entry(
+        Cox,
+        Option("ties", "the rule for tied deaths (efron)", choices=TIES),
+        Option("strata", "a baseline hazard for each value of this column", metavar="COL"),
+    ),
+}
+
+CATALOGUE = Catalogue(
+    entries=_ENTRIES,
+    examples={
+        "myeloma": Example(
+            models=tuple(_ENTRIES),
+            path=Path(__file__).parent / "examples" / "myeloma.csv",
+            about="48 patients with multiple myeloma, in months (Collett 1994, as in Saha 1997)",
+            read_options={"columns": {"time": "time_months"}},
+            notes=("The file's times are months. The source works in years: --time-divisor 12.",),
+        )
+    },
+    studies={
+        "koziol-green": BuiltInStudy(
+            about=(
+                "Three estimates of a survival curve, when the assumption holds and when it fails"
+            ),
+            scenarios=scenarios,
+            methods=("kaplan-meier", "mle", "bayes"),
+        )
+    },
+)

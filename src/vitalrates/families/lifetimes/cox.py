@@ -1,0 +1,123 @@
+"""Cox's proportional hazards model, by partial likelihood."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vitalrates.errors import check_choice
+from vitalrates.families.lifetimes import residuals
+from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.families.lifetimes.structure import LifetimeModel
+from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates_kernels import risk_sets
+
+if TYPE_CHECKING:
+    from vitalrates.results import Fit
+
+TIES = ("efron", "breslow")
+
+
+def _is_plain(data: Lifetimes) -> bool:
+    """Whether each risk set is simply the animals with later times."""
+    return not data.has_ties and data.entry is None and data.group is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cox(LifetimeModel):
+    """Hazards in constant proportion, `hazard ~ terms`, with a baseline for each value of `strata`.
+
+    `ties` is "efron" or "breslow". The log likelihood is the partial one, so it compares only with
+    that of another Cox model with the same ties and strata.
+    """
+
+    name: ClassVar[str] = "cox"
+
+    ties: str = "efron"
+    strata: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("rule for ties", self.ties, TIES)
+
+    @property
+    def grouped_by(self) -> str | None:
+        return self.strata
+
+    def parameters(self, data: Lifetimes) -> list[Parameter]:
+        return [] if data.slopes is None else [data.slopes.parameter("hazard")]
+
+    def initial(self, data: Lifetimes) -> Params:
+        return {} if data.slopes is None else {"hazard": jnp.zeros(len(data.slopes.terms))}
+
+    def prepare(self, data: Lifetimes) -> Lifetimes:
+        sets = risk_sets.risk_sets(
+            data.time, data.event, data.weight, entry=data.entry, strata=data.group
+        )
+        if data.slopes is None or not _is_plain(data):
+            return data.replace(prepared=(sets, None))
+        columns = jnp.vstack([data.weight, data.weight * data.event, data.covariates.T])
+        return data.replace(prepared=(sets, columns[:, sets.exits.order]))
+
+    def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
+        sets = (self.prepare(data) if data.prepared is None else data).prepared[0]
+        return risk_sets.partial_log_likelihood(
+            residuals.predictor(params, data), sets, ties=self.ties
+        )
+
+    def expansion(
+        self, params: Params, data: Lifetimes, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        """Without ties, as in simulated data, the score and information are a few running sums."""
+        if data.prepared is None or data.prepared[1] is None:
+            return None
+        ordered, here = data.prepared[1], params["hazard"]
+        weight, deaths, x = ordered[0], ordered[1], ordered[2:]
+        predictor = here @ x
+        predictor -= predictor.max()
+        risk = weight * jnp.exp(predictor)
+        sums = jnp.cumsum(jnp.vstack([risk, risk * x]), axis=1)
+        total = jnp.where(deaths > 0, sums[0], 1.0)
+        mean, expected = sums[1:] / total, risk * lax.cumsum(deaths / total, reverse=True)
+        value, score = deaths @ (predictor - jnp.log(total)), (x - mean) @ deaths
+        information = (x * expected) @ x.T - (mean * deaths) @ mean.T
+
+        def near(params: Params) -> Array:
+            step = params["hazard"] - here
+            return value + step @ (score - information @ step / 2)
+
+        return near
+
+    def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
+        return hazard_ratios(params, design)
+
+    def predicted(self, params: Params, data: Lifetimes, inputs: Any) -> dict[str, Quantity]:
+        return {"relative_hazard": Quantity(jnp.exp(inputs @ params["hazard"]), "positive")}
+
+    def sample_size(self, data: Lifetimes) -> Array:
+        return jnp.sum(data.weight * data.event)
+
+    def outcomes(self, data: Lifetimes) -> Any:
+        return super().outcomes(data), data.group, TIES.index(self.ties)
+
+    def statistics(self, fit: "Fit") -> dict[str, Any]:
+        if fit.status != "ok" or not fit.data.event.any():
+            return {}
+        return residuals.baseline_and_proportionality(fit, self.ties)
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        yield from super().warnings(fit)
+        if (p_value := fit.statistics.get("proportional_hazards_p", 1)) < 0.05:
+            yield (
+                f"The hazards are not proportional (p = {p_value:.2g}): an effect changes with "
+                "time, and its coefficient is an average. Consider --strata for that covariate."
+            )
+
+
+def hazard_ratios(params: Params, data: Lifetimes) -> dict[str, Quantity]:
+    if data.slopes is None or "hazard" not in params:
+        return {}
+    slopes = params["hazard"][-len(data.slopes.terms) :]
+    return {"hazard_ratio": Quantity(jnp.exp(slopes), "positive", labels=data.slopes.terms)}

@@ -1,0 +1,199 @@
+"""The product-limit estimator, with Greenwood's variance, and the log-rank test."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from scipy import special
+
+from vitalrates.errors import ModelError
+from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.families.lifetimes.structure import MOST_TIMES, LifetimeModel, time_label
+from vitalrates.model import Estimator
+from vitalrates.status import Flag, Status
+from vitalrates.summary import Estimated, Summary, summarise
+from vitalrates_kernels import risk_sets
+
+if TYPE_CHECKING:
+    from vitalrates.results import Fit
+
+_MOST_GROUPS = 50
+_ROUNDING = 1e-9
+
+
+class Curve(NamedTuple):
+    """A step at each animal's exit, in order of time; all but `time` are (group, animal)."""
+
+    time: Any
+    survival: Any
+    se: Any
+    lower: Any
+    upper: Any
+    is_member: Any
+
+
+def product_limit(data: Lifetimes, level: Any) -> Curve:
+    """Tied censoring follows deaths. Limits are on the log scale, as is the default in R."""
+    sets = risk_sets.risk_sets(data.time, data.event, data.weight, entry=data.entry)
+    order, ones = sets.exits.order[::-1], jnp.ones(len(data.time))
+    time = jnp.asarray(data.time)[order]
+    last_tied = jnp.searchsorted(time, time, side="right") - 1
+
+    def one(weight: Array) -> tuple[Array, ...]:
+        own = sets._replace(weight=weight)
+        exposed, deaths = risk_sets.at_risk(ones, own), risk_sets.among_tied_events(ones, own)
+        share = sets.event * weight / jnp.maximum(deaths, _ROUNDING)  # of its time's step
+        is_end = (share > 0) & (exposed - deaths < _ROUNDING)
+        left = jnp.where((share > 0) & ~is_end, exposed - deaths, 1.0)
+        steps = jnp.stack(
+            [share * jnp.log1p(deaths / left), share * deaths / (left + deaths) / left, is_end]
+        )
+        hazard, variance, ended = jnp.cumsum(steps[:, order], axis=1)[:, last_tied]
+        survival = jnp.where(ended > 0, 0.0, jnp.exp(-hazard))
+        reach = jnp.where(ended > 0, jnp.nan, jnp.exp(ndtri(0.5 + level / 2) * jnp.sqrt(variance)))
+        limits = survival / reach, jnp.minimum(survival * reach, 1.0)
+        return survival, survival * jnp.sqrt(variance), *limits, weight[order] > 0
+
+    is_member = True if data.group is None else data.group == np.arange(len(data.groups))[:, None]
+    return Curve(time, *jax.vmap(one)(jnp.atleast_2d(data.weight * is_member)))
+
+
+def _median(time: Array, curve: Array) -> Array:
+    """(group,) where a curve first reaches a half; the middle of a stretch that lies on it."""
+    reached, passed = (
+        jnp.min(jnp.where(curve <= 0.5 + margin, time, jnp.inf), axis=1)
+        for margin in (_ROUNDING, -_ROUNDING)
+    )
+    median = jnp.where(jnp.isfinite(passed), (reached + passed) / 2, reached)
+    return jnp.where(jnp.isfinite(median), median, jnp.nan)
+
+
+def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
+    curve, times = product_limit(data, level), np.array(model.times or ())
+    place = jnp.searchsorted(curve.time, times * (1 + 1e-12), side="right") - 1
+    survival, se, lower, upper = (
+        jnp.where(place < 0, start, values[:, place])
+        for start, values in zip((1.0, 0.0, 1.0, 1.0), curve[1:5], strict=True)
+    )
+    latest = jnp.max(jnp.where(curve.is_member, curve.time, 0.0), axis=1, keepdims=True)
+    is_beyond = (times > latest * (1 + 1e-12)) & (survival > 0)
+    flag = jnp.select(
+        [is_beyond, survival == 1], [Flag.NOT_IDENTIFIED, Flag.AT_EDGE], Flag.ESTIMATED
+    )
+    se, lower, upper = (
+        jnp.where(flag == Flag.ESTIMATED, a, jnp.nan).ravel() for a in (se, lower, upper)
+    )
+    labels = [
+        ",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times
+    ]
+    median, earliest, last = (
+        _median(curve.time, values).reshape(-1 if data.groups else ())
+        for values in (curve.survival, curve.lower, curve.upper)
+    )
+    survival = jnp.where(is_beyond, jnp.nan, survival).ravel()
+    rows = {
+        "survival": Estimated(survival, se, "probability", labels, lower, upper, flag.ravel()),
+        "median": Estimated(
+            median,
+            constraint="positive",
+            labels=data.groups or None,
+            lower=earliest,
+            upper=jnp.where(jnp.isnan(last) & ~jnp.isnan(median), jnp.inf, last),
+            flag=jnp.where(jnp.isnan(median), Flag.NOT_IDENTIFIED, Flag.ESTIMATED),
+        ),
+    }
+    has_deaths = jnp.any(data.event & (data.weight > 0))
+    return summarise(rows, level, status=jnp.where(has_deaths, Status.OK, Status.BOUNDARY))
+
+
+def life_table(data: Lifetimes, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On the host: the numbers at risk and dying at each of the sorted `times` of death."""
+
+    def from_then(values: np.ndarray) -> np.ndarray:
+        passed = np.bincount(np.searchsorted(times, values, "right"), data.weight, len(times) + 1)
+        return data.weight.sum() - np.cumsum(passed)[:-1]
+
+    exposed = from_then(data.time) - (0 if data.entry is None else from_then(data.entry))
+    place = np.searchsorted(times, data.time[data.event])
+    return exposed, np.bincount(place, data.weight[data.event], len(times))
+
+
+def log_rank(data: Lifetimes) -> dict[str, float]:
+    times = np.unique(data.time[data.event])
+    tables = [life_table(data.take(data.group == k), times) for k in range(len(data.groups))]
+    exposed, deaths = np.swapaxes(tables, 0, 1)
+    total, dying = exposed.sum(axis=0), deaths.sum(axis=0)
+    share = exposed / total
+    spread = share * dying * (total - dying) / np.maximum(total - 1, 1)
+    covariance = np.diag(spread.sum(axis=1)) - spread @ share.T
+    excess, inverse = deaths.sum(axis=1) - share @ dying, np.linalg.pinv(covariance, 1e-10)
+    if not (df := round(np.trace(inverse @ covariance))):
+        return {}
+    statistic = float(excess @ inverse @ excess)
+    p_value = float(special.chdtrc(df, statistic))
+    return {"log_rank_chi_square": statistic, "log_rank_df": df, "log_rank_p": p_value}
+
+
+@dataclass(frozen=True, kw_only=True)
+class KaplanMeier(LifetimeModel):
+    """A survival curve, or one for each value of the column `group`, with a log-rank test.
+
+    Assumes that censoring and entry say nothing about an animal's prospects.
+    """
+
+    name: ClassVar[str] = "kaplan-meier"
+    default_method: ClassVar[str] = "kaplan-meier"
+    targets: ClassVar[tuple[str, ...]] = ()
+
+    group: str | None = None
+
+    @property
+    def grouped_by(self) -> str | None:
+        return self.group
+
+    def default_times(self, data: Lifetimes) -> tuple[float, ...]:
+        deaths = np.unique(data.time[data.event])
+        is_short = 0 < len(deaths) <= MOST_TIMES and not data.groups
+        return tuple(deaths.tolist()) if is_short else super().default_times(data)
+
+    def bind(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
+        if self.formulas or self.fix or self.shared:
+            raise ModelError(
+                "kaplan-meier has no formulas or parameters. For groups, use --group COL."
+            )
+        model, data = super().bind(data)
+        if len(data.groups) > _MOST_GROUPS:
+            raise ModelError(
+                f"{self.group} has over {_MOST_GROUPS} values. Group them, or use cox."
+            )
+        return model, data
+
+    def estimators(self) -> dict[str, Estimator]:
+        return {"kaplan-meier": kaplan_meier}
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        return log_rank(fit.data) if len(fit.data.groups) > 1 and fit.data.event.any() else {}
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        yield from super().warnings(fit)
+        if any(row.note == "not identified" for row in fit.estimates):
+            yield (
+                "The curve ends at the last animal's exit, and has a median only if it falls to "
+                "0.5."
+            )
+        data = fit.data
+        if data.entry is None:
+            return
+        for part in [data.take(data.group == k) for k in range(len(data.groups))] or [data]:
+            times = np.unique(part.time[part.event])
+            exposed, deaths = life_table(part, times)
+            for time in times[(exposed == deaths) & (times < part.time.max())][:1]:
+                yield (
+                    f"Every animal at risk at time {time:g} died, so the curve stays at 0 although "
+                    "others entered later. Start the analysis when more animals were at risk."
+                )

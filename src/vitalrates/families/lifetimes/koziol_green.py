@@ -1,0 +1,134 @@
+"""The Weibull Koziol-Green model (Saha 1997, chapters 4 and 5)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from vitalrates.families.lifetimes import gibbs, parametric, weibull
+from vitalrates.families.lifetimes.parametric import WeibullLifetimes
+from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.model import Estimator
+from vitalrates.parameters import Parameter, Params
+
+if TYPE_CHECKING:
+    from vitalrates.results import Fit
+
+
+def independence_p(data: Lifetimes) -> float:
+    """Whether the rank of a time predicts its status, given any covariates.
+
+    It is the score test in a logistic regression, which without covariates is the rank-sum test.
+    """
+    _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
+    rank, x = (np.cumsum(counts) - counts / 2)[index] / len(index), np.ones((len(index), 1))
+    if data.slopes is not None:
+        x = np.column_stack([x, data.covariates @ data.slopes.basis])
+    predictor = np.zeros(len(x))
+    for _ in range(25):
+        chance = special.expit(predictor)
+        weighted = x.T * chance * (1 - chance)
+        inverse = np.linalg.pinv(weighted @ x, 1e-12)
+        predictor += x @ (inverse @ (x.T @ (data.event - chance)))
+    rank -= x @ (inverse @ (weighted @ rank))
+    variance = rank**2 @ (chance * (1 - chance)) * len(x) / max(len(x) - 1, 1)
+    if variance < 1e-6:
+        return np.nan
+    return float(special.chdtrc(1, (rank @ (data.event - chance)) ** 2 / variance))
+
+
+@dataclass(frozen=True, kw_only=True)
+class KoziolGreen(WeibullLifetimes):
+    """Lifetimes are Weibull, and the hazard of censoring is `censoring_ratio` times that of death.
+
+    With `hazard ~ terms` it is the source's chapter 5: censoring is Weibull with `censoring_scale`
+    for all, and the log of the hazard of death over that of censoring is linear in the terms.
+    Either way, time and status must be independent; every fit tests this.
+    """
+
+    name: ClassVar[str] = "koziol-green"
+
+    def parameters(self, data: Lifetimes) -> list[Parameter]:
+        shape = Parameter("shape", "positive", prior=parametric.shape_prior)
+        if self.formulas:
+            scale = Parameter("censoring_scale", "positive", prior=parametric.scale_prior(data))
+            return [scale, shape, data.regression.parameter("hazard")]
+        return [
+            Parameter("scale", "positive", prior=gibbs.vague_scale_prior(data)),
+            shape,
+            Parameter("censoring_ratio", "positive", prior=gibbs.vague_ratio_prior),
+        ]
+
+    def initial(self, data: Lifetimes) -> Params:
+        shape, deaths = parametric.rough_shape(data), jnp.sum(data.weight * data.event)
+        deaths, lost = jnp.maximum(deaths, 0.5), jnp.maximum(data.weight.sum() - deaths, 0.5)
+        scale = jnp.exp(parametric.log_scale_for(shape, data, lost if self.formulas else deaths))
+        if not self.formulas:
+            return {"scale": scale, "shape": shape, "censoring_ratio": lost / deaths}
+        hazard = jnp.log(deaths / lost) * data.regression.constant
+        return {"censoring_scale": scale, "shape": shape, "hazard": hazard}
+
+    def _log_ratio(self, params: Params, data: Lifetimes, covariates: Array) -> Array:
+        """Of the hazard of censoring to that of death."""
+        if self.formulas:
+            return -parametric.linear(params["hazard"], data, covariates)
+        return jnp.log(params["censoring_ratio"])
+
+    def log_scale(self, params: Params, data: Lifetimes, covariates: Array) -> Array:
+        if not self.formulas:
+            return jnp.log(params["scale"])
+        shift = self._log_ratio(params, data, covariates) / params["shape"]
+        return jnp.log(params["censoring_scale"]) + shift
+
+    def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
+        log_scale, shape = self.log_scale(params, data, data.covariates), params["shape"]
+        log_ratio, logs = self._log_ratio(params, data, data.covariates), parametric.log_times(data)
+        log_hazard = jnp.log(shape) + shape * (logs - log_scale) - logs
+        exposure = parametric.cumulative_hazard(log_scale, shape, data)
+        return (
+            log_hazard + jnp.where(data.event, 0.0, log_ratio) - (1 + jnp.exp(log_ratio)) * exposure
+        )
+
+    def simulate(self, key: Array, params: Params, design: Lifetimes) -> Lifetimes:
+        death_key, loss_key = jax.random.split(key)
+        log_scale, shape = self.log_scale(params, design, design.covariates), params["shape"]
+        shift = self._log_ratio(params, design, design.covariates) / shape
+        death = parametric.draw_times(death_key, log_scale, shape, design)
+        loss = parametric.draw_times(loss_key, log_scale - shift, shape, design)
+        return design.replace(
+            time=jnp.minimum(death, loss), event=death < loss, has_ties=False, prepared=None
+        )
+
+    def outcomes(self, data: Lifetimes) -> Any:
+        # This likelihood describes the censoring too, so it does not compare with Weibull's.
+        return super().outcomes(data), ~data.event
+
+    def estimators(self) -> dict[str, Estimator]:
+        return {**super().estimators(), "weibull": weibull.as_method}
+
+    def prior_sets(self) -> dict[str, dict[str, Any]]:
+        return {} if self.formulas else gibbs.PUBLISHED
+
+    def samplers(self) -> dict[str, Any]:
+        return (
+            {} if self.formulas else {"gibbs": lambda data, given: gibbs.blocks(self, data, given)}
+        )
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        return {"independence_p": independence_p(fit.data)}
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        if fit.data.event.all():
+            yield "No animal was censored, so the hazard of censoring is 0. Fit weibull instead."
+        yield from super().warnings(fit)
+        if (p_value := fit.statistics["independence_p"]) < 0.05:
+            yield (
+                "These data reject the Koziol-Green assumption that time and status are "
+                f"independent (rank test, p = {p_value:.2g}), so its estimates are biased. Use "
+                "weibull, cox or kaplan-meier."
+            )

@@ -1,0 +1,128 @@
+"""Times to death or censoring, and designs for simulating them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vitalrates.data import Data, host, record, rows, static
+from vitalrates.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@record
+class Lifetimes(Data):
+    """An animal is at risk over (entry, time]."""
+
+    time: Any = rows()  # (animal,)
+    event: Any = rows()  # (animal,) died, rather than censored
+    entry: Any = rows(default=None)  # (animal,)
+    table: Any = host(default=None)
+    drops_missing: bool = host(default=False)
+
+    # For simulation
+    follow_up: Any = rows(default=None)  # (animal,) the time at which each would be censored
+    dropout: Any = None  # the rate of random loss
+    times: tuple[float, ...] | None = static(default=None)  # where to report survival
+
+    # Set by a model's `bind`. Models with the same terms can share these.
+    terms: str | None = static(default=None)
+    covariates: Any = rows(default=None)  # (animal, term) without the intercept, less `centre`
+    centre: Any = None  # (term,)
+    slopes: Any = None  # the Regression without an intercept
+    regression: Any = None  # the one with it
+    group: Any = rows(default=None)  # (animal,) the group or stratum
+    groups: tuple[str, ...] = static(default=())
+    has_ties: bool = static(default=True)  # some death shares its time with another animal's exit
+
+    prepared: Any = None
+
+    def take(self, index: Any) -> "Lifetimes":
+        names = ("weight", "time", "event", "entry", "follow_up", "covariates", "group")
+        arrays = {name: getattr(self, name) for name in names}
+        return self.replace(**{name: a[index] for name, a in arrays.items() if a is not None})
+
+    def complete(self, columns: Sequence[str]) -> "Lifetimes":
+        """Refuse rows that lack one of these covariates or, if allowed, drop and report them."""
+        if not columns:
+            return self
+        if self.table is None:
+            raise DataError(f"The model needs a column {columns[0]}, but there are no covariates.")
+        is_missing = self.table.covariates(columns, allow_missing=True).isna()
+        is_dropped = is_missing.any(axis=1).to_numpy()
+        if not is_dropped.any():
+            return self
+        if not self.drops_missing or is_dropped.all():
+            remedy = "" if is_dropped.all() else f", or drop {is_dropped.sum()} with --drop-missing"
+            row = np.argmax(is_dropped)
+            self.table.fail(
+                row,
+                is_missing.iloc[row].idxmax(),
+                f"the value is missing. Fill in the rows{remedy}.",
+            )
+        numbers = self.table.row_numbers[is_dropped]
+        note = (
+            f"Dropped {len(numbers)} of {len(is_dropped)} rows for a missing "
+            f"{' or '.join(is_missing.columns[is_missing.any()])}: row "
+            f"{', '.join(map(str, numbers[:50]))}{', ...' * (len(numbers) > 50)}."
+        )
+        kept = self.take(~is_dropped)
+        return kept.replace(table=self.table.take(~is_dropped), notes=(*self.notes, note))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table that `read` takes back, without covariates."""
+        import pandas as pd
+
+        frame = pd.DataFrame({"time": self.time, "event": np.asarray(self.event, int)})
+        return frame if self.entry is None else frame.assign(entry=self.entry)
+
+
+def design(
+    animals: int,
+    *,
+    follow_up: Any = np.inf,
+    dropout: float = 0.0,
+    entry: Any = None,
+    covariates: Mapping[str, Any] | None = None,
+    times: Sequence[float] = (),
+) -> Lifetimes:
+    """A study to simulate.
+
+    Args:
+        follow_up, dropout: when the survivors are censored, and the rate at which animals are lost
+            before then. `KoziolGreen` ignores both, as it has its own censoring.
+        entry: when each animal, known to be alive, comes under observation.
+        covariates: columns with a value for each animal.
+        times: where to report survival, unless the model says.
+    """
+    if not isinstance(animals, int | np.integer) or animals < 1 or not dropout >= 0:
+        raise DataError("A design needs at least one animal, and a dropout rate of at least 0.")
+    try:
+        start, end = (
+            np.full(animals, x, float) for x in (0 if entry is None else entry, follow_up)
+        )
+    except ValueError:
+        raise DataError(f"entry and follow_up each need 1 or {animals} numbers.") from None
+    if not np.all((start >= 0) & (end > start)):
+        raise DataError("Entry times must not be negative, and follow-up must end after them.")
+    table = None
+    if covariates:
+        import pandas as pd
+
+        from vitalrates.io.table import load_table
+
+        if any(len(column) != animals for column in covariates.values()):
+            raise DataError(f"Each covariate needs {animals} values, one for each animal.")
+        table = load_table(pd.DataFrame(covariates))
+    return Lifetimes(
+        weight=np.ones(animals),
+        time=start + 1,
+        event=np.zeros(animals, bool),
+        entry=None if entry is None else start,
+        table=table,
+        follow_up=end,
+        dropout=np.float64(dropout) if dropout else None,
+        times=tuple(map(float, times)) or None,
+    )

@@ -1,0 +1,109 @@
+"""What follows a Cox fit: the baseline hazard, and the test of Grambsch and Therneau (1994)."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from vitalrates.families.lifetimes.kaplan_meier import life_table
+from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.families.lifetimes.structure import MOST_TIMES, time_label
+from vitalrates.parameters import Params
+from vitalrates_kernels import risk_sets
+
+if TYPE_CHECKING:
+    from vitalrates.results import Fit
+
+_MOST_STRATA = 50  # whose baselines are reported
+
+
+def predictor(params: Params, data: Lifetimes) -> Array:
+    """(animal,) the log hazard, less that at the covariates' means."""
+    return jnp.zeros(len(data.time)) if data.slopes is None else data.covariates @ params["hazard"]
+
+
+@partial(jax.jit, static_argnums=0)
+def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Array) -> tuple:
+    """Each death's step in the hazard and the mean `x` at risk, (term, animal); and the information
+    summed with weights of 1, `clock` and its square, (term, term, 3)."""
+    sets = risk_sets.risk_sets(
+        data.time, data.event, data.weight, entry=data.entry, strata=data.group
+    )
+    risk = jnp.exp(predictor(params, data))
+
+    def summed(values: Array) -> Array:
+        tied = sets.fraction * risk_sets.among_tied_events(risk * values, sets)
+        return risk_sets.at_risk(risk * values, sets) - tied * (ties == "efron")
+
+    step = jnp.where(sets.event, 1 / summed(jnp.ones_like(risk)), 0.0)
+    mean, powers = lax.map(summed, x) * step, jnp.stack([clock**k for k in range(3)], axis=1)
+
+    def information(pair: Array) -> Array:
+        j, k = pair
+        return (summed(x[j] * x[k]) * step - mean[j] * mean[k]) @ powers
+
+    pairs = np.indices((len(x), len(x))).reshape(2, -1).T
+    return step, mean, lax.map(information, pairs).reshape(len(x), len(x), 3)
+
+
+def _clock(data: Lifetimes) -> np.ndarray:
+    """(animal,) the pooled Kaplan-Meier curve just before each death, centred: R's default."""
+    times = np.unique(data.time[data.event])
+    exposed, deaths = life_table(data, times)
+    clock = np.append(1.0, np.cumprod(1 - deaths / exposed))[np.searchsorted(times, data.time)]
+    return clock - clock[data.event].mean()
+
+
+def _proportionality(
+    score: np.ndarray, information: np.ndarray, terms: list[str]
+) -> dict[str, Any]:
+    """Score tests that a coefficient, or any of them, drifts with the clock."""
+    plain, crossed, squared = np.moveaxis(information, 2, 0)
+    variance = squared - crossed @ np.linalg.solve(plain, crossed)
+    if np.linalg.eigvalsh(variance / np.sqrt(np.outer(*[np.diag(plain)] * 2)))[0] < 1e-10:
+        return {}
+    statistic = float(score @ np.linalg.solve(variance, score))
+    each = special.chdtrc(1, score**2 / np.diag(variance))
+    return {
+        "proportional_hazards_chi_square": statistic,
+        "proportional_hazards_df": len(terms),
+        "proportional_hazards_p": float(special.chdtrc(len(terms), statistic)),
+        **{f"proportional_hazards_p[{t}]": float(p) for t, p in zip(terms, each, strict=True)},
+    }
+
+
+def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
+    """The baseline is at the covariates' means. Its error includes that of the coefficients."""
+    data, fixed = fit.data, dict(fit.model.fix)
+    names = () if data.slopes is None or "hazard" in fixed else data.slopes.terms
+    free = [j for j, name in enumerate(names) if f"hazard:{name}" not in fixed]
+    x, clock = data.covariates.T[free] if free else np.zeros((1, len(data.time))), _clock(data)
+    step, mean, information = jax.device_get(_at_deaths(ties, fit.params, data, x, clock))
+    found, covariance = {}, np.zeros((1, 1))
+    if free:
+        covariance = np.linalg.inv(information[..., 0])
+    if free and fit.method == "mle":
+        score = (x - mean) @ (clock * data.event)
+        found = _proportionality(score, information, [names[j] for j in free])
+
+    baseline, inflation = [], fit.statistics.get("c_hat", 1.0)
+    for k, stratum in enumerate(data.groups[:_MOST_STRATA] or [None]):
+        is_member = np.ones(len(step), bool) if stratum is None else data.group == k
+        rows = np.flatnonzero(is_member & data.event)
+        rows, times = rows[np.argsort(data.time[rows])], np.unique(data.time[rows])
+        sums = np.cumsum(np.vstack([step, step**2, step * mean])[:, rows], axis=1)
+        sums = np.pad(sums, ((0, 0), (1, 0)))
+        asked = [time for time in fit.model.times if time <= data.time[is_member].max()]  # type: ignore[attr-defined]
+        for time in sorted({*asked, *(times.tolist() if len(times) <= 5 * MOST_TIMES else ())}):
+            hazard, variance, *slope = sums[:, np.searchsorted(data.time[rows], time, "right")]
+            se = np.sqrt(inflation * (variance + slope @ covariance @ slope))
+            row = {"stratum": stratum, "time": time, "cumulative_hazard": float(hazard)}
+            baseline.append(row | {"se": float(se), "survival": float(np.exp(-hazard))})
+            if time in asked:
+                label = ",".join(filter(None, (stratum, time_label(time))))
+                found[f"baseline_hazard[{label}]"] = float(hazard)
+    return found | {"baseline": baseline}
