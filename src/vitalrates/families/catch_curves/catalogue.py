@@ -1,0 +1,132 @@
+"""Catch curves on the command line, with their study."""
+
+import math
+from typing import Any
+
+from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Option, Scenario, Simulator, Tool
+from vitalrates.errors import ModelError
+from vitalrates.families.catch_curves.catch import Catch, design
+from vitalrates.families.catch_curves.model import CatchCurve
+from vitalrates.families.catch_curves.zero_class import zero_class_tests
+from vitalrates.tables import format_table
+
+
+def _read(source: Any, **options: Any) -> Any:
+    from vitalrates.families.catch_curves.reader import read  # pandas is slow to import
+
+    return read(source, **options)
+
+
+def _simulation(
+    *, fish: int = 200, survival: float = 0.5, recruitment_sd: float = 0.0, first_age: int = 0
+) -> tuple[CatchCurve, dict[str, Any], Catch]:
+    if not 0 < survival <= 0.98:
+        raise ModelError("--survival must lie above 0, and at most at 0.98.")
+    ages = 2 + math.ceil(math.log(1e-8) / math.log(survival))
+    plan = design(fish, ages=ages, first_age=first_age)
+    return CatchCurve(recruitment_sd=recruitment_sd), {"survival": survival}, plan
+
+
+def scenario(name: str, **options: Any) -> Scenario:
+    model, truth, plan = _simulation(**options)
+    return Scenario(name=name, model=model, truth=truth, design=plan, fitted=CatchCurve())
+
+
+def _zero_class(
+    file: str,
+    *,
+    ages: str | None = None,
+    truncate: bool = False,
+    alpha: float = 0.05,
+    **options: Any,
+) -> str:
+    if not 0 < alpha < 1:
+        raise ModelError(f"--alpha lies between 0 and 1, not {alpha}.")
+    columns, where = (
+        [text.partition("=")[::2] for text in options.pop(flag, ())] for flag in ("column", "where")
+    )
+    wanted = {key: [value for name, value in where if name == key] for key, _ in where}
+    data = _read(file, ages=ages or "0-", columns=dict(columns), where=wanted, **options)
+    tests = zero_class_tests(data, truncate=truncate)
+    tests = tests[tests["catch"].cumsum() > 0]
+    passed = tests["age"][tests["exact_p"] >= alpha]
+    verdict = (
+        f"The first age without a shortage of fish at the {alpha:g} level is {passed.iloc[0]}."
+        if len(passed)
+        else f"No age that can be tested passes at the {alpha:g} level."
+    )
+    notes = [f"Note: {note}" for note in data.notes]
+    return "\n\n".join([format_table(list(tests), tests.itertuples(index=False)), verdict, *notes])
+
+
+_TRUNCATE = Option(
+    "truncate", "fish older than --ages were left out, by a preset limit", parse=bool
+)
+
+CATALOGUE = Catalogue(
+    entries={
+        "catch-curve": Entry(
+            model=CatchCurve,
+            read=_read,
+            read_options=[
+                Option(
+                    "ages", "the ages to use (from the one after the peak)", metavar="FIRST-LAST"
+                )
+            ],
+            model_options=[_TRUNCATE],
+            simulator=Simulator(
+                options=[
+                    Option("fish", "in the sample (200)", parse=int, metavar="N"),
+                    Option("survival", "each year (0.5)", parse=float, metavar="S"),
+                    Option(
+                        "recruitment_sd",
+                        "of the log sizes of year classes (0)",
+                        parse=float,
+                        metavar="X",
+                    ),
+                    Option(
+                        "first_age", "the youngest that is caught (0)", parse=int, metavar="AGE"
+                    ),
+                ],
+                build=_simulation,
+                to_frame=Catch.to_frame,
+            ),
+        )
+    },
+    studies={
+        "catch-curve": BuiltInStudy(
+            about="200 fish with survival 0.5, under steady and variable recruitment",
+            scenarios=lambda: [
+                scenario("steady-recruitment"),
+                scenario("variable-recruitment", recruitment_sd=0.5),
+            ],
+            methods=(
+                "chapman-robson",
+                "mle",
+                "heincke",
+                "jackson",
+                "regression",
+                "weighted-regression",
+                "adjusted-mean-ratio",
+            ),
+        )
+    },
+    tools={
+        "zero-class": Tool(
+            options=[
+                Option("ages", "the ages to use (all)", metavar="FIRST-LAST"),
+                _TRUNCATE,
+                Option("alpha", "the level of each test (0.05)", parse=float, metavar="P"),
+                Option("sheet", "the sheet of a workbook", metavar="NAME"),
+                Option(
+                    "column",
+                    "read ROLE from the column NAME",
+                    metavar="ROLE=NAME",
+                    is_repeatable=True,
+                ),
+                Option("where", "keep these rows", metavar="COL=VALUE", is_repeatable=True),
+            ],
+            run=_zero_class,
+        )
+    },
+)

@@ -1,0 +1,75 @@
+"""The catch at each age, from the youngest that the gear takes fully."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vitalrates.data import Data, host, record, static
+from vitalrates.errors import DataError, ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_AGES = 1000
+
+
+@record
+class Catch(Data):
+    """One sample, which is the one independent unit."""
+
+    count: Any  # (coded age,) with empty classes to spare, for the older fish of a simulation
+    classes: Any  # how many of them the chosen ages cover; in a simulation, up to the oldest fish
+    other_classes: Any  # ages that the file lists outside the chosen ones
+    first_age: int = static(default=0)
+    span: int = static()  # the chosen ages, or those of a design
+    is_pooled: bool = static(default=False)  # the last of them holds all older fish too
+    fraction: str = static(default="")  # where the first catch is that is not a whole number
+    unused: dict[int, float] | None = host(default=None)  # the catch at other ages, for the plot
+
+    @property
+    def ages(self) -> np.ndarray:
+        """Coded from 0."""
+        return np.arange(self.count.shape[-1])
+
+    @property
+    def fish(self) -> Any:
+        return self.count.sum()
+
+    @property
+    def total_age(self) -> Any:
+        return self.count @ self.ages
+
+    def require_counts(self) -> None:
+        if self.fraction:
+            raise DataError(
+                f"{self.fraction} is not a whole number, and this method needs counts of fish. For "
+                "catch per unit of effort, use --method regression."
+            )
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        ages = [str(self.first_age + age) for age in range(int(self.classes))]
+        ages[-1] += "+" * self.is_pooled
+        return pd.DataFrame({"age": ages, "catch": np.asarray(self.count[: len(ages)], int)})
+
+
+def design(fish: int, *, ages: int = 60, first_age: int = 0, pooled: bool = False) -> Catch:
+    """A sample of `fish` to simulate, in `ages` classes.
+
+    If `pooled`, the last takes in all older fish.
+    """
+    if not (2 <= fish <= 1e9 and fish % 1 == 0 and 2 <= ages <= MOST_AGES and first_age >= 0):
+        raise ModelError(
+            f"A catch curve needs 2 to 1e9 fish, in 2 to {MOST_AGES} ages from 0 or more."
+        )
+    count = np.append(float(fish), np.zeros(ages - 1))
+    return Catch(
+        weight=np.ones(1),
+        count=count,
+        classes=np.array(float(ages)),
+        other_classes=np.zeros(()),
+        first_age=first_age,
+        span=ages,
+        is_pooled=pooled,
+    )

@@ -1,0 +1,8 @@
+"""Exploitation, abundance and survival from tagged animals (Saha 1997; Seber 1982)."""
+
+MODELS = {
+    "creel": "exploitation, from the tags seen in a creel survey",
+    "abundance": "the size of a closed population: Petersen, Chapman, Schnabel, Schumacher",
+    "jolly-seber": "abundance, survival and recruitment of an open population",
+    "tag-return": "survival and recovery rates from tags returned (Brownie's models)",
+}

@@ -1,0 +1,290 @@
+"""The size of a closed population, from samples that mark it progressively."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from vitalrates.data import Data, record, rows, static
+from vitalrates.errors import ModelError
+from vitalrates.model import Estimator, Model
+from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.status import Flag, Status
+from vitalrates.summary import Estimated, Summary, summarise
+from vitalrates_kernels.quantiles import poisson_limits, student_reach
+from vitalrates_kernels.special import log_rising_ratio
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from vitalrates.results import Fit
+
+
+@record
+class Samples(Data):
+    """Arrays are (sample,), in order."""
+
+    caught: Any = rows()
+    recaptured: Any = rows()
+    released: Any = rows()  # marked animals put back, recaptures included
+    marked: Any = rows()  # at large just before the sample
+    removed: Any = rows()  # by the earlier samples
+    is_marking_known: bool = static(default=False)  # `marked` was given, not built up from releases
+    comparisons: int = static()  # the samples that had marks to find
+    # In a design or a simulation, what `never_caught` is added to; a fit uses `fewest`.
+    baseline: Any = None
+
+    @property
+    def fewest(self) -> Any:
+        """The number of different animals known to have been there."""
+        return (self.weight * (self.removed + self.marked + self.caught - self.recaptured)).max()
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        names = ("caught", "recaptured", "marked" if self.is_marking_known else "released")
+        return pd.DataFrame({name: np.asarray(getattr(self, name), int) for name in names})
+
+
+def samples(
+    caught: np.ndarray,
+    recaptured: np.ndarray,
+    released: np.ndarray,
+    marked: np.ndarray | None = None,
+) -> Samples:
+    gained, lost = released - recaptured, caught - released
+    at_large = np.cumsum(gained) - gained if marked is None else marked
+    return Samples(
+        weight=np.ones(len(caught)),
+        caught=caught,
+        recaptured=recaptured,
+        released=released,
+        marked=at_large,
+        removed=np.cumsum(lost) - lost,
+        is_marking_known=marked is not None,
+        comparisons=int(np.sum(at_large * caught > 0)),
+    )
+
+
+def samples_design(caught: Any) -> Samples:
+    """Samples of these sizes to simulate. Every animal is marked and released."""
+    sizes = np.atleast_1d(np.asarray(caught, float))
+    if len(sizes) < 2 or not np.all((sizes >= 1) & (sizes <= 1e7) & (sizes % 1 == 0)):
+        raise ModelError(
+            "Give two or more samples, each of a whole number of animals from 1 to 1e7."
+        )
+    return samples(sizes, 0 * sizes, sizes).replace(baseline=sizes.max())
+
+
+def _hypergeometric(uniform: Array, total: Array, marked: Array, drawn: Array) -> Array:
+    """By inversion, upwards from the fewest marks that the sample can hold."""
+
+    def log_choose(a: Array, b: Array) -> Array:
+        return gammaln(a + 1) - gammaln(b + 1) - gammaln(a - b + 1)
+
+    def mass(k: Array) -> Array:
+        return jnp.exp(
+            log_choose(marked, k) + log_choose(total - marked, drawn - k) - log_choose(total, drawn)
+        )
+
+    first = jnp.maximum(drawn + marked - total, 0.0)
+    return lax.while_loop(
+        lambda state: (state[1] > 0) & (state[0] < jnp.minimum(marked, drawn)),
+        lambda state: (state[0] + 1, state[1] - mass(state[0] + 1)),
+        (first, uniform - mass(first)),
+    )[0]
+
+
+def _abundance(
+    value: Array, se: Array, lower: Array, upper: Array, data: Samples, level: Array
+) -> Summary:
+    is_bounded = data.weight @ data.recaptured > 0
+    flag = jnp.where(jnp.isfinite(value), Flag.ESTIMATED, Flag.UNBOUNDED)
+    lower = jnp.minimum(jnp.maximum(lower, data.fewest), value)
+    row = Estimated(
+        value,
+        jnp.where(is_bounded, se, jnp.nan),
+        lower=lower,
+        upper=jnp.where(is_bounded, upper, jnp.inf),
+        flag=flag,
+    )
+    return summarise(
+        {"abundance": row}, level, status=jnp.where(is_bounded, Status.OK, Status.BOUNDARY)
+    )
+
+
+def _check(model: "ClosedPopulation", method: str) -> None:
+    if model.fix:
+        raise ModelError("--fix is for --method mle or bayes.")
+    if model.chapman and method in ("petersen", "schumacher"):
+        raise ModelError(
+            "--chapman is for --method schnabel. For two samples, use --method chapman."
+        )
+
+
+def two_sample(
+    model: "ClosedPopulation", key: Array, data: Samples, level: Array, *, added: int
+) -> Summary:
+    """Petersen's estimate or, with 1 added to each count, Chapman's, with Seber's variance."""
+    _check(model, "chapman" if added else "petersen")
+    if data.comparisons != 1:
+        raise ModelError(
+            f"This method is for two samples, and {data.comparisons} follow the "
+            "first marking. Use --method schnabel."
+        )
+    chosen = jnp.argmax(data.weight * data.marked * data.caught)
+    marked, caught, found = data.marked[chosen], data.caught[chosen], data.recaptured[chosen]
+    product = (marked + added) * (caught + added)
+    variance = (
+        product * (marked - found) * (caught - found) / ((found + added) ** 2 * (found + 2 * added))
+    )
+    value, upper, lower = (
+        product / (m + added) - added for m in (found, *poisson_limits(found, level))
+    )
+    return _abundance(value, jnp.sqrt(variance), lower, upper, data, level)
+
+
+def schnabel(model: "ClosedPopulation", key: Array, data: Samples, level: Array) -> Summary:
+    """The total of the recaptures is taken as Poisson."""
+    _check(model, "schnabel")
+    effort, found = data.weight @ (data.caught * data.marked), data.weight @ data.recaptured
+    value, upper, lower = (
+        effort / (m + model.chapman) for m in (found, *poisson_limits(found, level))
+    )
+    return _abundance(value, value**2 * jnp.sqrt(found) / effort, lower, upper, data, level)
+
+
+def schumacher(model: "ClosedPopulation", key: Array, data: Samples, level: Array) -> Summary:
+    """The marked share regressed on the marks at large, through the origin; the slope is 1/N."""
+    _check(model, "schumacher")
+    if data.comparisons < 2:
+        raise ModelError(
+            "Schumacher and Eschmeyer's method needs three samples or more. Use --method chapman."
+        )
+    size = data.weight * data.caught
+    squares, df = size @ data.marked**2, jnp.sum(size * data.marked > 0) - 1.0
+    slope = data.weight @ (data.recaptured * data.marked) / squares
+    residuals = data.recaptured / jnp.maximum(data.caught, 1) - slope * data.marked
+    se = jnp.sqrt(size @ residuals**2 / df / squares)
+    reach = student_reach(level, df) * se
+    lower = jnp.where(
+        slope > 0, 1 / (slope + reach), size @ data.marked / poisson_limits(jnp.zeros(()), level)[1]
+    )
+    return _abundance(
+        1 / slope, se / slope**2, lower, 1 / jnp.maximum(slope - reach, 0.0), data, level
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedPopulation(Model):
+    """No animal enters or leaves, no mark is lost, and each sample is a random one.
+
+    The likelihood is a product of hypergeometric terms (Darroch 1958), continuous in the abundance.
+
+    Args:
+        chapman: add Chapman's 1 to the recaptures in Schnabel's estimate.
+    """
+
+    name: ClassVar[str] = "abundance"
+    default_method: ClassVar[str] = "schnabel"
+    chapman: bool = False
+
+    def parameters(self, data: Samples) -> list[Parameter]:
+        def prior(params: Params) -> Any:
+            from numpyro.distributions import LogNormal
+
+            return LogNormal(jnp.log(data.weight @ data.caught), 3.0)
+
+        return [Parameter("never_caught", "positive", prior=prior, is_reported=False)]
+
+    def initial(self, data: Samples) -> Params:
+        rough = data.weight @ (data.caught * data.marked) / (data.weight @ data.recaptured + 1)
+        return {"never_caught": jnp.maximum(rough - data.fewest, 1.0)}
+
+    def prepare(self, data: Samples) -> Samples:
+        return data.replace(baseline=None)
+
+    def _size(self, params: Params, data: Samples) -> Array:
+        return params["never_caught"] + (data.fewest if data.baseline is None else data.baseline)
+
+    def truth(self, values: Mapping[str, Any], design: Samples) -> Mapping[str, Any]:
+        """A true `abundance`, as the excess over the design's count of animals."""
+        size, least = values.get("abundance", np.nan), self._size({"never_caught": 0}, design)  # type: ignore[dict-item]
+        if set(values) != {"abundance"} or not (least <= size <= 1e12 and size % 1 == 0):
+            raise ModelError(f"The truth is one whole number, abundance, of at least {least:.0f}.")
+        return {"never_caught": size - least}
+
+    def log_likelihood(self, params: Params, data: Samples) -> Array:
+        def log_falling(top: Array, count: Array) -> Array:
+            base = jnp.maximum(top - count + 1, 1e-3)
+            return log_rising_ratio(base, count) + count * jnp.log(base)
+
+        present = self._size(params, data) - data.removed
+        return log_falling(present - data.marked, data.caught - data.recaptured) - log_falling(
+            present, data.caught
+        )
+
+    def simulate(self, key: Array, params: Params, design: Samples) -> Samples:
+        size = jnp.round(self._size(params, design))
+
+        def take(marked: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
+            uniform, caught, released, removed, known = sample
+            marked = known if design.is_marking_known else marked
+            found = _hypergeometric(uniform, size - removed, marked, caught)
+            return marked + released - found, (marked, found)
+
+        uniforms = jax.random.uniform(key, design.caught.shape)
+        each = (uniforms, design.caught, design.released, design.removed, design.marked)
+        marked, found = lax.scan(take, jnp.zeros(()), each)[1]
+        return design.replace(
+            marked=marked, recaptured=found, baseline=size - params["never_caught"]
+        )
+
+    def derived(self, params: Params, design: Samples) -> dict[str, Quantity]:
+        return {"abundance": Quantity(self._size(params, design), "positive")}
+
+    def estimators(self) -> Mapping[str, Estimator]:
+        return {
+            "petersen": partial(two_sample, added=0),
+            "chapman": partial(two_sample, added=1),
+            "schnabel": schnabel,
+            "schumacher": schumacher,
+        }
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        return {
+            "recaptured": int(fit.data.recaptured.sum()),
+            "different_animals": int(fit.data.fewest),
+        }
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        found = fit.statistics["recaptured"]
+        if not found:
+            yield "With no recaptures, the data give abundance only a lower limit."
+        elif found < 7:
+            yield (
+                f"With only {found} recaptures, the estimate is biased and its standard "
+                "error is unreliable."
+            )
+        if fit["abundance"].estimate < fit.data.fewest:
+            yield (
+                f"The estimate is below the {fit.data.fewest:.0f} animals that were "
+                "seen. Use --method mle."
+            )
+        if (
+            fit.data.removed[-1] > 0.05 * fit["abundance"].estimate
+            and fit.method in self.estimators()
+        ):
+            yield "Sampling removed over 5% of the population. Only --method mle allows for that."
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        from vitalrates.families.tagging.plots import draw_samples
+
+        draw_samples(fit, figure)

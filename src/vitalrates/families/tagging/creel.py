@@ -1,0 +1,187 @@
+"""The model behind a creel survey of a tagged stock."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.errors import ModelError, check_choice
+from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
+from vitalrates.model import Counts, Estimator, Model
+from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates_kernels.counts import poisson
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vitalrates.results import Fit
+
+VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Creel(Model):
+    """A closed stock carries known tags. Each unit's catch is Poisson, and tags mix at random.
+
+    Args:
+        variance: "recommended"; "published", Saha's, which for the pooled ratio is often negative;
+            or "pierce", for one stratum.
+        interval: "poisson" or "wald", for the closed-form methods.
+    """
+
+    name: ClassVar[str] = "creel"
+    default_method: ClassVar[str] = "pooled-ratio"
+    variance: str = "recommended"
+    interval: str = "poisson"
+    _is_bayesian: bool = field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("variance", self.variance, VARIANCES)
+        check_choice("interval", self.interval, INTERVALS)
+
+    def with_wald_intervals(self) -> Self:
+        return self.replace(interval="wald")
+
+    def with_priors_on(self, names: tuple[str, ...]) -> Self:
+        return self.replace(_is_bayesian=True)
+
+    def parameters(self, data: Survey) -> list[Parameter]:
+        priors: dict[str, Any] = {}
+        if self._is_bayesian:
+            from numpyro import distributions as dist
+
+            # Jeffreys's, made proper. `luck` carries the Poisson noise of the unsampled catch.
+            priors = {
+                "tagged_share": dist.Beta(0.5, 0.5),
+                "catch_rate": dist.Gamma(0.5, 1e-6),
+                "luck": dist.Normal(),
+            }
+        own = [
+            Parameter("tagged_share", "probability", prior=priors.get("tagged_share")),
+            Parameter("catch_rate", "positive", labels=data.strata, prior=priors.get("catch_rate")),
+        ]
+        return (
+            own
+            + [Parameter("luck", prior=priors.get("luck"), scale=1.0, is_reported=False)]
+            * self._is_bayesian
+        )
+
+    def initial(self, data: Survey) -> Params:
+        share = (data.weight @ data.recaptured + 0.5) / (data.weight @ data.caught + 1)
+        rate = (data.caught + 0.5) / data.units_sampled
+        return {
+            "tagged_share": share,
+            "catch_rate": rate[: len(data.strata)],
+            "luck": jnp.zeros(()),
+        }
+
+    def truth(self, values: Mapping[str, Any], design: Survey) -> Mapping[str, Any]:
+        """`abundance` may stand for `tagged_share`."""
+        values = dict(values)
+        if "abundance" in values:
+            if not design.marked <= values["abundance"] < np.inf:
+                raise ModelError("The true abundance cannot be below the number marked.")
+            values["tagged_share"] = design.marked / values.pop("abundance")
+        return values
+
+    def prepare(self, data: Survey) -> Survey:
+        """No fit may see what only the simulator knows."""
+        return data.replace(unseen=None)
+
+    def _rates(self, params: Params, data: Survey) -> Array:
+        return jnp.pad(params["catch_rate"], (0, len(data.weight) - len(data.strata)), mode="edge")
+
+    def counts(self, params: Params, data: Survey) -> Counts:
+        shares = jnp.stack([params["tagged_share"], 1 - params["tagged_share"]])
+        expected = (data.units_sampled * self._rates(params, data))[:, None] * shares
+        seen = jnp.stack([data.recaptured, data.caught - data.recaptured], axis=1)
+        return Counts(seen, expected, jnp.full(len(seen), 2))
+
+    def log_likelihood(self, params: Params, data: Survey) -> Array:
+        seen, expected, *_ = self.counts(params, data)
+        return jnp.sum(seen * jnp.log(jnp.where(seen > 0, expected, 1.0)) - expected, axis=1)
+
+    def sample_size(self, data: Survey) -> Array:
+        return data.weight @ data.units_sampled
+
+    def _unseen_mean(self, params: Params, data: Survey) -> Array:
+        return (data.weight * (data.units_total - data.units_sampled)) @ self._rates(params, data)
+
+    def simulate(self, key: Array, params: Params, design: Survey) -> Survey:
+        seen_key, unseen_key = jax.random.split(key)
+        seen = poisson(seen_key, self.counts(params, design).expected)
+        unseen = poisson(unseen_key, self._unseen_mean(params, design))
+        return design.replace(caught=seen.sum(axis=1), recaptured=seen[:, 0], unseen=unseen)
+
+    def derived(self, params: Params, design: Survey) -> dict[str, Quantity]:
+        """The season's catch is known to a simulation, predicted by MCMC, or else its mean."""
+        seen = design.weight @ design.caught
+        if design.unseen is not None:
+            total = seen + design.unseen
+        elif self._is_bayesian:
+            # The Poisson quantile at a normal score, to the term for skewness
+            mean, z = self._unseen_mean(params, design), params["luck"]
+            total = seen + jnp.maximum(mean + jnp.sqrt(mean) * z + (mean > 0) * (z**2 - 1) / 6, 0.0)
+        else:
+            total = (design.weight * design.units_total) @ self._rates(params, design)
+        return {
+            "exploitation": Quantity(total * params["tagged_share"] / design.marked, "positive"),
+            "total_catch": Quantity(total, "positive"),
+            "abundance": Quantity(design.marked / params["tagged_share"], "positive"),
+        }
+
+    def estimators(self) -> Mapping[str, Estimator]:
+        return {method: partial(estimate, method) for method in METHODS}
+
+    @property
+    def batch_width(self) -> int:
+        return 256
+
+    def statistics(self, fit: "Fit") -> dict[str, float]:
+        found: dict[str, float] = {
+            name: int(np.sum(getattr(fit.data, name)))
+            for name in ("marked", "caught", "recaptured")
+        }
+        if fit.method in METHODS:
+            found["exploitation_variance"] = float(
+                exploitation(fit.data, fit.method, self.variance)[1]
+            )
+        return found
+
+    def warnings(self, fit: "Fit") -> Iterator[str]:
+        recaptured = fit.statistics["recaptured"]
+        if fit.statistics.get("exploitation_variance", 0) < 0:
+            yield (
+                "The published variance is negative, so exploitation has no standard error. "
+                "Leave out --variance."
+            )
+        if not recaptured:
+            yield (
+                "No tag was seen, so exploitation has only an upper limit, and abundance only a "
+                "lower one."
+            )
+        if self.interval == "wald" and recaptured < 30:
+            yield (
+                f"Wald intervals cover too rarely with {recaptured} recaptures. Prefer the default."
+            )
+        if self._is_bayesian and recaptured < 3:
+            yield (
+                "With fewer than three recaptures the posterior mean and SD of abundance are "
+                "unstable or infinite. Use its interval."
+            )
+        if fit["exploitation"].estimate > 1:
+            yield (
+                "Exploitation is estimated above 1: more tags than were released. Check the "
+                "units and the number marked."
+            )
+
+    def plot(self, fit: "Fit", figure: "Figure") -> None:
+        from vitalrates.families.tagging.plots import draw_creel
+
+        draw_creel(fit, figure)
