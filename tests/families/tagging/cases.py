@@ -1,5 +1,5 @@
 from vitalrates.catalogue import Scenario
-from vitalrates.families.tagging.catalogue import creel_scenario
+from vitalrates.families.tagging.studies import creel_scenario
 from vitalrates.tagging import ClosedPopulation, TagReturn, returns_design, samples_design
 
 CASES = [

@@ -47,6 +47,8 @@ class _Records(NamedTuple):
 
 def _days(table: Table, column: str) -> tuple[np.ndarray, bool]:
     days, are_dates = table.days(column)
+    # No season has such day numbers: a spreadsheet has written its dates as serial numbers.
+    are_dates = are_dates or bool(np.all((days > 20_000) & (days < 80_000)))
     if not are_dates:
         table.check(days % 1 > 0, column, "{} is not a whole day. Number the days of the season.")
     return np.floor(days), are_dates

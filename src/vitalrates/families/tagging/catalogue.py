@@ -5,15 +5,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from vitalrates.catalogue import (
-    BuiltInStudy,
     Catalogue,
     Entry,
     Example,
     Option,
-    Scenario,
     Simulator,
     numbers,
     words,
@@ -22,24 +18,8 @@ from vitalrates.families.tagging.closed import ClosedPopulation, Samples, sample
 from vitalrates.families.tagging.creel import INTERVALS, VARIANCES, Creel
 from vitalrates.families.tagging.jolly_seber import Captures, JollySeber, captures_design
 from vitalrates.families.tagging.returns import Returns, TagReturn, returns_design
-from vitalrates.families.tagging.survey import Survey, creel_design
-
-# Saha's (1997) settings: tags, units sampled and the catch per unit
-_ONE_STRATUM = (
-    (500, 15, 0.6),
-    (500, 15, 2),
-    (1000, 25, 1),
-    (2500, 50, 0.6),
-    (1000, 100, 1),
-    (2500, 100, 2),
-)
-_STRATIFIED = (
-    (500, (5, 10, 8), (1.5, 1, 1.2)),
-    (1000, (5, 10, 8), (4, 2, 3.5)),
-    (3500, (5, 10, 8), (2, 2.1, 1.5)),
-    (1000, (20, 15, 21), (2, 2.1, 1.5)),
-    (2500, (41, 50, 35), (4, 2, 3.5)),
-)
+from vitalrates.families.tagging.studies import STUDIES, creel_simulation
+from vitalrates.families.tagging.survey import Survey
 
 
 def _reader(module: str, name: str) -> Callable[..., Any]:
@@ -47,57 +27,6 @@ def _reader(module: str, name: str) -> Callable[..., Any]:
     return lambda source, **options: getattr(import_module(f"{__package__}.{module}"), name)(
         source, **options
     )
-
-
-def _creel(
-    *,
-    units_total: Any = 150,
-    units_sampled: Any = 50,
-    marked: int = 1000,
-    abundance: float = 15_000,
-    catch_rate: Any = 2.0,
-) -> tuple[Creel, dict[str, Any], Survey]:
-    plan = creel_design(units_total, units_sampled, marked=marked)
-    return Creel(), {"abundance": abundance, "catch_rate": catch_rate}, plan
-
-
-def creel_scenario(
-    total: Any, marked: int, sampled: Any, rate: Any, abundance: float = 15_000, name: str = ""
-) -> Scenario:
-    model, truth, plan = _creel(
-        units_total=total,
-        units_sampled=sampled,
-        marked=marked,
-        abundance=abundance,
-        catch_rate=rate,
-    )
-    wald = Creel(interval="wald")
-    fits = {
-        "pooled-ratio-wald": (wald, "pooled-ratio"),
-        "by-stratum-wald": (wald, "by-stratum"),
-        "published-wald": (wald.replace(variance="published"), "pooled-ratio"),
-    }
-    units, rates = ("/".join(f"{x:g}" for x in np.ravel(values)) for values in (sampled, rate))
-    return Scenario(
-        name=name or f"{marked} tags, {units} units, catch {rates}",
-        model=model,
-        truth=truth,
-        design=plan,
-        fits=fits,
-    )
-
-
-def one_stratum() -> list[Scenario]:
-    return [creel_scenario(150, *setting) for setting in _ONE_STRATUM]
-
-
-def stratified() -> list[Scenario]:
-    sampled = np.array([38, 41, 37, 41])
-    rates = np.array([130, 88, 21, 4]) / sampled
-    lake = creel_scenario(
-        (168, 177, 165, 231), 854, sampled, rates, 854 * 243 / 32, "medicine-lake"
-    )
-    return [*(creel_scenario((125, 105, 120), *setting) for setting in _STRATIFIED), lake]
 
 
 def _closed(
@@ -155,7 +84,7 @@ CATALOGUE = Catalogue(
                     Option("marked", "(1000)", parse=int, metavar="N"),
                     Option("abundance", "(15000)", parse=int, metavar="N"),
                 ],
-                build=_creel,
+                build=creel_simulation,
                 to_frame=Survey.to_frame,
             ),
         ),
@@ -224,18 +153,5 @@ CATALOGUE = Catalogue(
             about="A creel survey of Medicine Lake in four seasons, with 854 tags (Saha 1997)",
         )
     },
-    studies={
-        "creel": BuiltInStudy(
-            about="Poisson and Wald intervals for exploitation, at six of Saha's settings",
-            scenarios=one_stratum,
-            methods=("pooled-ratio", "pooled-ratio-wald"),
-            replicates=10_000,
-        ),
-        "creel-stratified": BuiltInStudy(
-            about="Estimators, variances and intervals for exploitation, in stratified surveys",
-            scenarios=stratified,
-            methods=("pooled-ratio", "pooled-ratio-wald", "by-stratum-wald", "published-wald"),
-            replicates=10_000,
-        ),
-    },
+    studies=STUDIES,
 )

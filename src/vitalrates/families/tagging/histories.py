@@ -290,7 +290,7 @@ def read_returns(
     groups: Sequence[str] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
-    """Read tag returns: a recovery matrix, or histories with two characters a year; a table or .inp.
+    """Read tag returns: a recovery matrix, or histories with two characters a year.
 
     A matrix has a row for each release, with `released` and a column for each year. Animals are
     pooled, apart from differences in the `covariates` that formulas will use. The other options

@@ -219,7 +219,7 @@ class TagReturn(Model):
         return data.weight @ data.released
 
     def outcomes(self, data: Returns) -> Any:
-        """Pooled by year of release, since the grouping by covariates leaves the animals the same."""
+        """Pooled by year of release, since grouping by covariates leaves the animals the same."""
         is_year = np.arange(data.recovered.shape[1])[:, None] == data.first_year
         return is_year @ data.released, is_year @ data.recovered
 

@@ -1,0 +1,130 @@
+"""Simulation studies of creel surveys, at the settings of Saha (1997)."""
+
+from typing import Any
+
+import numpy as np
+
+from vitalrates.catalogue import BuiltInStudy, Scenario
+from vitalrates.families.tagging.creel import Creel
+from vitalrates.families.tagging.survey import Survey, creel_design
+
+# Tags, units sampled and the catch per unit
+_ONE_STRATUM = (
+    (500, 15, 0.6),
+    (500, 15, 2),
+    (1000, 25, 1),
+    (2500, 50, 0.6),
+    (1000, 100, 1),
+    (2500, 100, 2),
+)
+_STRATIFIED = (
+    (500, (5, 10, 8), (1.5, 1, 1.2)),
+    (1000, (5, 10, 8), (4, 2, 3.5)),
+    (3500, (5, 10, 8), (2, 2.1, 1.5)),
+    (1000, (20, 15, 21), (2, 2.1, 1.5)),
+    (2500, (41, 50, 35), (4, 2, 3.5)),
+)
+# Tables 2.1 and 3.1: for each number of tags, the units sampled and their catch rates
+_TABLE_2_1 = {
+    500: {15: (0.6, 2), 25: (0.6,), 50: (0.6,), 100: (0.6, 1)},
+    1000: {15: (0.6, 4), 25: (1,), 100: (0.6, 1)},
+    2500: {15: (0.6, 2), 25: (0.6, 2), 50: (0.6,), 100: (0.6, 2)},
+    3500: {15: (0.6, 4), 25: (0.6, 2), 50: (0.6, 1), 75: (0.5, 1), 100: (0.6, 4)},
+    5000: {15: (0.6, 2), 25: (0.6, 1), 50: (0.6, 4), 75: (0.6, 2), 100: (0.6, 4)},
+}
+_FEW, _SOME, _MANY = (5, 10, 8), (20, 15, 21), (41, 50, 35)
+_A, _B, _C, _D, _E = (1.5, 1, 1.2), (2, 2.1, 1.5), (4, 2, 3.5), (8, 6, 4.5), (1, 1.5, 1.2)
+_TABLE_3_1 = {
+    500: {_FEW: (_A, _B, _C), _MANY: (_A, _C)},
+    1000: {_FEW: (_C,), _SOME: (_B, _D), _MANY: (_B, _D)},
+    2500: {_FEW: (_B,), _SOME: (_B, _D), _MANY: (_E, _C)},
+    3500: {_FEW: (_B,), _SOME: (_C,), _MANY: (_A, _C)},
+}
+
+
+def creel_simulation(
+    *,
+    units_total: Any = 150,
+    units_sampled: Any = 50,
+    marked: int = 1000,
+    abundance: float = 15_000,
+    catch_rate: Any = 2.0,
+) -> tuple[Creel, dict[str, Any], Survey]:
+    plan = creel_design(units_total, units_sampled, marked=marked)
+    return Creel(), {"abundance": abundance, "catch_rate": catch_rate}, plan
+
+
+def creel_scenario(
+    total: Any, marked: int, sampled: Any, rate: Any, abundance: float = 15_000, name: str = ""
+) -> Scenario:
+    model, truth, plan = creel_simulation(
+        units_total=total,
+        units_sampled=sampled,
+        marked=marked,
+        abundance=abundance,
+        catch_rate=rate,
+    )
+    wald = Creel(interval="wald")
+    fits = {
+        "pooled-ratio-wald": (wald, "pooled-ratio"),
+        "by-stratum-wald": (wald, "by-stratum"),
+        "published-wald": (wald.replace(variance="published"), "pooled-ratio"),
+    }
+    units, rates = ("/".join(f"{x:g}" for x in np.ravel(values)) for values in (sampled, rate))
+    return Scenario(
+        name=name or f"{marked} tags, {units} units, catch {rates}",
+        model=model,
+        truth=truth,
+        design=plan,
+        fits=fits,
+    )
+
+
+def one_stratum() -> list[Scenario]:
+    return [creel_scenario(150, *setting) for setting in _ONE_STRATUM]
+
+
+def stratified() -> list[Scenario]:
+    sampled = np.array([38, 41, 37, 41])
+    rates = np.array([130, 88, 21, 4]) / sampled
+    lake = creel_scenario(
+        (168, 177, 165, 231), 854, sampled, rates, 854 * 243 / 32, "medicine-lake"
+    )
+    return [*(creel_scenario((125, 105, 120), *setting) for setting in _STRATIFIED), lake]
+
+
+def _rows(total: Any, table: dict[int, dict[Any, Any]]) -> list[Scenario]:
+    return [
+        creel_scenario(total, marked, sampled, rate)
+        for marked, designs in table.items()
+        for sampled, rates in designs.items()
+        for rate in rates
+    ]
+
+
+STUDIES = {
+    "creel": BuiltInStudy(
+        about="Poisson and Wald intervals for exploitation, at six of Saha's settings",
+        scenarios=one_stratum,
+        methods=("pooled-ratio", "pooled-ratio-wald"),
+        replicates=10_000,
+    ),
+    "creel-stratified": BuiltInStudy(
+        about="Estimators, variances and intervals for exploitation, in stratified surveys",
+        scenarios=stratified,
+        methods=("pooled-ratio", "pooled-ratio-wald", "by-stratum-wald", "published-wald"),
+        replicates=10_000,
+    ),
+    "saha-2-3": BuiltInStudy(
+        about="The moment estimator and the integer MLE of exploitation (Saha 1997, table 2.1)",
+        scenarios=lambda: _rows(150, _TABLE_2_1),
+        methods=("by-stratum", "integer-mle"),
+        replicates=10_000,
+    ),
+    "saha-3-4": BuiltInStudy(
+        about="Three estimators of exploitation over strata (Saha 1997, table 3.1)",
+        scenarios=lambda: _rows((125, 105, 120), _TABLE_3_1),
+        methods=("by-stratum", "pooled-ratio", "integer-mle"),
+        replicates=10_000,
+    ),
+}
