@@ -38,7 +38,7 @@ class Samples(Data):
     removed: Any = rows()  # by the earlier samples
     is_marking_known: bool = static(default=False)  # `marked` was given, not built up from releases
     comparisons: int = static()  # the samples that had marks to find
-    # In a design or a simulation, what `never_caught` is added to; a fit uses `fewest`.
+    # The parameter is the excess over this: `fewest`, or one number for all simulated replicates.
     baseline: Any = None
 
     @property
@@ -61,7 +61,7 @@ def samples(
 ) -> Samples:
     gained, lost = released - recaptured, caught - released
     at_large = np.cumsum(gained) - gained if marked is None else marked
-    return Samples(
+    data = Samples(
         weight=np.ones(len(caught)),
         caught=caught,
         recaptured=recaptured,
@@ -71,6 +71,7 @@ def samples(
         is_marking_known=marked is not None,
         comparisons=int(np.sum(at_large * caught > 0)),
     )
+    return data.replace(baseline=data.fewest)
 
 
 def samples_design(caught: Any) -> Samples:
@@ -202,37 +203,31 @@ class ClosedPopulation(Model):
 
             return LogNormal(jnp.log(data.weight @ data.caught), 3.0)
 
-        return [Parameter("never_caught", "positive", prior=prior, is_reported=False)]
+        return [Parameter("excess", "positive", prior=prior, is_reported=False)]
 
     def initial(self, data: Samples) -> Params:
         rough = data.weight @ (data.caught * data.marked) / (data.weight @ data.recaptured + 1)
-        return {"never_caught": jnp.maximum(rough - data.fewest, 1.0)}
-
-    def prepare(self, data: Samples) -> Samples:
-        return data.replace(baseline=None)
-
-    def _size(self, params: Params, data: Samples) -> Array:
-        return params["never_caught"] + (data.fewest if data.baseline is None else data.baseline)
+        return {"excess": jnp.maximum(rough, data.fewest + 1) - data.baseline}
 
     def truth(self, values: Mapping[str, Any], design: Samples) -> Mapping[str, Any]:
-        """A true `abundance`, as the excess over the design's count of animals."""
-        size, least = values.get("abundance", np.nan), self._size({"never_caught": 0}, design)  # type: ignore[dict-item]
+        """A true `abundance`, as the excess over the design's baseline."""
+        size, least = values.get("abundance", np.nan), design.baseline
         if set(values) != {"abundance"} or not (least <= size <= 1e12 and size % 1 == 0):
             raise ModelError(f"The truth is one whole number, abundance, of at least {least:.0f}.")
-        return {"never_caught": size - least}
+        return {"excess": size - least}
 
     def log_likelihood(self, params: Params, data: Samples) -> Array:
         def log_falling(top: Array, count: Array) -> Array:
-            base = jnp.maximum(top - count + 1, 1e-3)
+            base = jnp.where(count > 0, top - count + 1, 1.0)
             return log_rising_ratio(base, count) + count * jnp.log(base)
 
-        present = self._size(params, data) - data.removed
+        present = data.baseline + params["excess"] - data.removed
         return log_falling(present - data.marked, data.caught - data.recaptured) - log_falling(
             present, data.caught
         )
 
     def simulate(self, key: Array, params: Params, design: Samples) -> Samples:
-        size = jnp.round(self._size(params, design))
+        size = jnp.round(design.baseline + params["excess"])
 
         def take(marked: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
             uniform, caught, released, removed, known = sample
@@ -243,12 +238,10 @@ class ClosedPopulation(Model):
         uniforms = jax.random.uniform(key, design.caught.shape)
         each = (uniforms, design.caught, design.released, design.removed, design.marked)
         marked, found = lax.scan(take, jnp.zeros(()), each)[1]
-        return design.replace(
-            marked=marked, recaptured=found, baseline=size - params["never_caught"]
-        )
+        return design.replace(marked=marked, recaptured=found)
 
     def derived(self, params: Params, design: Samples) -> dict[str, Quantity]:
-        return {"abundance": Quantity(self._size(params, design), "positive")}
+        return {"abundance": Quantity(design.baseline + params["excess"], "positive")}
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {

@@ -101,8 +101,8 @@ def _numbered_columns(
     for name in table.names:
         if (match := re.fullmatch(r"(\D*)(\d+)(?:\.0)?", name)) and name not in others:
             series.setdefault(match[1].lower(), []).append((int(match[2]), name))
-    first, second, *_ = [*sorted(series.values(), key=len, reverse=True), [], []]
-    if len(first) < 2 or len(first) == len(second):
+    first = max(series.values(), key=len, default=[])
+    if len(first) < 2 or sum(len(one) == len(first) for one in series.values()) > 1:
         raise DataError(
             f"{table.source} has no column ch, and it is not clear which columns are the "
             "occasions. Name the history with --column ch=NAME, or the columns with --occasions "

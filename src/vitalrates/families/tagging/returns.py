@@ -239,14 +239,15 @@ class TagReturn(Model):
         return found
 
     def derived(self, params: Params, design: Returns) -> dict[str, Quantity]:
-        values, labels = {}, dict(design.labels)
+        values: dict[str, tuple[Any, Any]] = {}
+        labels = dict(design.labels)
         for name in RATES:
             if not self._regression(name, design):
                 values[name] = params[name], self._years(name, design)
             elif name in labels:
                 rate = jax.nn.sigmoid(design.distinct[name] @ params[name])
                 values[name] = (rate, labels[name]) if labels[name] else (rate[0], None)
-        return self._quantities(values)  # type: ignore[arg-type]
+        return self._quantities(values)
 
     def prediction_inputs(self, data: Returns, covariates: "Table") -> Any:
         if not data.regressions:
