@@ -78,6 +78,7 @@ def test_bad_tables(text, options, message):
     ("model", "extra", "message"),
     [
         (StageDuration(mortality="none"), {"dead": [0, 0, 1]}, "--mortality constant"),
+        (StageDuration(fix={"hazard": 0}), {"dead": [0, 0, 1]}, "cannot produce"),
         (StageDuration(origin=1), {}, "--origin"),
         (StageDuration(mortality=["none"] * 5), {}, "one for each"),
         (StageDuration(formulas="shape ~ heat"), {}, "not among the covariates"),

@@ -164,7 +164,12 @@ class StageStructure(Model):
 
     def possible_columns(self, data: StageCounts) -> np.ndarray:
         """(column,): whether this model can put an animal there."""
-        can_die = [kind != "none" for kind in self.hazards(data)]
+        fixed = dict(self.fix)
+        can_die = [
+            kind == "linear"
+            or (kind == "constant" and fixed.get(f"hazard[{stage}]", fixed.get("hazard")) != 0)
+            for stage, kind in zip(data.stages, self.hazards(data), strict=True)
+        ]
         return np.array([True] * len(can_die) + can_die) @ data.pooling > 0
 
     def time_span(self, data: StageCounts) -> Array:
