@@ -4,7 +4,13 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-RANKS = {"cli": 4, "studies": 3, "inference": 2, "families": 1}  # the protocol and io are 0
+RANKS = {
+    "cli": 5,
+    "report": 4,
+    "studies": 3,
+    "inference": 2,
+    "families": 1,
+}  # the protocol and io are 0
 
 
 def imports(path):

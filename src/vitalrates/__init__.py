@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from vitalrates.parameters import Parameter as Parameter
     from vitalrates.parameters import Quantity as Quantity
     from vitalrates.results import Fit as Fit
+    from vitalrates.saving import load as load
     from vitalrates.studies.advice import calibrate as calibrate
     from vitalrates.studies.advice import plan as plan
     from vitalrates.studies.ranks import sampler_ranks as sampler_ranks
@@ -46,6 +47,7 @@ _HOMES = {
     "check_fit": "inference.checking",
     "compare": "inference.comparison",
     "fit": "inference.fitting",
+    "load": "saving",
     "plan": "studies.advice",
     "sample": "inference.sampling",
     "sampler_ranks": "studies.ranks",

@@ -168,7 +168,7 @@ class Regression:
     groups: tuple[str, ...] = static(default=())  # the formula's term behind each column
     basis: Any  # (term, term): matrix @ basis has orthonormal columns, up to the number of rows
     constant: Any  # (term,) the coefficients that come nearest to a prediction of 1 everywhere
-    spec: Any = host(default=None)
+    frame: Any = host(default=None)  # what it was built on, which fixes levels, knots and centres
 
     def parameter(self, name: str, *, centre: Any = 0.0, spread: float = 2.5) -> Parameter:
         """The coefficients. A priori, predictions lie around `centre`, at least `spread` wide."""
@@ -182,10 +182,9 @@ class Regression:
 
     def encode(self, frame: "pd.DataFrame") -> np.ndarray:
         """The design matrix, (row, term), at new covariates."""
-        frame = frame[variables([self.formula])]
-        return np.asarray(_materialise(self.spec, frame, self.formula), float)[
-            :, -len(self.terms) :
-        ]
+        formula, names = _parse(self.formula)
+        frame, spec = frame[names], _materialise(formula, self.frame, self.formula).model_spec
+        return np.asarray(_materialise(spec, frame, self.formula), float)[:, -len(self.terms) :]
 
     def nearest(self, matrix: Array, predictions: Array) -> Array:
         """The least-squares coefficients for `predictions`, given the original design matrix."""
@@ -243,6 +242,6 @@ def build_regression(
         ],
         basis=basis,
         constant=basis @ (centred @ basis).mean(axis=0),
-        spec=built.model_spec,
+        frame=frame,
     )
     return regression, matrix

@@ -46,6 +46,7 @@ class Model:
 
     name: ClassVar[str] = "model"
     default_method: ClassVar[str] = "mle"
+    row_multiple: ClassVar[int] = 1  # data are padded to it, so that similar files share a program
     is_costly: ClassVar[bool] = (
         False  # a Hessian takes seconds: stop sooner, and profile on request
     )

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from vitalrates.model import Model
 from vitalrates.plotting import Destination, render
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Flatness, Summary, delta_method, flagged, flags
-from vitalrates.tables import format_table, format_value, json_ready, printable
+from vitalrates.tables import format_table, format_value, json_ready, notebook_html, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,6 +132,17 @@ class Fit:
         """The model's figure of this fit, saved to `path` if one is given."""
         with jax.enable_x64(True):
             return render(partial(self.model.plot, self), path)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a new file, with the data, that `vitalrates.load` opens in any later release."""
+        from vitalrates.saving import save
+
+        save(self, path)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(
+            f"{self.model.name} by {self.method}: {self.status}", self.to_frame(), self.warnings
+        )
 
     def _predictions(self, inputs: Any) -> Summary:
         if self._position is None or not self.succeeded:

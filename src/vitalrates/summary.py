@@ -74,7 +74,7 @@ def flags(names: Names, values: Array, jacobian: Array, flatness: Flatness) -> A
     return jnp.select(
         [
             (at_boundary & has_edge) | is_saturated,
-            at_boundary | moves(held, 0.999),
+            at_boundary | moves(held, 0.5),
             moves(ridge, 0.01),
             jnp.all(jacobian == 0, axis=1),
         ],

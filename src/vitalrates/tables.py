@@ -1,5 +1,6 @@
 """Plain-text tables, which read the same in a terminal, a log file and a notebook."""
 
+import html
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -34,6 +35,11 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: i
 
 def frame_table(frame: Any, digits: int = 6) -> str:
     return format_table(list(frame), frame.itertuples(index=False), digits)
+
+
+def notebook_html(title: str, frame: Any, warnings: Iterable[str]) -> str:
+    notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in warnings)
+    return f"<p><b>{html.escape(title)}</b></p>{frame.to_html(index=False, max_rows=200)}{notes}"
 
 
 def json_ready(value: Any) -> Any:

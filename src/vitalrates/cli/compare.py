@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.options import choose_model, new_parser, print_json, warn
+from vitalrates.cli.outputs import add_file_options, check_files, write_files
 from vitalrates.errors import VitalratesError
 from vitalrates.tables import frame_table, json_ready
 
@@ -25,8 +26,9 @@ def run(arguments: Sequence[str]) -> int:
     parser.add_argument(
         "--criterion", help="aicc, aic, qaicc or bic; for posteriors loo, waic or dic"
     )
-    parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    add_file_options(parser)
     flags = parser.parse_args(arguments[1:])
+    check_files(flags, flags.file)
     if not flags.versus:
         raise VitalratesError(
             f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus "
@@ -51,7 +53,7 @@ def run(arguments: Sequence[str]) -> int:
         models[label] = inputs.build_model(entry, own)
 
     data = inputs.read_data(name, flags, list(models.values()))
-    objects, status = [], 0
+    objects, tables, status = [], {}, 0
     for group, one in (data if flags.by else {None: data}).items():
         fits = {label: estimate(model, one, flags) for label, model in models.items()}
         prefix = "" if group is None else f"{group}: "
@@ -65,7 +67,7 @@ def run(arguments: Sequence[str]) -> int:
             objects.append({"schema": 1, "group": group, "failed": failed})
             status = 1
             continue
-        table = compare(fits, criterion=flags.criterion)
+        tables[group] = table = compare(fits, criterion=flags.criterion)
         parts = {"models": table, "tests": table.tests, "averaged": table.averaged}
         records = {
             key: None if part is None else part.to_dict("records") for key, part in parts.items()
@@ -93,4 +95,5 @@ def run(arguments: Sequence[str]) -> int:
         warn(table.warnings, prefix)
     if flags.json:
         print_json(objects if flags.by else objects[0])
+    write_files(flags, ["compare", *arguments], tables)
     return status

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
-from vitalrates.cli.options import check_figure, choose_model, pair, print_json, warn
+from vitalrates.cli.options import check_figure, check_output, choose_model, pair, print_json, warn
+from vitalrates.cli.outputs import add_file_options, check_files, write_files
 from vitalrates.errors import VitalratesError, check_choice
 from vitalrates.tables import frame_table, json_ready, printable
 
@@ -80,7 +81,7 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
     return sample(model, data, kernel=method, seed=flags.seed, level=flags.level, **sampling)
 
 
-def _figure_path(path: str, group: str | None, order: int) -> Path:
+def _group_path(path: str, group: str | None, order: int) -> Path:
     if group is None:
         return Path(path)
     label = re.sub(r"[^\w.]+", "-", group)[:60]
@@ -98,7 +99,12 @@ def run(arguments: Sequence[str]) -> int:
     inputs.add_model_options(parser, entry)
     add_method_options(parser)
     output = parser.add_argument_group("output")
-    output.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    add_file_options(output)
+    output.add_argument(
+        "--save",
+        metavar="FILE",
+        help="a new file for vitalrates.load; with --by, one for each group",
+    )
     output.add_argument(
         "--plot", metavar="PNG", help="draw the fit; with --by, a file for each group"
     )
@@ -132,6 +138,8 @@ def run(arguments: Sequence[str]) -> int:
     )
     flags = parser.parse_args(arguments[1:])
     check_figure(flags.plot, flags.file)
+    check_files(flags, flags.file)
+    check_output(flags.save, may_exist=False)
 
     model = inputs.build_model(entry, flags)
     if flags.plot_kind and not (
@@ -165,10 +173,13 @@ def run(arguments: Sequence[str]) -> int:
         if not flags.json:
             print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")
         warn(fit.warnings, "" if group is None else f"{group}: ")
+        if flags.save:
+            fit.save(_group_path(flags.save, group, order))
         if flags.plot_kind and fit.status != "failed":
-            fit.plot(_figure_path(flags.plot, group, order), kind=flags.plot_kind)
+            fit.plot(_group_path(flags.plot, group, order), kind=flags.plot_kind)
         elif flags.plot and fit.succeeded:
-            fit.plot(_figure_path(flags.plot, group, order))
+            fit.plot(_group_path(flags.plot, group, order))
     if flags.json:
         print_json(objects if flags.by else objects[0])
+    write_files(flags, ["fit", *arguments], fits)
     return int(not all(fit.succeeded for fit in fits.values()))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates.cli.options import check_figure, new_parser, pair, print_json, warn
+from vitalrates.cli.outputs import add_file_options, check_files, write_files
 from vitalrates.errors import VitalratesError
 
 
@@ -20,7 +21,7 @@ def named_number(text: str) -> tuple[str, float]:
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    add_file_options(parser)
     parser.add_argument("--plot", metavar="PNG", help="draw the results")
     parser.add_argument(
         "--plot-kind",
@@ -29,7 +30,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def show(result: Any, flags: argparse.Namespace) -> int:
+def show(result: Any, flags: argparse.Namespace, command: Sequence[str]) -> int:
     if flags.json:
         print_json(result.to_dict())
     else:
@@ -37,6 +38,7 @@ def show(result: Any, flags: argparse.Namespace) -> int:
     warn(result.warnings)
     if flags.plot:
         result.plot(flags.plot, kind=flags.plot_kind)
+    write_files(flags, command, {None: result})
     return 0
 
 
@@ -83,6 +85,7 @@ def run(arguments: Sequence[str]) -> int:
     add_output_options(parser)
     flags = parser.parse_args(arguments)
     check_figure(flags.plot, flags.name)
+    check_files(flags, flags.name)
 
     from vitalrates.studies.runner import run_plan
     from vitalrates.studies.spec import built_in_spec, plan_from, read_spec, spec_text
@@ -103,7 +106,7 @@ def run(arguments: Sequence[str]) -> int:
         where = {
             key: getattr(flags, key) for key in ("out", "workers", "device", "scheduler", "shard")
         }
-        return show(run_plan(plan, **where), flags)
+        return show(run_plan(plan, **where), flags, ["study", *arguments])
     except KeyboardInterrupt:
         kept = f"Finished chunks are in {flags.out}: run the same command again to resume."
         raise KeyboardInterrupt(

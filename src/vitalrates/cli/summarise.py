@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from vitalrates.cli.options import check_figure, new_parser
+from vitalrates.cli.outputs import check_files
 from vitalrates.cli.study import add_output_options, show
 
 
@@ -12,6 +13,7 @@ def run(arguments: Sequence[str]) -> int:
     add_output_options(parser)
     flags = parser.parse_args(arguments)
     check_figure(flags.plot)
+    check_files(flags)
     from vitalrates.studies.runner import summarise
 
-    return show(summarise(flags.folder), flags)
+    return show(summarise(flags.folder), flags, ["summarise", *arguments])

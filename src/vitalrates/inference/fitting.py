@@ -64,6 +64,7 @@ def for_each(
     with jax.enable_x64(True):
         bound = [model.bind(one) for one in data]
         units = max((len(one.weight) for _, one in bound if isinstance(one, Data)), default=0)
+        units += -units % model.row_multiple
         padded = [one.padded(units) if isinstance(one, Data) else one for _, one in bound]
         groups: dict[Any, list[int]] = {}
         for index, one in enumerate(padded):

@@ -34,6 +34,7 @@ def examine(
     is_flat = values < floor
     covariance = (vectors * jnp.where(is_flat, 0.0, 1 / values)) @ vectors.T
     covariance = jnp.where(is_held[:, None] | is_held, 0.0, covariance)
+    held -= covariance @ hessian @ held  # the free coordinates follow, as a rate follows its shape
     decrement = jnp.sum((gradient @ vectors) ** 2 / jnp.maximum(values, floor))
     decrement = jnp.where(values[0] < -10 * floor, jnp.inf, decrement)  # a saddle
 

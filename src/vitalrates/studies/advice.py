@@ -36,7 +36,11 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
     source = result if result.params else fit(result.model, result.data, method="mle")
     if not (result.succeeded and source.succeeded):
         raise ModelError("Calibration needs a successful fit to simulate from.")
-    priors = getattr(result, "_given_priors", None)
+    priors = getattr(result, "_given_priors", {})
+    if priors is None:
+        raise ModelError(
+            "A saved posterior keeps its priors only as text. Sample it again to calibrate it."
+        )
     scenario = Scenario(
         name="fit", model=source.model, truth=source.params, design=source.data, priors=priors
     )

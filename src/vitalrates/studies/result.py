@@ -10,7 +10,7 @@ import numpy as np
 from vitalrates.errors import VitalratesError, check_choice
 from vitalrates.plotting import Destination, render
 from vitalrates.studies.figures import KINDS
-from vitalrates.tables import format_table, json_ready
+from vitalrates.tables import format_table, json_ready, notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +56,9 @@ class Study:
         if not self.performance:
             raise VitalratesError("The study has no results to draw yet.")
         return render(partial(KINDS[kind], self), path)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(f"{self.replicates} replicates", self.to_frame(), self.warnings)
 
     def _groups(self) -> dict[tuple[str, str], list[dict[str, Any]]]:
         groups = groupby(self.performance, lambda row: (row["scenario"], row["method"]))

@@ -181,6 +181,22 @@ def test_hazards_from_known_times_of_death():
         assert abs(fit[name].estimate) < 4 * fit[name].se < 0.4
 
 
+def test_a_stage_without_spread_has_a_mean_but_no_shape_or_rate():
+    # Leaving the larval stage is less spread out than entering it, which no variance can explain.
+    hatched, matured = (
+        stats.gamma.cdf(TIMES, 3, scale=0.5),
+        stats.gamma.cdf(TIMES - 2, 4, scale=0.3),
+    )
+    shares = np.column_stack([1 - hatched, hatched - matured, matured]).clip(0)
+    fit = vr.fit(
+        StageDuration(),
+        read(pd.DataFrame(np.round(200 * shares), columns=CELLS[:3]).assign(time=TIMES)),
+    )
+    assert fit.status == "boundary"
+    assert [row.name for row in fit.estimates if row.note] == ["shape[larva]", "rate[larva]"]
+    assert fit["mean_duration[larva]"].lower < 1.7 < fit["mean_duration[larva]"].upper + 0.15
+
+
 def test_too_few_times_and_a_stage_never_seen():
     lone = read(pd.DataFrame({"time": [2.0], "egg": [30], "larva": [50], "adult": [20]}))
     assert vr.fit(StageDuration(), lone).status == "not_identified"

@@ -56,6 +56,7 @@ class StageDuration(StageStructure):
     """
 
     name: ClassVar[str] = "stages"
+    row_multiple: ClassVar[int] = 8
     _nodes: int = field(default=LADDER[1], repr=False)
     _has_tails: bool = field(default=False, repr=False)
 

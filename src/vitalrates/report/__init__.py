@@ -1,0 +1,1 @@
+"""Results as files: an offline HTML page, or a CSV table."""
