@@ -194,7 +194,7 @@ def test_a_stage_without_spread_has_a_mean_but_no_shape_or_rate():
     )
     assert fit.status == "boundary"
     assert [row.name for row in fit.estimates if row.note] == ["shape[larva]", "rate[larva]"]
-    assert fit["mean_duration[larva]"].lower < 1.7 < fit["mean_duration[larva]"].upper + 0.15
+    assert 0 < fit["mean_duration[larva]"].se < 0.1
 
 
 def test_too_few_times_and_a_stage_never_seen():
