@@ -141,6 +141,7 @@ def test_the_test_of_fit_is_calibrated_and_finds_transients():
         ("ch\n1010\n110\n1111\n", r"row 3, column ch: .*110 does not have 4.*--occasions 4"),
         ("ch\n1010\n0000\n", "row 3.*no release"),
         ("ch\n1010\n1x10\n", "row 3.*not a history"),
+        ("ch\n1010.0\n1100.0\n", "look like numbers"),
         ("ch,freq\n101,1.5\n", "row 2, column freq"),
         ("1010 1 0;\n1100 0 1;\n", "row 1: 2 numbers.*--groups"),
         ("tag,line_a,line_b\nx,1,2\nx,1,3\n", "row 3.*released twice, here and in row 2"),

@@ -59,7 +59,12 @@ def _events(table: Table, deaths: Sequence[str]) -> tuple[np.ndarray, str]:
 def _zero(table: Table, origin: Any, entry: Any, is_dated: bool) -> tuple[Any, list[str]]:
     """The start of the time axis, and a note about it."""
     if origin is None and not is_dated:
-        return 0.0, []
+        if entry is None or entry.min() <= 10 * (table.numbers("time").max() - entry.min()):
+            return 0.0, []
+        return 0.0, [
+            f"Time runs from 0, long before the first entry at {entry.min():g}. If these numbers "
+            "are dates, give --origin entry or the number of the first day."
+        ]
     if origin is None or origin == "entry":
         if entry is None:
             raise DataError(

@@ -63,6 +63,12 @@ def _from_marks(table: Table, occasions: int | None) -> Histories:
         check(lengths > occasions, f"{{}} is longer than --occasions {occasions}. Correct one.")
         texts = [text.zfill(occasions) for text in texts]
     else:
+        for number in (r"1[01]*\.0+", r"1[01]{0,2}(\.[01]{3})+"):
+            check(
+                [all(re.fullmatch(number, text) for text in texts)] * len(texts),
+                "the histories look like numbers, as {} does. Save the column as text or, if "
+                "'.' is an occasion not sampled, confirm their length with --occasions N.",
+            )
         usual = np.bincount(lengths[code]).argmax()
         check(
             lengths != usual,
@@ -113,6 +119,8 @@ def release_lines(table: Table, lines: Sequence[str]) -> np.ndarray:
 
 def check_tags(table: Table, name: str) -> np.ndarray:
     tags = table.text(name)
+    is_stray = [not any(map(str.isalnum, tag)) for tag in tags]
+    table.check(is_stray, name, "{} is not a tag code. Correct it, or remove the row.")
     for row in np.flatnonzero(pd.Series(tags).duplicated())[:1]:
         first = table.row_numbers[np.argmax(tags == tags[row])]
         table.fail(
