@@ -1,7 +1,7 @@
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.families.lifetimes import catalogue
+from vitalrates.families.lifetimes import studies
 from vitalrates.lifetimes import Cox, KoziolGreen, Weibull, design
 
 PLAN = design(
@@ -14,7 +14,7 @@ PLAN = design(
 TRUTH = {"scale": 2, "shape": 1.5, "hazard": 0.5}
 
 CASES = [
-    catalogue.scenarios()[0],
+    studies.scenarios()[0],
     Scenario(
         name="koziol-green-covariates",
         model=KoziolGreen(formulas="hazard ~ mass"),

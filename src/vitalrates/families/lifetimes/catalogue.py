@@ -4,12 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates.catalogue import (
-    BuiltInStudy,
     Catalogue,
     Entry,
     Example,
     Option,
-    Scenario,
     Simulator,
     numbers,
     words,
@@ -18,6 +16,7 @@ from vitalrates.families.lifetimes.cox import TIES, Cox
 from vitalrates.families.lifetimes.kaplan_meier import KaplanMeier
 from vitalrates.families.lifetimes.koziol_green import KoziolGreen
 from vitalrates.families.lifetimes.records import Lifetimes, design
+from vitalrates.families.lifetimes.studies import STUDIES
 from vitalrates.families.lifetimes.weibull import Weibull
 
 
@@ -25,26 +24,6 @@ def _read(source: Any, **options: Any) -> Any:
     from vitalrates.families.lifetimes.reader import read  # pandas is slow to import
 
     return read(source, **options)
-
-
-def scenarios() -> list[Scenario]:
-    """About a third of 100 animals are censored: in step with deaths, or all at the study's end."""
-    truth, times = {"scale": 2.0, "shape": 1.5}, (0.5, 1.0, 1.5, 2.0)
-    return [
-        Scenario(
-            name="assumption-holds",
-            model=KoziolGreen(),
-            truth=truth | {"censoring_ratio": 0.5},
-            design=design(100, times=times),
-        ),
-        Scenario(
-            name="assumption-fails",
-            model=Weibull(),
-            truth=truth,
-            design=design(100, follow_up=2.13, times=times),
-            fitted=KoziolGreen(),
-        ),
-    ]
 
 
 def _simulate_koziol_green(*, animals: int = 100, **truth: float) -> Any:
@@ -114,13 +93,5 @@ CATALOGUE = Catalogue(
             notes=("The file's times are months. The source works in years: --time-divisor 12.",),
         )
     },
-    studies={
-        "koziol-green": BuiltInStudy(
-            about=(
-                "Three estimates of a survival curve, when the assumption holds and when it fails"
-            ),
-            scenarios=scenarios,
-            methods=("kaplan-meier", "mle", "bayes"),
-        )
-    },
+    studies=STUDIES,
 )

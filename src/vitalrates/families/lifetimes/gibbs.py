@@ -68,6 +68,12 @@ def _scale_b(params: Params) -> Any:
     return _scale_distribution()(10.0, 0.0, params["shape"])
 
 
+def simulation_scale_prior(params: Params) -> Any:
+    """scale ** shape is InverseGamma(11, 1)"""
+    return _scale_distribution()(11.0, 0.0, params["shape"])
+
+
+_CONJUGATE = (_scale_a, _scale_b, simulation_scale_prior)
 PUBLISHED = {
     "saha-a": {
         "scale": _scale_a,
@@ -145,7 +151,7 @@ def blocks(model: Model, data: Lifetimes, given: Mapping[str, Any]) -> list[Bloc
     walks = {name: Block(name) for name in priors}
     for name, prior in given.items():
         # Any other function might tie the parameters together in a way that is unknown here.
-        is_published = name == "scale" and getattr(prior, "func", None) in (_scale_a, _scale_b)
+        is_published = name == "scale" and getattr(prior, "func", None) in _CONJUGATE
         if not (is_published or isinstance(prior, Distribution)):
             return list(walks.values())
     shape, ratio = (
