@@ -47,10 +47,10 @@ class Model:
     name: ClassVar[str] = "model"
     default_method: ClassVar[str] = "mle"
     row_multiple: ClassVar[int] = 1  # data are padded to it, so that similar files share a program
-    is_costly: ClassVar[bool] = (
-        False  # a Hessian takes seconds: stop sooner, and profile on request
-    )
+    is_costly: ClassVar[bool] = False  # a Hessian takes seconds: stop sooner, profile on request
     reports_criteria: ClassVar[bool] = False  # DIC, WAIC and LOO with every posterior
+    # For a posterior that is far from normal: `bayes` goes straight to NUTS, first thinned by this.
+    nuts_thin: ClassVar[int] = 0
 
     fix: Any = ()
     shared: Any = ()

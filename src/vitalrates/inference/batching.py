@@ -108,7 +108,12 @@ def run(
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
     wide = _compiled(function, static, batch.structure, axes, work, device.platform)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
-    parts = [wide(batch.pick(i), take(each, i), shared) for i in groups.reshape(-1, width)]
+    # Slices copy nothing; only a short last group needs its indices.
+    places = [
+        slice(i, i + width) if i + width <= batch.size else groups[i:]
+        for i in range(0, batch.size, width)
+    ]
+    parts = [wide(batch.pick(i), take(each, i), shared) for i in places]
     return jax.tree.map(
         lambda *leaves: np.concatenate(leaves)[: batch.size], *jax.device_get(parts)
     )
@@ -122,7 +127,7 @@ def narrow(device: Any) -> bool:
 
 def width_for(count: int, width: int) -> int:
     """A few data sets go one by one, through the program that a lone fit compiles."""
-    return width if count >= 4 * width else 1
+    return width if count >= min(4 * width, 128) else 1
 
 
 def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:

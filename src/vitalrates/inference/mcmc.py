@@ -150,6 +150,8 @@ def _run_kernel(
     # Beside compiling it, a lone independence sampler costs little: buy precise tails.
     is_lavish = plan.kernel == "independence" and not (settings.is_study or settings.draws)
     first_thin = settings.thin or (4 if is_lavish else 1)
+    if plan.kernel == "nuts" and not (settings.draws or settings.thin or settings.is_study):
+        first_thin = max(first_thin, plan.model.nuts_thin)
     effort = Effort(ones * first_thin, ones * (4 if is_lavish else 1), 0 * ones)
     result, todo = None, np.arange(batch.size)
     while len(todo):
@@ -214,6 +216,8 @@ def _sample_at(
     model: Model, batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings
 ) -> Sample:
     most_thin = MOST_THIN // 16 if settings.is_study else MOST_THIN
+    if settings.kernel == "bayes" and model.nuts_thin:
+        settings = replace(settings, kernel="nuts")
     if settings.kernel != "bayes":
         most_thin = 16 if settings.kernel == "nuts" else most_thin
         return _run_kernel(

@@ -120,12 +120,14 @@ class Experiment:
             return sample_batch(model, batch, keys, settings).summary
         # Fill out a short last chunk, or it would go through a program of its own.
         least = 4 * model.batch_width if indices[0] >= 4 * model.batch_width else 0
-        filled = np.resize(np.arange(batch.size), max(batch.size, least))
+        if batch.size < least:
+            filled = np.resize(np.arange(batch.size), least)
+            batch, keys = batch.take(filled), keys[filled]
         if kind == "likelihood":
-            summary = maximise(model, batch.take(filled), level=self.level, is_study=True).summary
+            summary = maximise(model, batch, level=self.level, is_study=True).summary
         else:
-            summary = estimate_batch(model, name, batch.take(filled), keys[filled], self.level)
-        return take(summary, slice(batch.size))
+            summary = estimate_batch(model, name, batch, keys, self.level)
+        return take(summary, slice(len(indices)))
 
     def run(self, indices: np.ndarray) -> Chunk:
         """The methods share each data set, so differences between them are paired."""

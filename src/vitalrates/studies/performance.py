@@ -20,7 +20,7 @@ def usable(summary: Summary) -> np.ndarray:
     has_result = (summary.status < Status.NOT_CONVERGED)[:, None]
     return (
         has_result
-        & np.isin(summary.flag, [Flag.ESTIMATED, Flag.AT_EDGE])
+        & ((summary.flag == int(Flag.ESTIMATED)) | (summary.flag == int(Flag.AT_EDGE)))
         & np.isfinite(summary.estimate)
     )
 
@@ -32,11 +32,16 @@ class Moments:
         self.count, self._mean, self._squares = np.zeros((3, size))
 
     def add(self, values: np.ndarray) -> None:
-        is_present = ~np.isnan(values)
-        count = is_present.sum(axis=0)
-        mean = np.where(is_present, values, 0).sum(axis=0) / np.maximum(count, 1)
+        count, mean, within = np.zeros((3, values.shape[1]))
+        # NumPy reduces a contiguous column far faster than it does a tall array's first axis.
+        for i, column in enumerate(np.ascontiguousarray(values.T, float)):
+            if np.isnan(total := column.sum()):
+                column = column[~np.isnan(column)]
+                total = column.sum()
+            count[i], mean[i] = len(column), total / max(len(column), 1)
+            centred = column - mean[i]
+            within[i] = np.einsum("i,i", centred, centred)
         shift, share = mean - self._mean, count / np.maximum(self.count + count, 1)
-        within = np.square(np.where(is_present, values - mean, 0)).sum(axis=0)
         self._squares = self._squares + within + shift**2 * self.count * share
         self._mean, self.count = self._mean + shift * share, self.count + count
 
@@ -77,7 +82,10 @@ class Tally:
         """Take in a chunk: arrays (replicate, quantity)."""
         self.replicates += len(summary.status)
         self.statuses += np.bincount(summary.status, minlength=len(Status))
-        is_used = usable(summary)
+        # Column-major, so that each quantity is contiguous.
+        columns = ("estimate", "se", "lower", "upper", "flag")
+        summary = summary._replace(**{k: np.asfortranarray(getattr(summary, k)) for k in columns})
+        truth, is_used = np.asfortranarray(truth), usable(summary)
         estimate = np.where(is_used, summary.estimate, np.nan)
         self.truth.add(truth)
         self.estimate.add(estimate)
@@ -91,10 +99,11 @@ class Tally:
         self.covered.add(np.where(is_used & has_interval & ~np.isnan(truth), is_covered, np.nan))
         self.at_edge += is_edge.sum(axis=0)
         self.fixed += (summary.flag == Flag.FIXED).sum(axis=0)
-        is_rejected = (self.null < summary.lower) | (summary.upper < self.null)
-        self.rejected.add(
-            np.where(is_used & has_interval & ~np.isnan(self.null), is_rejected, np.nan)
-        )
+        if not np.isnan(self.null).all():
+            is_rejected = (self.null < summary.lower) | (summary.upper < self.null)
+            self.rejected.add(
+                np.where(is_used & has_interval & ~np.isnan(self.null), is_rejected, np.nan)
+            )
         if room := _KEPT - self.first.shape[1]:
             parts = estimate - truth, summary.se, summary.lower - truth, summary.upper - truth
             self.first = np.concatenate(

@@ -4,12 +4,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import vitalrates as vr
 from tests.families.stages.oracles import two_stages
 from vitalrates.compilation import compiled
 from vitalrates.families.stages import catalogue
+from vitalrates.families.stages.matching import _staying
 from vitalrates.inference import curvature
 from vitalrates.layout import Layout
 from vitalrates_kernels.optimisers import with_hessian
@@ -84,6 +85,15 @@ def test_gradients_in_parameters_and_time(extra, x64):
     np.testing.assert_allclose(
         compiled(jax.grad(value), work="brief")(point), differences, rtol=1e-5, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("shape", [0.5, 2.0, 60.0])
+def test_the_integral_that_laplace_matching_needs(shape, x64):
+    def staying(u):
+        return stats.gamma.sf(u, shape, scale=1.3 / shape) * np.exp(-0.9 * u - 0.7 * u**2 / 2)
+
+    wanted = integrate.quad(staying, 0, 12, points=[1.3])[0]
+    assert jax.jit(_staying)(shape, shape / 1.3, 0.9, 0.7) == pytest.approx(wanted, rel=1e-6)
 
 
 def test_time_zero_and_what_cannot_be_computed(x64):

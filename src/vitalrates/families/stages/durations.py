@@ -115,7 +115,16 @@ def density(duration: Duration, log_time: Any, turn: Any, spread: Array, locatio
     return complex_exp(*duration.log_density(log_time, turn, spread, location))
 
 
-_STANDARD = np.arange(-14.0, 7.0, 0.05)
+def duration_rule(name: str, spread: Array, location: Array, step: float = 0.05) -> Pair:
+    """Times and their probabilities, (point, stage): the trapezoid rule in stretched log time."""
+    duration, standard = DURATIONS[name], np.arange(-14.0, 7.0, step)[:, None] / 3
+    variance = 1 / duration.sharpness(spread)
+    width = jnp.sqrt(variance + variance**2 * (name == "gamma"))
+    log_time = jnp.log(duration.mean(spread, location)) + jnp.clip(
+        3 * np.sinh(standard) * width, -600, 60
+    )
+    mass = jnp.exp(duration.log_density(log_time, 0.0, spread, location)[0])
+    return jnp.exp(log_time), mass * np.cosh(standard) * step * width
 
 
 def survivors(process: Process, rates: Rates) -> tuple[Array, Array]:
@@ -127,13 +136,6 @@ def survivors(process: Process, rates: Rates) -> tuple[Array, Array]:
     if not any(process.by_quadrature):
         return jnp.exp(-spread * jnp.log1p(hazard / location)), spread / (location + hazard)
 
-    # The trapezoid rule in log time, on a grid that follows each stage's own distribution.
-    variance = 1 / duration.sharpness(spread)
-    width = jnp.sqrt(variance + variance**2 * (process.duration == "gamma"))
-    offset = jnp.clip(3 * np.sinh(_STANDARD / 3)[:, None] * width, -600, 60)
-    log_time = jnp.log(duration.mean(spread, location)) + offset
-    time = jnp.exp(log_time)
-    log_mass = duration.log_density(log_time, 0.0, spread, location)[0]
-    mass = jnp.exp(log_mass - hazard * time - slope * time**2 / 2)
-    mass = mass * np.cosh(_STANDARD / 3)[:, None] * 0.05 * width
+    time, mass = duration_rule(process.duration, spread, location)
+    mass = mass * jnp.exp(-hazard * time - slope * time**2 / 2)
     return mass.sum(axis=0), (mass * time).sum(axis=0) / mass.sum(axis=0)

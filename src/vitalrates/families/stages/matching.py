@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import erfcx
 
 from vitalrates.errors import ModelError
 from vitalrates.families.stages.counts import StageCounts
-from vitalrates.families.stages.durations import Process, Rates, survivors
+from vitalrates.families.stages.durations import Process, Rates, duration_rule, survivors
 from vitalrates.families.stages.start import cell_shares, guess
 from vitalrates.layout import Layout, flatten_quantities
 from vitalrates.parameters import Quantity
@@ -79,16 +80,12 @@ def matched_rate(seen: Occupation, rates: Rates, process: Process, s: Array, sta
     return (rates.hazard[stage] + s) / jnp.expm1(-jnp.log(leave) / rates.spread[stage])
 
 
-_GRID = np.arange(-4.0, 3.3, 0.06)
-
-
 def _staying(shape: Array, rate: Array, hazard: Array, slope: Array) -> Array:
-    """The integral of P(duration > u) exp(-hazard u - slope u^2 / 2)."""
-    time = jnp.exp(_GRID - np.exp(-_GRID)) / (hazard + jnp.sqrt(slope))
-    alive = jax.scipy.special.gammaincc(shape, rate * time) * jnp.exp(
-        -hazard * time - slope * time**2 / 2
-    )
-    return 0.06 * jnp.sum(alive * time * (1 + np.exp(-_GRID)))
+    """The integral of P(duration > u) exp(-hazard u - slope u^2 / 2), by parts."""
+    time, mass = duration_rule("gamma", shape, rate, step=0.25)
+    root = jnp.sqrt(2 * slope + 1e-12 * hazard**2)
+    left = erfcx(hazard / root + root * time / 2) * jnp.exp(-hazard * time - slope * time**2 / 2)
+    return np.sqrt(np.pi) / root * (erfcx(hazard / root) - jnp.sum(mass * left))
 
 
 def _match_stage(
