@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from vitalrates.errors import ModelError, check_choice
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
 from vitalrates.model import Counts, Estimator, Model
 from vitalrates.parameters import Parameter, Params, Quantity
-from vitalrates_kernels.counts import poisson
+from vitalrates_kernels.tabled_counts import tabled_poisson
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,10 +113,12 @@ class Creel(Model):
         return (data.weight * (data.units_total - data.units_sampled)) @ self._rates(params, data)
 
     def simulate(self, key: Array, params: Params, design: Survey) -> Survey:
-        seen_key, unseen_key = jax.random.split(key)
-        seen = poisson(seen_key, self.counts(params, design).expected)
-        unseen = poisson(unseen_key, self._unseen_mean(params, design))
-        return design.replace(caught=seen.sum(axis=1), recaptured=seen[:, 0], unseen=unseen)
+        means = jnp.append(
+            self.counts(params, design).expected.T, self._unseen_mean(params, design)
+        )
+        drawn = tabled_poisson(key, means)
+        tagged, untagged = drawn[:-1].reshape(2, -1)
+        return design.replace(caught=tagged + untagged, recaptured=tagged, unseen=drawn[-1])
 
     def derived(self, params: Params, design: Survey) -> dict[str, Quantity]:
         """The season's catch is known to a simulation, predicted by MCMC, or else its mean."""
@@ -141,7 +142,7 @@ class Creel(Model):
 
     @property
     def batch_width(self) -> int:
-        return 256
+        return 1024
 
     def statistics(self, fit: "Fit") -> dict[str, float]:
         found: dict[str, float] = {
