@@ -71,6 +71,7 @@ class AgeSpecificSurvival(Model):
     name: ClassVar[str] = "nest-age"
     default_method: ClassVar[str] = "bayes"
     reports_criteria: ClassVar[bool] = True
+    nuts_thin: ClassVar[int] = 4  # the log odds of early failure have long left tails
     period: int
 
     def __post_init__(self) -> None:
