@@ -1,32 +1,44 @@
-"""Every kernel on both stage designs, on one core. Arguments: [REPLICATES [DESIGN [KERNEL ...]]]"""
+"""Every kernel on both stage designs, on one core. Arguments: [DESIGN [KERNEL ...]]"""
 
 import sys
-from functools import partial
+import time
 
-from harness import pin_to_one_core, timed
+from harness import pin_to_one_core
 
 pin_to_one_core()
+
+import jax
 
 from vitalrates.families.stages import catalogue
 from vitalrates.inference.fitting import KERNELS
 from vitalrates.studies.runner import run_study
 
-TIMED = 32  # replicates
+REPLICATES = {"bayes": 100, "independence": 100, "single-site-mh": 10}  # otherwise 30
+spans = []
+
+
+def compiling():
+    """The seconds that the recorded spans cover. They nest, so they cannot just be added."""
+    total = reached = 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total
+
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    designs = {"constant": catalogue.constant(), "no-mortality": catalogue.no_mortality()}
-    print(
-        "| design | kernel | effective draws a second | coverage | failed |\n|---|---|---|---|---|"
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, start, end, **_: spans.append((start, end))
     )
-    for name in sys.argv[2:3] or designs:
-        for kernel in sys.argv[3:] or KERNELS:
-            study = partial(run_study, [designs[name]], methods=[kernel])
-            rows = study(replicates=replicates).to_frame()
-            # The second run finds every program compiled.
-            seconds, again = timed(partial(study, replicates=min(replicates, TIMED)))
-            rate = again.to_frame()["median_ess"].min() * again.replicates / seconds
-            span = f"{rows['coverage'].min():.2f} to {rows['coverage'].max():.2f}"
-            print(
-                f"| {name} | {kernel} | {rate:,.0f} | {span} | {rows['failed'].max()} |", flush=True
+    designs = {"constant": catalogue.constant(), "no-mortality": catalogue.no_mortality()}
+    print("| design | kernel | effective draws a second | coverage | data sets | failed |")
+    for name in sys.argv[1:2] or designs:
+        for kernel in sys.argv[2:] or KERNELS:
+            spans.clear()
+            replicates, began = REPLICATES.get(kernel, 30), time.time()
+            rows = run_study([designs[name]], methods=[kernel], replicates=replicates).to_frame()
+            rate = rows["median_ess"].min() * replicates / (time.time() - began - compiling())
+            numbers = (
+                f"{rate:,.0f} | {rows['coverage'].mean():.2f} | {replicates} | "
+                f"{rows['failed'].max()}"
             )
+            print(f"| {name} | {kernel} | {numbers} |", flush=True)
