@@ -142,7 +142,7 @@ class Creel(Model):
 
     @property
     def batch_width(self) -> int:
-        return 1024
+        return 8192
 
     def statistics(self, fit: "Fit") -> dict[str, float]:
         found: dict[str, float] = {
