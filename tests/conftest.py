@@ -1,3 +1,5 @@
+import functools
+import gc
 import json
 import os
 from pathlib import Path
@@ -7,7 +9,16 @@ import jax
 import pytest
 from hypothesis import settings
 
+from vitalrates import compilation
 from vitalrates.cli.main import main
+from vitalrates.inference import batching
+
+# The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+_OPTIMISED = {w: {"xla_backend_optimization_level": 3} | o for w, o in compilation._OPTIONS.items()}
+_OPTIMISED_PROGRAMS = functools.cache(batching._compiled.__wrapped__)
+compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=100, database=None
@@ -15,6 +26,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as for users."""
+    monkeypatch.setattr(compilation, "_OPTIONS", _OPTIMISED)
+    monkeypatch.setattr(batching, "_compiled", _OPTIMISED_PROGRAMS)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import pytest
 
 from vitalrates import registry
 from vitalrates.compilation import compiled
+from vitalrates.inference import curvature
 from vitalrates.inference.maximum_likelihood import _solve, coordinates
 from vitalrates.inference.simulation import simulate_batch
 from vitalrates.layout import Layout
@@ -96,6 +97,29 @@ def test_gradient_matches_differences(name):
     steps = 1e-5 * np.eye(len(x))
     differences = [(t.single(x + h, data)[0] - t.single(x - h, data)[0]) / 2e-5 for h in steps]
     np.testing.assert_allclose(t.single(x, data)[1], differences, rtol=1e-5, atol=1e-4)
+
+
+@each_case
+def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
+    t = trial(name)
+    x, data = t.x + 0.02, t.batch[0]
+
+    def routes(data):
+        layout = Layout(t.model, t.model.prepare(data))
+        point = layout.unconstrain(t.experiment.params) + x
+        near = t.model.expansion(layout.constrain(point), layout.data, is_observed=True)
+        by_hand = near and curvature.of_likelihood(layout, is_observed=True)(point)
+        return jax.numpy.dot(*layout.terms(point)), by_hand
+
+    summed, by_hand = compiled(routes, work="brief")(data)
+    value, gradient = t.single(x, data)
+    np.testing.assert_allclose(value, summed, rtol=1e-10)
+    if by_hand is not None:
+        steps = 1e-5 * np.eye(len(x))
+        hessian = [(t.single(x + h, data)[1] - t.single(x - h, data)[1]) / 2e-5 for h in steps]
+        np.testing.assert_allclose(-by_hand[0], value, rtol=1e-10)
+        np.testing.assert_allclose(-by_hand[1], gradient, rtol=1e-7, atol=1e-7)
+        np.testing.assert_allclose(-by_hand[2], hessian, rtol=1e-4, atol=1e-3)
 
 
 @each_case

@@ -1,9 +1,15 @@
 """Array functions that know no ecology. All work under `jit`, `vmap` and, where smooth, `grad`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vitalrates_kernels.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
 from vitalrates_kernels.laplace import hyperbola, stehfest, talbot
+
+if TYPE_CHECKING:
+    from vitalrates_kernels.numpyro_kernels import BlockedMH as BlockedMH
+    from vitalrates_kernels.numpyro_kernels import IndependenceMH as IndependenceMH
+    from vitalrates_kernels.numpyro_kernels import SingleSiteMH as SingleSiteMH
+    from vitalrates_kernels.numpyro_kernels import TransformMH as TransformMH
 
 _NUMPYRO_KERNELS = ("BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH")
 

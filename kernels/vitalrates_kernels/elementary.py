@@ -34,6 +34,27 @@ def _log(x: Array) -> Array:
     return (exponent * math.log(2) * (mantissa + 1) + series) / (mantissa + 1)
 
 
+@jax.custom_jvp
+@jax.jit
+def log(x: Array) -> Array:
+    """`jnp.log` of 64-bit numbers."""
+    is_plain = (x >= 2.3e-308) & (x < jnp.inf)
+    return jnp.where(is_plain, _log(x), jnp.where(x >= 0, jnp.sign(x - 1) * jnp.inf, jnp.nan))
+
+
+log.defjvps(lambda change, _, x: change / x)
+
+
+@jax.custom_jvp
+@jax.jit
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), with an absolute error of about 1e-16."""
+    return jnp.maximum(x, 0.0) + log(1 + jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+
+
 def _angle(real: Array, imaginary: Array) -> Array:
     """Argument of a non-zero complex number, in (-pi, pi]."""
     x, y = jnp.abs(real), jnp.abs(imaginary)
@@ -51,6 +72,7 @@ def _angle(real: Array, imaginary: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def complex_log(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """Real and imaginary parts of the principal logarithm, for moduli within 1e±150."""
     return _log(real * real + imaginary * imaginary) / 2, _angle(real, imaginary)
@@ -67,6 +89,7 @@ def _complex_log_jvp(
 
 
 @jax.custom_jvp
+@jax.jit
 def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
     turns = jnp.round(imaginary * (1 / math.pi))
@@ -85,3 +108,8 @@ def _complex_exp_jvp(
     u, v = complex_exp(*primals)
     dx, dy = tangents
     return (u, v), (u * dx - v * dy, u * dy + v * dx)
+
+
+def once(x: Array) -> Array:
+    """`x`. XLA would otherwise fold the work behind it into a later sum, and repeat it there."""
+    return jnp.where(x == x, x, jnp.nan)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
+
 _MOST_DEGREES = 24
 _BLOCK = 128  # proposals for each chain that are in memory at once
 
@@ -52,6 +54,7 @@ class Chains(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    skew: Skew
     proposal: StudentT
     position: Array  # (chain, n)
     log_weight: Array  # (chain,)
@@ -84,23 +87,41 @@ def _refit(proposal: StudentT, candidates: Array, log_weights: Array, rounds: Ar
 def run_chains(
     key: Array,
     log_density: Callable[[Array], Array],
-    proposal: StudentT,
+    centre: Array,
+    factor: Array,
     *,
     chains: int,
     draws: int,
     warmup: Any = _BLOCK,
     thin: Any = 1,
+    is_cautious: Any = False,
 ) -> Chains:
-    """Refit `proposal` during `warmup` steps, in whole blocks; then keep every `thin`-th state."""
-    size = len(proposal.centre)
+    """Propose around a normal approximation, whose covariance has the Cholesky `factor`.
+
+    Warm-up goes in whole blocks. In few dimensions the first fits a skew, and the others refit the
+    proposal. Then every `thin`-th state is kept. Caution means heavier tails, and no skew.
+    """
+    size = len(centre)
     block = -(-draws // -(-draws // _BLOCK))
     warm_blocks = jnp.maximum(jnp.round(warmup / block), 1).astype(int)
+
+    has_skew = can_fit(size, block * chains)
+
+    def placed(points: Array, skew: Skew) -> tuple[Array, Array]:
+        """The chain moves in coordinates in which the target is nearly standard normal."""
+        points, log_jacobians = skew.apply(points) if has_skew else (points, jnp.zeros(len(points)))
+        return centre + points @ factor.T, log_jacobians
 
     def advance(index: Array, old: _Progress) -> _Progress:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         candidates, log_chances = old.proposal.draw(draw_key, (block, chains))
         flat = candidates.reshape(-1, size)
-        heights = lax.map(log_density, flat, batch_size=block).reshape(block, chains)
+        is_probing = (index == 0) & has_skew & jnp.logical_not(is_cautious)
+        if has_skew:
+            flat = jnp.where(is_probing, probes(size, len(flat)), flat)
+        positions, log_jacobians = placed(flat, old.skew)
+        heights = lax.map(log_density, positions, batch_size=block) + log_jacobians
+        heights = heights.reshape(block, chains)
         log_weights = jnp.where(jnp.isfinite(heights), heights - log_chances, -jnp.inf)
         thresholds = log_weights - jnp.log(jax.random.uniform(accept_key, log_weights.shape))
 
@@ -113,6 +134,9 @@ def run_chains(
         )
         origin = lax.cummax(is_accepted * np.arange(1, block + 1)[:, None])
         states = jnp.concatenate([old.position[None], candidates])[origin, np.arange(chains)]
+
+        def probe() -> _Progress:
+            return old._replace(skew=fit_skew(size, heights.ravel())) if has_skew else old
 
         def warm() -> _Progress:
             new = _refit(old.proposal, flat, log_weights.ravel(), index)
@@ -129,6 +153,7 @@ def run_chains(
             chosen = states[jnp.clip(within, 0, block - 1)].swapaxes(0, 1)
             window = jnp.where(((within >= 0) & (within < block))[:, None], chosen, window)
             return _Progress(
+                old.skew,
                 old.proposal,
                 states[-1],
                 log_weight,
@@ -138,13 +163,13 @@ def run_chains(
                 jnp.logaddexp(old.log_total, jax.nn.logsumexp(log_weights)),
             )
 
-        return lax.cond(index < warm_blocks, warm, keep)
+        return lax.switch(jnp.where(index < warm_blocks, 1 - is_probing, 2), (probe, warm, keep))
 
     nothing, blocks = jnp.array(-jnp.inf), -(-draws * thin // block)
-    position = jnp.tile(proposal.centre, (chains, 1))
     start = _Progress(
-        proposal,
-        position,
+        Skew.none(size),
+        StudentT(jnp.zeros(size), jnp.eye(size), jnp.where(is_cautious, 4, _MOST_DEGREES)),
+        jnp.zeros((chains, size)),
         jnp.full(chains, -jnp.inf),
         jnp.zeros((chains, draws, size)),
         jnp.zeros(()),
@@ -152,4 +177,5 @@ def run_chains(
         nothing,
     )
     end = lax.fori_loop(0, warm_blocks + blocks, advance, start)
-    return Chains(end.kept, end.accepted / blocks, jnp.exp(end.log_heaviest - end.log_total))
+    kept = placed(end.kept.reshape(-1, size), end.skew)[0].reshape(end.kept.shape)
+    return Chains(kept, end.accepted / blocks, jnp.exp(end.log_heaviest - end.log_total))

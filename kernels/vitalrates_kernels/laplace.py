@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from vitalrates_kernels.elementary import complex_exp
 from vitalrates_kernels.precision import require_x64
 
 Transform = Callable[[Array], Array]
@@ -78,10 +79,15 @@ def hyperbola_rule(times: Array, nodes: int = 192) -> Rule:
     """
     angle = hyperbola_angle(times, nodes)
     step = angle / _STEPS_PER_ANGLE
-    scale = _GROWTH / lax.stop_gradient(times.max()) / (1 - jnp.sin(angle))
-    u = 1j * (np.arange(nodes) + 0.5) * step - angle
-    path = scale * (1 + jnp.sin(u))
-    return Rule(path, jnp.exp(times[:, None] * path) * (scale * jnp.cos(u) * step / np.pi))
+    sine, cosine = jnp.sin(angle), jnp.cos(angle)
+    unit = lax.stop_gradient(times.max()) * (1 - sine) / _GROWTH
+    grown = jnp.exp((np.arange(nodes) + 0.5) * step)
+    cosh, sinh = (grown + 1 / grown) / 2, (grown - 1 / grown) / 2
+    # Ending in a quotient keeps XLA from repeating all this wherever a node is used.
+    path = lax.complex((1 - sine * cosh) / unit, cosine * sinh / unit)
+    slope = lax.complex(cosine * cosh / unit, sine * sinh / unit) * step / np.pi
+    growth = complex_exp(times[:, None] * path.real, times[:, None] * path.imag)
+    return Rule(path, lax.complex(*growth) * slope)
 
 
 def hyperbola_capacity(angle: Array) -> Array:

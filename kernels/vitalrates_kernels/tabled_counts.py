@@ -24,17 +24,20 @@ def tabled_poisson(key: Array, mean: Array) -> Array:
         values = first[:, None] + np.arange(size)
         mass = jnp.exp(xlogy(values, mean[:, None]) - mean[:, None] - gammaln(values + 1))
         cumulative = jnp.cumsum(mass, axis=1)
-        table = lax.optimization_barrier((cumulative / cumulative[:, -1:]).ravel())
+        table = (cumulative / cumulative[:, -1:]).ravel()
         uniform, start = (
             jax.random.uniform(key, mean.shape),
             np.arange(len(mean), dtype=np.int32) * size,
         )
-        place = jnp.asarray(start)
-        for step in (2**bit for bit in reversed(range(_BITS))):
+
+        def halve(place: Array, step: Array) -> tuple[Array, None]:
             below = table.at[place + (step - 1)].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-            place += (below <= uniform) * np.int32(step)
+            return place + (below <= uniform) * step, None
+
+        steps = jnp.asarray(2 ** np.arange(_BITS), jnp.int32)
+        place = lax.scan(halve, jnp.asarray(start), steps, reverse=True)[0]
         return first + (place - start)
 
     return lax.cond(jnp.all(mean <= _LARGEST), look_up, lambda: poisson(key, mean))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from vitalrates.moves import Block as Block
     from vitalrates.parameters import Parameter as Parameter
     from vitalrates.parameters import Quantity as Quantity
+    from vitalrates.registry import example as example
     from vitalrates.results import Fit as Fit
     from vitalrates.saving import load as load
     from vitalrates.studies.advice import calibrate as calibrate
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from vitalrates.studies.runner import study as study
     from vitalrates.studies.runner import summarise as summarise
 
-__version__ = "0.1.0.dev0"
+__version__ = "0.1.0"
 
 # Imported on first use, so that the command's help does not wait for JAX.
 _HOMES = {
@@ -46,6 +47,7 @@ _HOMES = {
     "calibrate": "studies.advice",
     "check_fit": "inference.checking",
     "compare": "inference.comparison",
+    "example": "registry",
     "fit": "inference.fitting",
     "load": "saving",
     "plan": "studies.advice",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,32 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(start + span * i / (int(count) - 1) for i in range(int(count)))
 
 
+def length_or_names(text: str) -> int | tuple[str, ...]:
+    return int(text) if text.isdecimal() else words(text)
+
+
+def late(package: str | None, module: str, function: str) -> Callable[..., Any]:
+    """A function that is imported on its first call. Readers need pandas, which is slow to load."""
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        return getattr(import_module(f"{package}.{module}"), function)(*arguments, **options)
+
+    return call
+
+
+# For the models that read `vitalrates.io.captures`
+HISTORY_OPTIONS = (
+    Option("groups", "in a .inp, the frequency columns' names", parse=words, metavar="A,B"),
+    Option("covariates", "in a .inp, the covariates' names", parse=words, metavar="X,Y"),
+    Option(
+        "occasions",
+        "how many, to restore leading zeros; or their columns, in order",
+        parse=length_or_names,
+        metavar="N|A,B,C",
+    ),
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
     """`vitalrates simulate MODEL`: `build(**options)` gives the model, the truth and the design."""
@@ -71,6 +98,13 @@ class Example:
     read_options: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # warnings that go with every fit
 
+    def read(self, entry: Entry, options: Mapping[str, Any]) -> Any:
+        def noted(data: Any) -> Any:
+            return data.replace(notes=(*self.notes, *data.notes))
+
+        data = entry.read(self.path, **{**self.read_options, **options})
+        return {k: noted(one) for k, one in data.items()} if isinstance(data, dict) else noted(data)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
@@ -101,9 +135,13 @@ class BuiltInStudy:
 
 @dataclass(frozen=True, kw_only=True)
 class Tool:
-    """A command of one family. `run(file, **options)` returns the text to print."""
+    """A command of one family. `run(file, **options)` returns the text to print.
+
+    `reading` names those of every reader's flags that it takes too.
+    """
 
     options: Sequence[Option]
+    reading: Sequence[str]
     run: Callable[..., str]
 
 

@@ -9,6 +9,9 @@ import numpy as np
 
 T = TypeVar("T")
 
+MOST_OCCASIONS = 200
+MOST_ANIMALS = 5_000_000  # in a simulation that follows each one
+
 
 def rows(**options: Any) -> Any:
     """Mark a field whose arrays have one row for each independent unit."""
@@ -47,6 +50,10 @@ class Data:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def summary(self) -> dict[str, Any]:
+        """On the host: what a report says of the data."""
+        return {"rows": len(self.weight)}
 
     def padded(self, units: int) -> Self:
         """Grow to `units` rows with weightless copies of the last, which are harmless inputs."""

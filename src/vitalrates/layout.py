@@ -158,6 +158,8 @@ class Layout:
         return jnp.where(weights == 0, 0.0, terms), weights
 
     def log_likelihood(self, x: Array) -> Array:
+        if (total := self.model.total(self.constrain(x), self.data)) is not None:
+            return total
         terms, weights = self.terms(x)
         return jnp.sum(weights * terms)
 

@@ -68,6 +68,15 @@ class Model:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def options(self) -> list[str]:
+        """The options that are not at their defaults, as text."""
+        values = {f: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}
+        return [
+            f"{field.name}={value}".replace(",)", ")").replace("'", "")
+            for field, value in values.items()
+            if value != field.default
+        ]
+
     # The likelihood
 
     def parameters(self, data: Any) -> Sequence[Parameter]:
@@ -120,6 +129,10 @@ class Model:
     def uses_scoring(self) -> bool:
         """Whether `counts` gives the expected information, for Fisher scoring."""
         return False
+
+    def total(self, params: Params, data: Any) -> Array | None:
+        """The weighted sum of `log_likelihood`, if there is a quicker way than by its terms."""
+        return None
 
     def expansion(
         self, params: Params, data: Any, *, is_observed: bool
@@ -232,8 +245,20 @@ class Model:
 
     @property
     def batch_width(self) -> int:
-        """How many data sets a CPU core should fit at once to stay within its cache."""
+        """The most data sets that a CPU core should fit at once, to stay within its cache."""
         return 32
+
+
+def quadratic(
+    step: Callable[[Params], Array], value: Array, gradient: Array, hessian: Array
+) -> Callable[[Params], Array]:
+    """For `Model.expansion`: derivatives in the coordinates that `step` gives the change in."""
+
+    def near(params: Params) -> Array:
+        change = step(params)
+        return value + change @ (gradient + hessian @ change / 2)
+
+    return near
 
 
 def as_tuple(names: Any) -> tuple[str, ...]:

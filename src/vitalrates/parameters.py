@@ -34,6 +34,17 @@ LINKS = {
 }
 
 
+def late_prior(name: str, *arguments: Any) -> Callable[[Params], Any]:
+    """The NumPyro distribution of this name. Maximum likelihood is spared the slow import."""
+
+    def build(params: Params) -> Any:
+        from numpyro import distributions
+
+        return getattr(distributions, name)(*arguments)
+
+    return build
+
+
 def element_names(name: str, labels: Sequence[Any] | None, *, are_terms: bool = False) -> list[str]:
     """`name`, `name[label]` for each label, or `name:term` for each regression term."""
     if labels is None:

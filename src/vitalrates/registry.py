@@ -7,7 +7,7 @@ so that the command's help is instant. The rest is in its `catalogue.py`.
 from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from vitalrates.errors import check_choice
 
@@ -40,6 +40,13 @@ def entry(model: str) -> "Entry":
 
 def examples() -> dict[str, "Example"]:
     return {name: item for family in FAMILIES for name, item in catalogue(family).examples.items()}
+
+
+def example(name: str, **options: Any) -> Any:
+    """A built-in data set, which `vitalrates examples` lists, with its reader's options."""
+    known = examples()
+    check_choice("example", name, known)
+    return known[name].read(entry(known[name].models[0]), options)
 
 
 def studies() -> dict[str, "BuiltInStudy"]:

@@ -166,6 +166,10 @@ class Fit:
             for row in estimates_of(jax.tree.map(lambda leaf, i=i: leaf[i], summaries))
         )
 
+    def _numbers(self) -> dict[str, float]:
+        numbers = {"log_likelihood": self.log_likelihood, **self.statistics}
+        return {k: v for k, v in numbers.items() if isinstance(v, int | float) and math.isfinite(v)}
+
     def _table(self) -> str:
         rows = self._rows()
         keys = [key for key in rows[0] if key not in _UNSHOWN] if rows else []
@@ -173,11 +177,9 @@ class Fit:
         header = [
             f"{key} {100 * self.level:g}%" if key in ("lower", "upper") else key for key in keys
         ]
-        numbers = {"log likelihood": self.log_likelihood, **self.statistics}
         footer = [
             f"{name.replace('_', ' '):<24} {format_value(value, 9 if abs(value) > 100 else 6)}"
-            for name, value in numbers.items()
-            if isinstance(value, int | float) and math.isfinite(value)
+            for name, value in self._numbers().items()
         ]
         title = f"{self.model.name} by {self.method}: {self.status.replace('_', ' ')}"
         table = format_table(header, ([row[key] for key in keys] for row in rows))

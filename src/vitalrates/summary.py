@@ -133,7 +133,7 @@ def summarise(
             ("lower", "upper"), wald_limits(names, estimate, se, level), strict=True
         )
     )
-    flag = column("flag")[1].astype(int)
+    flag = column("flag")[1].astype(jnp.int8)
     is_missing = jnp.any(~jnp.isfinite(estimate) & (flag == Flag.ESTIMATED))
     status = jnp.where((status == Status.OK) & is_missing, Status.FAILED, status)
     missing = jnp.full_like(estimate, jnp.nan)

@@ -53,9 +53,11 @@ def test_compare(command):
     result = command("compare", *NEMATODE, "--versus", "--shared", "shape", "--json")
     assert [row["model"] for row in result.json["models"]] == ["(defaults)", "--shared shape"]
     assert result.json["tests"][0]["df"] == 2
+    assert set(result.json) >= {"schema", "criterion", "models", "tests", "averaged", "warnings"}
+    assert set(result.json["models"][0]) >= {"aic", "aicc", "qaicc", "bic", "delta", "weight"}
 
 
-def test_study(command):
+def test_study(command, optimised):
     result = command("study", "stages-constant", "--replicates", 512, "--json")
     assert (result.status, result.json["replicates"]) == (0, 512)
     for row in result.json["performance"]:
@@ -113,7 +115,9 @@ def test_bad_usage_exits_with_2(arguments, message, command):
     assert message in result.err
 
 
-def test_a_grid_from_a_printed_specification_is_stored_and_its_data_rebuilt(command, tmp_path):
+def test_a_grid_from_a_printed_specification_is_stored_and_its_data_rebuilt(
+    command, tmp_path, optimised
+):
     spec, folder = tmp_path / "study.toml", tmp_path / "results"
     spec.write_text(command("study", "stages-constant", "--print-spec").out + "shape = [1.5, 2]\n")
     result = command("study", spec, "--replicates", 128, "--out", folder, "--json")

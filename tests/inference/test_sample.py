@@ -43,6 +43,12 @@ def test_kernels_reproduce_a_conjugate_posterior(kernel):
     assert_matches(posterior(kernel), EXACT)
 
 
+def test_an_overflow_in_warm_up_stops_no_chain():
+    for seed in range(4):
+        post = vr.sample(Hatching(), CLUTCHES, kernel=BarkerMH, thin=4, seed=seed)
+        assert post.draws["clutch"].std(axis=1).min() > 0.5
+
+
 def test_a_gibbs_block():
     def draw(key, params, data):
         return {"clutch": jax.random.gamma(key, 2 + data.eggs.sum()) / (0.5 + len(data.eggs))}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from vitalrates_kernels import counts, optimisers
+from vitalrates_kernels import counts, elementary, optimisers
 from vitalrates_kernels.elementary import complex_exp, complex_log
 from vitalrates_kernels.special import log_rising_ratio
 
@@ -79,3 +79,11 @@ def test_newton_gives_up_on_a_function_that_is_nowhere_finite():
 @pytest.mark.parametrize("descend", [optimisers.lbfgs, optimisers.adam])
 def test_first_order_optimisers(descend):
     np.testing.assert_allclose(descend(rosenbrock, jnp.array([-1.0, 2.0])), [1, 1], atol=1e-3)
+
+
+def test_the_vectorised_logarithm_and_softplus(x64):
+    x = np.append(np.geomspace(1e-300, 1e300, 999), [1, 1 + 1e-12, 0, np.inf, -1, np.nan])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
+    x = np.linspace(-800, 800, 3201)
+    np.testing.assert_allclose(jax.jit(elementary.softplus)(x), np.logaddexp(0, x), 1e-15, 1e-15)

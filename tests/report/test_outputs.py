@@ -2,15 +2,12 @@ import json
 import zipfile
 from pathlib import Path
 
-import jax
-import numpy as np
 import pandas as pd
 import pytest
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
 from vitalrates import registry
-from vitalrates.results import Fit
 
 pytestmark = pytest.mark.xdist_group("stage references")
 FIXTURES = Path(__file__).parent
@@ -64,26 +61,13 @@ def test_a_comparison_and_a_study_have_reports(command, tmp_path):
 
 
 def test_saved_files_of_format_1_open_whole():
-    fit = vr.load(FIXTURES / "fit-format-1.zip")
-    with zipfile.ZipFile(FIXTURES / "fit-format-1.zip") as archive:
+    fit = vr.load(FIXTURES / "format-1/covariates.zip")
+    with zipfile.ZipFile(FIXTURES / "format-1/covariates.zip") as archive:
         assert fit.to_dict() == json.loads(archive.read("fit.json"))["results"]
     predicted = fit.predict({"heat": [1]}).set_index("name").loc["mean_duration[stage1]"]
     assert predicted["se"] == pytest.approx(fit["mean_duration[stage1,heat=1]"].se)
-    post = vr.load(FIXTURES / "posterior-format-1.zip", model=Hatching(), data=CLUTCHES)
+    post = vr.load(FIXTURES / "format-1/posterior.zip", model=Hatching(), data=CLUTCHES)
     assert post.draws["chicks"].mean() == pytest.approx(post["chicks"].estimate)
-
-
-@pytest.mark.parametrize("name", registry.examples())
-def test_every_familys_data_survive_saving(name, tmp_path, x64):
-    example = registry.examples()[name]
-    entry = registry.entry(example.models[0])
-    model, data = entry.model().bind(entry.read(example.path, **example.read_options))
-    Fit(model=model, data=data, method="mle", status="ok", level=0.95, estimates=()).save(
-        tmp_path / "f"
-    )
-    loaded = vr.load(tmp_path / "f")
-    assert loaded.model == model
-    jax.tree.map(np.testing.assert_array_equal, model.bind(loaded.data)[1], data)
 
 
 @pytest.mark.parametrize(

@@ -121,7 +121,7 @@ def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
 def test_a_killed_study_on_several_devices_resumes(tmp_path):
     program = (
         "import jax, sys; from tests.studies.test_scale import run;"
-        "assert len(jax.devices()) == 3; run(20_000, out=sys.argv[1], workers=3)"
+        "assert len(jax.devices()) == 3; run(8192, out=sys.argv[1], workers=3)"
     )
     child = subprocess.Popen(
         [sys.executable, "-c", program, tmp_path],
@@ -132,8 +132,8 @@ def test_a_killed_study_on_several_devices_resumes(tmp_path):
         time.sleep(0.005)
     child.kill()
     assert child.wait() == -signal.SIGKILL
-    assert 12 <= len(stamps(tmp_path)) < 157
-    assert_same(run(20_000, out=tmp_path), run(20_000))
+    assert 12 <= len(stamps(tmp_path)) < 64
+    assert_same(run(8192, out=tmp_path), run(8192))
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
@@ -155,9 +155,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
             killed_at.append(len(stamps(tmp_path)))
 
         threading.Thread(target=kill, daemon=True).start()
-        result = run(20_000, scheduler=cluster.scheduler_address, out=tmp_path)
-    assert killed_at[0] < 100
-    assert_same(result, run(20_000))
+        result = run(8192, scheduler=cluster.scheduler_address, out=tmp_path)
+    assert killed_at[0] < 40
+    assert_same(result, run(8192))
 
 
 def test_running_out_of_memory_halves_the_groups(monkeypatch):

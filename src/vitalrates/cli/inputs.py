@@ -1,17 +1,17 @@
 """From the flags of `fit` and `compare` to a model and its data."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 from vitalrates import registry
 from vitalrates.catalogue import Entry, Option
 from vitalrates.cli.options import add_options, given, pair
-from vitalrates.data import Data
 from vitalrates.errors import VitalratesError, check_choice
 from vitalrates.formulas import variables
 from vitalrates.model import Model
 
-_READING = (
+READING = (
     Option(
         "column",
         "read ROLE from the column NAME",
@@ -55,7 +55,7 @@ def add_data_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
     group = parser.add_argument_group("data")
     group.add_argument("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel or Parquet")
     group.add_argument("--example", metavar="NAME", help="a built-in data set in place of FILE")
-    add_options(group, [*entry.read_options, *_READING])
+    add_options(group, [*entry.read_options, *READING])
 
 
 def add_model_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
@@ -71,30 +71,29 @@ def build_model(entry: Entry, flags: argparse.Namespace) -> Model:
     )
 
 
+def reading_options(flags: argparse.Namespace, known: Sequence[Option]) -> dict[str, Any]:
+    """The keywords of a reader."""
+    options = given(flags, known)
+    if "column" in options:
+        options["columns"] = dict(options.pop("column"))
+    if "where" in options:
+        options["where"] = {key: [v for k, v in flags.where if k == key] for key, _ in flags.where}
+    return options
+
+
 def read_data(name: str, flags: argparse.Namespace, models: list[Model]) -> Any:
     """A data set or, with --by, a dict of them."""
     entry = registry.entry(name)
     if (flags.file is None) == (flags.example is None):
         raise VitalratesError("Give either a FILE or --example NAME (see `vitalrates examples`).")
-    options = given(flags, [*entry.read_options, *_READING])
-    if "column" in options:
-        options["columns"] = dict(options.pop("column"))
-    if "where" in options:
-        options["where"] = {key: [v for k, v in flags.where if k == key] for key, _ in flags.where}
+    options = reading_options(flags, [*entry.read_options, *READING])
     if entry.reads_covariates:
         formulas = [formula for model in models for formula in model.formulas]
         options["covariates"] = variables(formula.partition("~")[2] for formula in formulas)
     if flags.file is not None:
         return entry.read(flags.file, **options)
-
     examples = registry.catalogue(registry.MODELS[name]).examples
     check_choice(
         f"{name} example", flags.example, (k for k, e in examples.items() if name in e.models)
     )
-    example = examples[flags.example]
-    data = entry.read(example.path, **{**example.read_options, **options})
-
-    def noted(data: Data) -> Data:
-        return data.replace(notes=(*example.notes, *data.notes))
-
-    return {key: noted(one) for key, one in data.items()} if isinstance(data, dict) else noted(data)
+    return examples[flags.example].read(entry, options)

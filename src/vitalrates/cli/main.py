@@ -1,6 +1,7 @@
 """Pick the command, and turn errors into messages and exit statuses."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -67,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def script() -> int:
     """The entry point of a process of its own, which may therefore change JAX's settings."""
     use_disk_cache()
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     status = main()
     if status == 130:
         os._exit(status)  # a worker's thread may be deep in a long chunk

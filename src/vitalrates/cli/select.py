@@ -23,6 +23,13 @@ def run(arguments: Sequence[str]) -> int:
         help="likelihood-ratio steps (the default), or all subsets",
     )
     group.add_argument(
+        "--candidate",
+        action="append",
+        default=[],
+        metavar="FORMULA",
+        help="in place of a search, rank these; join formulas for several parameters with ;",
+    )
+    group.add_argument(
         "--force", action="append", default=[], metavar="TERM", help="keep it in every model"
     )
     group.add_argument(
@@ -33,13 +40,16 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments[1:])
 
     model = inputs.build_model(entry, flags)
-    data = inputs.read_data(name, flags, [model])
+    candidates = [text.split(";") for text in flags.candidate]
+    rivals = [model.replace(formulas=formulas) for formulas in candidates]
+    data = inputs.read_data(name, flags, [model, *rivals])
     objects, status = [], 0
     for key, one in (data if flags.by else {None: data}).items():
         result = select(
             model,
             one,
             search=flags.search,
+            candidates=candidates,
             force=flags.force,
             alpha=flags.alpha,
             criterion=flags.criterion,

@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from vitalrates.compilation import Work, compiled, current_device
+from vitalrates.model import Model
 
 T = TypeVar("T")
 
 _ACCELERATOR_WIDENING = 64
 _halvings: dict[Any, int] = {}
 _SMALL = 20_000  # numbers in a data set
+_GROUP_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
@@ -91,19 +93,22 @@ def run(
 
     The width of a compiled group never follows the size of the batch, so that one program serves a
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
-    Brief `work` is compiled in haste only if it goes one small data set at a time.
+    Brief `work` is compiled in haste only for a few small data sets, one at a time.
     """
     device = current_device()
     if device.platform != "cpu" and batch.size > 1:
         width = min(width * _ACCELERATOR_WIDENING, 1 << (batch.size - 1).bit_length())
     width = max(width >> _halvings.get(device, 0), 1)
-    if work == "brief" and (width > 1 or sum(map(np.size, batch.pick(0))) > _SMALL):
+    if work == "brief" and (
+        width > 1 or numbers_in(batch.pick(0)) * max(batch.size / 8, 1) > _SMALL
+    ):
         work = "usual"
-    shared = jax.device_put(shared)
+    if batch.size > 4 * width:
+        shared = jax.device_put(shared)
     if width == 1:
         single = _compiled(function, static, batch.structure, None, work, device.platform)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(parts))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
     wide = _compiled(function, static, batch.structure, axes, work, device.platform)
@@ -114,15 +119,23 @@ def run(
         for i in range(0, batch.size, width)
     ]
     parts = [wide(batch.pick(i), take(each, i), shared) for i in places]
-    return jax.tree.map(
-        lambda *leaves: np.concatenate(leaves)[: batch.size], *jax.device_get(parts)
-    )
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: batch.size], *parts)
 
 
 def narrow(device: Any) -> bool:
     """Halve every later group on a device that ran out of memory. False once none can be."""
     _halvings[device] = _halvings.get(device, 0) + 1
     return _halvings[device] <= 16
+
+
+def numbers_in(data: Any) -> int:
+    return sum(map(np.size, jax.tree.leaves(data)))
+
+
+def group_width(model: Model, data: Any) -> int:
+    """The model's widest group, or the power of 2 below it at which data like these fit."""
+    room = max(_GROUP_NUMBERS // max(numbers_in(data), 1), 1)
+    return min(model.batch_width, 1 << (room.bit_length() - 1))
 
 
 def width_for(count: int, width: int) -> int:
@@ -138,5 +151,8 @@ def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
-    root = jax.random.fold_in(jax.random.PRNGKey(seed), stream)
-    return jax.vmap(jax.random.fold_in, (None, 0))(root, indices)
+    return jax.vmap(key_for, (None, None, 0))(seed, stream, indices)
+
+
+def key_for(seed: Any, stream: Any, index: Any) -> jax.Array:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(seed), stream), index)

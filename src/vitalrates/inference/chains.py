@@ -83,6 +83,23 @@ def _scattered_start(key: Array, log_density: LogDensity, mode: Mode) -> Array:
     return points[jnp.argmax(heights > heights[-1] - 10 - 5 * len(offset))]
 
 
+def _without_nans(potential: LogDensity) -> LogDensity:
+    """Infinite and flat where it fails. One NaN would stop some kernels' adaptation for good."""
+
+    @jax.custom_jvp
+    def safe(x: Array) -> Array:
+        return jnp.nan_to_num(potential(x), nan=jnp.inf, posinf=jnp.inf)
+
+    @safe.defjvp
+    def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(potential)(*primals)
+        is_finite = jnp.isfinite(value + gradient @ gradient)
+        change = jnp.where(is_finite, gradient, 0.0) @ tangents[0]
+        return jnp.where(is_finite, value, jnp.inf), change
+
+    return safe
+
+
 def _numpyro_chain(key: Array, target: Target, mode: Mode, plan: Plan, effort: Effort) -> tuple:
     from numpyro.infer import NUTS
 
@@ -97,7 +114,7 @@ def _numpyro_chain(key: Array, target: Target, mode: Mode, plan: Plan, effort: E
             target_accept_prob=1 - 0.15 / 4.0**effort.caution,
         )
     else:
-        kernel = plan.kernel(potential_fn=potential)
+        kernel = plan.kernel(potential_fn=_without_nans(potential))
     start_key, key = jax.random.split(key)
     start = jnp.linalg.solve(
         mode.factor, _scattered_start(start_key, target.log_density, mode) - mode.position
@@ -210,17 +227,16 @@ def run_chains(
     target = Target(plan.model, data, priors)
     straighten = jax.vmap(jax.vmap(target.straighten))
     if plan.kernel == "independence":
-        proposal = independence.StudentT(
-            mode.position, mode.factor, jnp.where(effort.caution > 0, 4, 24)
-        )
         chains = independence.run_chains(
             key,
             target.log_density,
-            proposal,
+            mode.position,
+            mode.factor,
             chains=plan.chains,
             draws=plan.draws,
             warmup=plan.warmup * effort.stretch,
             thin=effort.thin,
+            is_cautious=effort.caution > 0,
         )
         return Run(straighten(chains.positions), chains.acceptance, heaviest=chains.heaviest)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.errors import ModelError
-from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.inference.batching import Batch, group_width, keys_for, run
 from vitalrates.inference.fitting import check_whole
 from vitalrates.inference.maximum_likelihood import maximise
 from vitalrates.inference.simulation import simulate_batch
@@ -93,21 +93,17 @@ def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
     check_whole("The seed", seed, 0)
     if not (fit.succeeded and fit.params):
         raise ModelError("A check of fit needs a successful fit by maximum likelihood or MCMC.")
-    model, indices = fit.model, np.arange(replicates)
+    model, indices, width = fit.model, np.arange(replicates), group_width(fit.model, fit.data)
     with jax.enable_x64(True):
         if hasattr(fit, "_positions"):
             draws = fit._positions.reshape(-1, fit._positions.shape[-1])
             each = keys_for(seed, 0, indices), draws[indices * len(draws) // replicates]
             batch = Batch.repeat(fit.data, replicates)
-            observed, replicated = run(
-                _discrepancies, model, batch, each, width=model.batch_width
-            ).T
+            observed, replicated = run(_discrepancies, model, batch, each, width=width).T
             has_counts = jax.eval_shape(model.counts, fit.params, fit.data) is not None
             statistic = "Freeman-Tukey discrepancy" if has_counts else "-2 log likelihood"
         elif "deviance" in fit.statistics:
-            batch, _ = simulate_batch(
-                model, fit.params, fit.data, seed, indices, width=model.batch_width
-            )
+            batch, _ = simulate_batch(model, fit.params, fit.data, seed, indices, width=width)
             solution = maximise(model, batch, is_study=True)
             replicated = np.where(
                 solution.summary.status < Status.NOT_CONVERGED, solution.misfit[:, 0], np.nan

@@ -1,6 +1,5 @@
 """`vitalrates.compare`: rank fits, or posteriors, of one data set."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, ClassVar
@@ -28,21 +27,12 @@ class Comparison(pd.DataFrame):
     pairs, and `averaged` the model-averaged estimates of what all the models report.
     """
 
-    _metadata: ClassVar[list[str]] = ["criterion", "tests", "averaged", "warnings"]
+    _metadata: ClassVar[list[str]] = ["criterion", "tests", "averaged", "warnings", "fits"]
     criterion: str
     tests: pd.DataFrame | None
     averaged: pd.DataFrame | None
     warnings: tuple[str, ...]
-
-
-def _label(fit: Fit) -> str:
-    """The model's name, and the options that are not at their defaults."""
-    options = [
-        f"{field.name}={getattr(fit.model, field.name)}"
-        for field in dataclasses.fields(fit.model)
-        if field.repr and getattr(fit.model, field.name) != field.default
-    ]
-    return " ".join([fit.model.name, *options]).replace(",)", ")").replace("'", "")
+    fits: dict[str, Fit]
 
 
 def _likelihood_row(fit: Fit, c_hat: float) -> Row:
@@ -114,7 +104,11 @@ def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
     members = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not members or not all(isinstance(fit, Fit) for fit in members):
         raise ModelError("compare takes a list or a dict of fits, or of posteriors.")
-    labels = list(map(str, fits)) if isinstance(fits, Mapping) else list(map(_label, members))
+    labels = (
+        list(map(str, fits))
+        if isinstance(fits, Mapping)
+        else [" ".join([fit.model.name, *fit.model.options()]) for fit in members]
+    )
     if len(set(labels)) < len(labels):
         labels = [f"{i}: {label}" for i, label in enumerate(labels, 1)]
     if len({hasattr(fit, "kernel") for fit in members}) > 1:
@@ -196,7 +190,7 @@ def compare(
     frame = pd.DataFrame([{"model": label, **row} for label, row in zip(named, rows, strict=True)])
     frame = frame.assign(delta=delta, weight=shares, status=[fit.status for fit in members])
     table = Comparison(frame.sort_values("delta", kind="stable").reset_index(drop=True))
-    table.criterion, table.warnings = criterion, tuple(warnings)
+    table.criterion, table.warnings, table.fits = criterion, tuple(warnings), named
     table.tests = None if c_hat is None else _ratio_tests(named, c_hat)
     table.averaged = None if c_hat is None else _averaged(members, shares, c_hat)
     return table

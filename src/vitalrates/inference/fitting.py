@@ -10,7 +10,7 @@ import numpy as np
 from vitalrates.data import Data
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.inference import assessment
-from vitalrates.inference.batching import Batch, keys_for, run, take, width_for
+from vitalrates.inference.batching import Batch, group_width, key_for, run, take, width_for
 from vitalrates.inference.maximum_likelihood import OPTIMISERS, Solution, maximise
 from vitalrates.model import Model
 from vitalrates.results import Fit, estimates_of
@@ -86,15 +86,19 @@ def _with_model_remarks(fit: Fit) -> Fit:
     return replace(fit, warnings=(*notes, *fit.warnings, *fit.model.warnings(fit)))
 
 
-def _estimate(static: tuple[Model, str], data: Any, key: Any, level: Any) -> Summary:
+def _estimate(static: tuple[Model, str], data: Any, index: Any, stream: Any, level: Any) -> Summary:
     model, method = static
-    return model.estimators()[method](model, key, data, level)
+    return model.estimators()[method](model, key_for(stream[0], stream[1], index), data, level)
 
 
-def estimate_batch(model: Model, method: str, batch: Batch, keys: Any, level: float) -> Summary:
-    """Run one of the model's own estimators."""
-    width = width_for(batch.size, model.batch_width)
-    return run(_estimate, (model, method), batch, (keys,), (level,), width=width, work="usual")
+def estimate_batch(
+    model: Model, method: str, batch: Batch, stream: tuple[int, int], indices: Any, level: float
+) -> Summary:
+    """Run one of the model's own estimators. Few use their keys, so these are made on demand."""
+    width = width_for(batch.size, group_width(model, batch[0]))
+    return run(
+        _estimate, (model, method), batch, (indices,), (np.array(stream), level), width=width
+    )
 
 
 def _result(model: Model, data: Any, summary: Summary, warnings: list[str], **fields: Any) -> Fit:
@@ -214,7 +218,7 @@ def fit(
                 _likelihood_fit(one, take(solutions, i), level, intervals, c_hat)
                 for i, one in enumerate(datasets)
             ]
-        summaries = estimate_batch(model, chosen, batch, keys_for(seed, 1, indices), level)
+        summaries = estimate_batch(model, chosen, batch, (seed, 1), indices, level)
         fits = []
         for i, one in enumerate(datasets):
             summary = take(summaries, i)

@@ -4,6 +4,7 @@ One compiled program settles the ordinary ones. Only those that it leaves in dou
 finer numerical resolution, to a first-order optimiser, or to a search for flat directions.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from vitalrates.inference import curvature
-from vitalrates.inference.batching import Batch, put, run, take, width_for
+from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
 from vitalrates.inference.identifiability import curvature_floor, examine
 from vitalrates.layout import Layout
 from vitalrates.model import Model
@@ -161,9 +162,14 @@ def _judge(model: Model, data: Any, solution: Solution, level: Array) -> Solutio
     )
 
 
+@partial(jax.jit, static_argnums=0)
+def _origin(model: Model, data: Any) -> Array:
+    return jnp.zeros(Layout(model, data).size)
+
+
 def coordinates(model: Model, data: Any) -> int:
     """How many free parameters there are."""
-    return jax.eval_shape(lambda data: jnp.zeros(Layout(model, data).size), data).shape[0]
+    return _origin.eval_shape(model, data).shape[0]
 
 
 def maximise(
@@ -180,7 +186,7 @@ def maximise(
     step more; a lone fit goes on to the limit of the arithmetic.
     """
     finer = {flag: model.finer(batch[0], is_strained=flag) for flag in (True, False)}
-    size = coordinates(model, batch[0])
+    size, widest = coordinates(model, batch[0]), group_width(model, batch[0])
 
     def will_refine(solution: Solution) -> np.ndarray:
         is_inaccurate = np.isfinite(solution.summary.log_likelihood) & ~(
@@ -193,7 +199,7 @@ def maximise(
         )
 
     def solve(part: Batch, optimiser: str) -> Solution:
-        width = width_for(part.size, model.batch_width)
+        width = width_for(part.size, widest)
         start: Any = np.full((part.size, size), np.nan)
         if optimiser in ("lbfgs", "adam") and size:
             start = run(_descend, (model, optimiser), part, width=width, work="brief")
@@ -210,7 +216,7 @@ def maximise(
         is_doubtful = solution.summary.status != Status.OK
         doubtful = np.flatnonzero(is_doubtful & ~will_refine(solution))
         if len(doubtful) and size:
-            width = width_for(len(doubtful), model.batch_width)
+            width = width_for(len(doubtful), widest)
             each = (take(solution, doubtful),)
             put(
                 solution,

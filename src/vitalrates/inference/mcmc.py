@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.inference.batching import Batch, put, run, take, width_for
+from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
 from vitalrates.inference.chains import Effort, Plan, Run, run_chains
 from vitalrates.inference.target import Mode, find_mode
 from vitalrates.layout import Layout, Names
@@ -144,7 +144,9 @@ def _run_kernel(
     """Repeat with more thinning while the diagnostics fail, unless the user set the length."""
     is_metropolis = isinstance(plan.kernel, str) and plan.kernel not in ("nuts", "independence")
     # NUTS chains wait for each other's longest trajectory, and independence is a batch already.
-    width = max(plan.model.batch_width // plan.chains, 1) if is_metropolis else 1
+    width = (
+        max(min(group_width(plan.model, batch[0]), 32) // plan.chains, 1) if is_metropolis else 1
+    )
     can_refine = plan.model.finer(batch[0], is_strained=True) is not None
     ones = np.ones(batch.size, int)
     # Beside compiling it, a lone independence sampler costs little: buy precise tails.
@@ -250,7 +252,7 @@ def _join(size: int, parts: list[tuple[np.ndarray, Sample]]) -> Sample:
 
 def sample_batch(model: Model, batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
     """Sample every posterior, at the first resolution from `model`'s upwards that covers it."""
-    width = width_for(batch.size, model.batch_width)
+    width = width_for(batch.size, group_width(model, batch[0]))
     mode = run(
         find_mode,
         model,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.errors import VitalratesError, check_choice
-from vitalrates.inference.batching import Batch, run
+from vitalrates.inference.batching import Batch, group_width, run
 from vitalrates.inference.mcmc import reported_draws, summarise_draws
 from vitalrates.layout import Layout, flatten_quantities
 from vitalrates.model import Model
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def _pointwise(model: Model, data: Any, positions: Array) -> tuple[Array, Array]:
     layout = Layout(model, model.prepare(data))
-    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=model.batch_width)
+    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=group_width(model, data))
     return terms, layout.terms(positions[0])[1]
 
 

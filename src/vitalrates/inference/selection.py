@@ -1,46 +1,23 @@
-"""`vitalrates.select`: choose among the terms of a model's formulas.
-
-Every subset is the full model with some coefficients held at zero, so all share one compiled
-program and are fitted in batches.
-"""
+"""`vitalrates.select`: choose among the terms of a model's formulas."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from scipy import linalg, special
 
 from vitalrates.errors import ModelError, check_choice
-from vitalrates.formulas import formula_terms
-from vitalrates.inference import curvature
-from vitalrates.inference.assessment import small_sample_penalty
-from vitalrates.inference.batching import Batch, run
+from vitalrates.formulas import formula_terms, split_formulas
 from vitalrates.inference.fitting import check_model, fit
-from vitalrates.layout import Layout
+from vitalrates.inference.subsets import Search, Term
 from vitalrates.model import Model, as_tuple
 from vitalrates.results import Fit
 from vitalrates.tables import frame_table, json_ready, printable
-from vitalrates_kernels.optimisers import free_part, newton
 
 MOST_TERMS = 12  # for all subsets
-Subset = frozenset["_Term"]
-
-
-class _Term(NamedTuple):
-    parameter: str
-    text: str
-
-    def contains(self, other: "_Term") -> bool:
-        """Whether this is an interaction that needs `other` in the model."""
-        return self.parameter == other.parameter and set(other.text.split(":")) < set(
-            self.text.split(":")
-        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -78,173 +55,28 @@ class Selection:
         return "\n\n".join([self._table(), *(f"Warning: {printable(w)}" for w in self.warnings)])
 
 
-def _fit_subset(model: Model, data: Any, projector: Array) -> tuple[Array, Array]:
-    """The maximum within a subspace (NaN if not reached), and how many directions are flat."""
-    layout = Layout(model, model.prepare(data))
-    inner, rest = (
-        curvature.of_likelihood(layout, is_observed=True),
-        jnp.eye(layout.size) - projector,
-    )
-
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = inner(projector @ x)
-        return value, projector @ gradient, projector @ hessian @ projector + rest
-
-    lower, upper = layout.bounds
-    found = newton(evaluate, projector @ layout.start(), lower=lower, upper=upper, tolerance=1e-10)
-    is_accurate = (
-        model.inaccuracy(layout.constrain(found.point.position), layout.data) < model.accuracy
-    )
-    flat = jnp.sum(jnp.linalg.eigvalsh(free_part(found.point.curvature, found.is_held)) < 1e-4)
-    return jnp.where((found.decrement < 1e-4) & is_accurate, -found.point.value, jnp.nan), flat
+def _sides(formulas: Iterable[str]) -> dict[str, list[str]]:
+    """The terms of each formula, by its parameter."""
+    formulas = list(formulas)
+    names = [formula.partition("~")[0].strip() for formula in formulas]
+    return {name: formula_terms(terms) for name, terms in split_formulas(formulas, names).items()}
 
 
-class _Search:
-    def __init__(self, full: Fit, written: dict[str, list[str]]) -> None:
-        self.full, self.layout = full, Layout(full.model, full.data)
-        self.constraints: dict[_Term, np.ndarray] = {}
-        for name, texts in written.items():
-            slot = self.layout.slots.get(name)
-            for text in texts:
-                if slot is None or slot.basis is None or text not in (slot.parameter.groups or ()):
-                    raise ModelError(
-                        f"{name} ~ {text} is not a plain regression term here. Use compare."
-                    )
-                rows = np.zeros((slot.size, self.layout.size))
-                rows[:, slot.place] = slot.basis
-                self.constraints[_Term(name, text)] = rows[
-                    np.array(slot.parameter.groups)[slot.first] == text
-                ]
-        self.terms = list(self.constraints)
-        self.results: dict[Subset, tuple[float, int, int]] = {}  # log likelihood, parameters, flat
-        self.path: list[dict[str, Any]] = []
+def _formula(name: str, texts: Sequence[str]) -> str:
+    terms = ["1" if "1" in texts else "0", *(text for text in texts if text != "1")]
+    return f"{name} ~ {' + '.join(terms).removeprefix('1 + ')}"
 
-    def label(self, subset: Iterable[_Term]) -> str:
-        is_single = len({term.parameter for term in self.terms}) == 1
-        return (
-            " + ".join(
-                t.text if is_single else f"{t.parameter}:{t.text}"
-                for t in self.terms
-                if t in subset
-            )
-            or "(none)"
-        )
 
-    def is_valid(self, subset: Subset) -> bool:
-        return all(
-            other in subset for term in subset for other in self.terms if term.contains(other)
-        )
-
-    def fit(self, subsets: Iterable[Subset]) -> None:
-        new, size = [s for s in dict.fromkeys(subsets) if s not in self.results], self.layout.size
-        if not new:
-            return
-        held = [
-            np.vstack(
-                [np.zeros((0, size)), *(self.constraints[t] for t in self.terms if t not in s)]
-            )
-            for s in new
-        ]
-        bases = [
-            linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T)
-            if len(rows)
-            else rows.T
-            for rows in held
-        ]
-        projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
-        batch, width = Batch.repeat(self.full.data, len(new)), min(8, self.full.model.batch_width)
-        heights, flats = run(_fit_subset, self.full.model, batch, (projectors,), width=width)
-        for subset, height, flat, rows in zip(new, heights, flats, held, strict=True):
-            self.results[subset] = float(height), size - len(rows), int(flat)
-
-    def tests(self, step: str, current: Subset, terms: Iterable[_Term]) -> dict[_Term, float]:
-        """The p-value of adding each term that is out, or dropping each that is in."""
-        terms = [term for term in terms if self.is_valid(current ^ {term})]
-        self.fit([current, *(current ^ {term} for term in terms)])
-        values = {}
-        for term in terms:
-            (small, fewer, _), (large, more, _) = (
-                self.results[current - {term}],
-                self.results[current | {term}],
-            )
-            if np.isnan(small + large):
-                raise ModelError(
-                    f"The model {self.label(current)}, with or without {term.text}, did not "
-                    "converge. Leave that term out."
-                )
-            statistic = max(2 * (large - small), 0.0)
-            values[term] = float(special.chdtrc(more - fewer, statistic)) if more > fewer else 1.0
-            self.path.append(
-                {
-                    "step": step,
-                    "model": self.label(current),
-                    "term": self.label([term]),
-                    "test": "drop" if term in current else "add",
-                    "chi_square": statistic,
-                    "df": more - fewer,
-                    "p_value": values[term],
-                    "action": "",
-                }
-            )
-        return values
-
-    def mark(self, term: _Term, action: str) -> None:
-        next(row for row in reversed(self.path) if row["term"] == self.label([term]))["action"] = (
-            action
-        )
-
-    def stepwise(self, forced: Subset, alpha: float) -> Subset:
-        """Screen singly, prune the joint fit, offer the rest, then recheck every drop and add."""
-        free = [term for term in self.terms if term not in forced]
-        passed = [term for term, p in self.tests("screen", forced, free).items() if p < alpha]
-        for term in passed:
-            self.mark(term, "passes")
-        current = forced | set(passed)
-
-        def move(step: str, is_drop: bool) -> bool:
-            nonlocal current
-            values = self.tests(
-                step, current, [term for term in free if (term in current) == is_drop]
-            )
-            term = (max if is_drop else min)(values, key=values.__getitem__, default=None)
-            if term is None or (values[term] < alpha) == is_drop:
-                return False
-            self.mark(term, "dropped" if is_drop else "added")
-            current ^= {term}
-            return True
-
-        while move("prune", True):
-            pass
-        while move("offer", False):
-            pass
-        # Each move improves the likelihood less a fixed cost for each term, so this ends.
-        while move("recheck", True) or move("recheck", False):
-            pass
-        return current
-
-    def table(self, criterion: str) -> pd.DataFrame:
-        size, rows = self.full.statistics["sample_size"], []
-        ridges = self.layout.size - self.full.statistics["parameters"]
-        for subset, (height, count, flat) in self.results.items():
-            count -= min(flat, ridges)
-            rows.append(
-                {
-                    "terms": self.label(subset),
-                    "parameters": count,
-                    "log_likelihood": height,
-                    "aic": 2 * (count - height),
-                    "aicc": small_sample_penalty(count, size) - 2 * height,
-                    "bic": count * np.log(size) - 2 * height,
-                    "status": "not_converged" if np.isnan(height) else "flat" if flat else "ok",
-                }
-            )
-        frame = pd.DataFrame(rows)
-        if frame[criterion].isna().all():
-            raise ModelError(f"No subset has an {criterion}. Try fewer terms, or --criterion aic.")
-        delta = frame[criterion] - frame[criterion].min()
-        return frame.assign(
-            delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum()
-        ).sort_values("delta", kind="stable")
+def _union(listed: list[dict[str, list[str]]]) -> dict[str, list[str]]:
+    """The formulas that every candidate is nested in."""
+    if any(one.keys() != listed[0].keys() for one in listed):
+        raise ModelError("Give every candidate a formula for the same parameters.")
+    if any("1" not in texts for one in listed for texts in one.values()):
+        raise ModelError("Every candidate needs its intercept. For others, use compare.")
+    return {
+        name: formula_terms(" + ".join(dict.fromkeys(t for one in listed for t in one[name])))
+        for name in listed[0]
+    }
 
 
 def select(
@@ -252,6 +84,7 @@ def select(
     data: Any,
     *,
     search: str = "stepwise",
+    candidates: Sequence[Any] = (),
     force: Sequence[str] = (),
     alpha: float = 0.1,
     criterion: str = "aicc",
@@ -263,6 +96,8 @@ def select(
     Args:
         search: "stepwise", by likelihood-ratio tests at the level `alpha` (Collett 1994), or "all"
             subsets, ranked by `criterion` ("aicc", "aic" or "bic").
+        candidates: in place of a search, rank just these. Each is a formula, or a list of formulas
+            for different parameters. `model`'s own formulas are then common to all.
         force: terms that every model keeps, as `"hb"` or `"hazard:hb"`.
     """
     check_model(model)
@@ -270,10 +105,13 @@ def select(
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
     if not 0 < alpha < 1:
         raise ModelError(f"alpha lies between 0 and 1, as in 0.1, not {alpha}.")
-    sides = {
-        left.strip(): formula_terms(right)
-        for left, _, right in (f.partition("~") for f in model.formulas)
-    }
+    sides, listed = _sides(model.formulas), [_sides(as_tuple(one)) for one in candidates]
+    if listed:
+        if force or search != "stepwise":
+            raise ModelError("A list of candidates takes neither --search nor --force.")
+        listed = [sides | one for one in listed]
+        sides = _union(listed)
+        model = model.replace(formulas=[_formula(name, texts) for name, texts in sides.items()])
     written = {name: [text for text in texts if text != "1"] for name, texts in sides.items()}
     count = sum(map(len, written.values()))
     if not count:
@@ -291,7 +129,7 @@ def select(
         )
 
     with jax.enable_x64(True):
-        state = _Search(full, written)
+        state = Search(full, written)
         wanted = [name.replace(" ", "") for name in as_tuple(force)]
         spellings = {
             t: [s.replace(" ", "") for s in (t.text, f"{t.parameter}:{t.text}")]
@@ -302,7 +140,10 @@ def select(
         forced = frozenset(t for t, pair in spellings.items() if set(pair) & set(wanted))
         forced |= {other for term in forced for other in state.terms if term.contains(other)}
         free = [term for term in state.terms if term not in forced]
-        if search == "stepwise":
+        if listed:
+            state.fit(map(state.subset, listed))
+            chosen = state.best(criterion)
+        elif search == "stepwise":
             chosen = state.stepwise(forced, alpha)
             state.fit([chosen])
         else:
@@ -310,13 +151,10 @@ def select(
                 forced | set(some) for n in range(len(free) + 1) for some in combinations(free, n)
             )
             state.fit(filter(state.is_valid, subsets))
-            chosen = list(state.results)[state.table(criterion).index[0]]
+            chosen = state.best(criterion)
 
     formulas = tuple(
-        f"{name} ~ "
-        + " + ".join(
-            ["1" if "1" in texts else "0", *(t for t in texts if _Term(name, t) in chosen)]
-        ).removeprefix("1 + ")
+        _formula(name, [t for t in texts if t == "1" or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
     final, models = (

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.inference.batching import Batch, key_for, run
 from vitalrates.layout import Layout
 from vitalrates.model import Model
 from vitalrates.parameters import Params
@@ -58,8 +58,8 @@ def cheapest_resolution(model: Model, params: Params, design: Any) -> Model:
     return model
 
 
-def _replicate(model: Model, design: Any, key: Any, params: Params) -> tuple:
-    data = model.simulate(key, params, design)
+def _replicate(model: Model, design: Any, index: Any, seed: Any, params: Params) -> tuple:
+    data = model.simulate(key_for(seed, 0, index), params, design)
     leaves, structure = jax.tree.flatten(data)
     known = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(design))}
     form = _Form(structure, tuple(known.get(id(leaf)) for leaf in leaves))
@@ -73,9 +73,8 @@ def simulate_batch(
 ) -> tuple[Batch, dict[str, np.ndarray]]:
     """The data sets with these numbers, and each one's true quantities by name."""
     designs = Batch.repeat(design, len(indices))
-    keys = keys_for(seed, 0, indices)
     form, fresh, names, truth = run(
-        _replicate, model, designs, (keys,), (params,), width=width, work="brief"
+        _replicate, model, designs, (indices,), (seed, params), width=width, work="brief"
     )
     new = iter(fresh)
     arrays = tuple(

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from vitalrates.inference.priors import slot_priors, support
 from vitalrates.layout import Layout, Slot
 from vitalrates.model import Model
 from vitalrates.parameters import LINKS, Params
+from vitalrates_kernels.elementary import softplus
 from vitalrates_kernels.optimisers import laplace_factor, newton
 
 _FAR = 1e6  # stands for an infinite limit
@@ -76,9 +76,7 @@ class Target(Layout):
 
     def _overshoot(self, z: Array) -> tuple[Array, Array]:
         (low, high), inner = self._walls, z[self._walled]
-        return jax.nn.softplus(self._sharpness * (low - inner)), jax.nn.softplus(
-            self._sharpness * (inner - high)
-        )
+        return softplus(self._sharpness * (low - inner)), softplus(self._sharpness * (inner - high))
 
     def _merged(self, x: Array, walled: Array) -> Array:
         """`x` with new values for the walled coordinates. A scatter would be slow under vmap."""

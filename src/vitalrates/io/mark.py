@@ -2,10 +2,14 @@
 
 import os
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
 
 from vitalrates.errors import DataError
 from vitalrates.io.sources import decode, read_bytes
+from vitalrates.io.table import Table
 
 _TOKEN = re.compile(r"/\*(.*?)\*/|(/\*)|(;)|((?:[^\s;/]|/(?!\*))+)|(\n)", re.S)
 
@@ -61,3 +65,10 @@ def read_records(source: Any) -> list[Record] | None:
     is_keyword = re.match(r"\s*(nest\s+survival|recovery\s+matrix)", bare, re.I)
     is_history = re.match(r"\s*[\d.]+\s+[-+\d.\seE]+;", bare)
     return parse_records(text, str(source)) if is_keyword or is_history else None
+
+
+def records_table(names: Sequence[str], rows: Sequence[tuple[Record, Sequence[str]]]) -> Table:
+    """Each row of cells comes with its record, so that errors name the line of the file."""
+    cells = np.array([cells for _, cells in rows], object)
+    lines = np.array([record.line for record, _ in rows])
+    return Table(rows[0][0].source, list(names), cells, lines, decimal=".")

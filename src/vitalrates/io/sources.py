@@ -5,7 +5,10 @@ import csv
 import datetime
 import io
 import os
+import re
+import zipfile
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +17,7 @@ import pandas as pd
 
 from vitalrates.errors import DataError, choices_hint
 
-MOST_BYTES = 500 * 2**20
+MOST_BYTES, MOST_CELLS = 500 * 2**20, 30_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,6 +45,26 @@ def read_bytes(path: Any) -> bytes:
     if len(content) > MOST_BYTES:
         raise DataError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MiB. Split it.")
     return content
+
+
+def _check_cells(count: int, name: str, remedy: str = "Split it, or drop unused columns.") -> None:
+    if count > MOST_CELLS:
+        raise DataError(f"{name} has {count:,} cells, over the limit of {MOST_CELLS:,}. {remedy}")
+
+
+def _check_workbook(content: bytes, name: str) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell far away could fill the memory."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 4 * MOST_BYTES:
+            raise DataError(f"{name} is too large once unpacked. Save the table as CSV.")
+        for entry in archive.namelist():
+            with archive.open(entry) as file:
+                extent = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,7})"', file.read(4000))
+            if extent:
+                width = sum((c - 64) * 26**i for i, c in enumerate(extent[1][::-1]))
+                corner = (extent[1] + extent[2]).decode()
+                remedy = f"Delete the unused rows and columns up to {corner}, or save it as CSV."
+                _check_cells(width * int(extent[2]), name, remedy)
 
 
 def decode(content: bytes, name: str) -> str:
@@ -85,6 +108,8 @@ def text_grid(text: str, name: str) -> Grid:
         delimiter = _delimiter([s for s in lines[:200] if s.strip() and not s.startswith("#")])
     if delimiter == " ":
         lines = [line.strip() for line in lines]
+    else:
+        _check_cells(text.count(delimiter) + len(lines), name)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     rows, numbers, first = [], [], 1
     try:
@@ -96,6 +121,7 @@ def text_grid(text: str, name: str) -> Grid:
             first = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"{name}, row {first}: {error}. Check the quotation marks.") from None
+    _check_cells(len(rows) * max(map(len, rows), default=0), name)
     return Grid(name, rows, numbers, delimiter)
 
 
@@ -119,6 +145,7 @@ def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
 def _workbook_grids(content: bytes, name: str, sheet: str | None) -> list[Grid]:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    _check_workbook(content, name)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:
@@ -148,8 +175,14 @@ def load_grids(source: Any, sheet: str | None = None) -> list[Grid]:
     if is_frame:
         return [frame_grid(source, name)]
     if content.startswith(b"PAR1"):
+        from pyarrow.parquet import read_metadata
+
         try:
+            size = read_metadata(io.BytesIO(content))
+            _check_cells(size.num_rows * size.num_columns, name)
             return [frame_grid(pd.read_parquet(io.BytesIO(content)), name)]
+        except DataError:
+            raise
         except (OSError, ValueError) as error:
             raise DataError(f"Cannot open {name} as Parquet ({error}). Write it again.") from None
     return [text_grid(decode(content, name), name)]

@@ -239,18 +239,7 @@ def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadO
     `roles` are the columns that the family knows, aliases included. They locate the header, and
     the sheet of a workbook.
     """
-    for option in options:
-        check_choice("reading option", option, ReadOptions.__annotations__)
-    renamed = dict(options.get("columns") or {})
-    by_normal = {normal(role): role for role in roles}
-    for role in renamed:
-        if normal(role) not in by_normal:
-            raise DataError(f"--column: there is no role {role!r}. {choices_hint(role, roles)}")
-    decimal, date_order = options.get("decimal"), options.get("date_order")
-    check_choice("decimal mark", decimal or ".", ".,")
-    check_choice("date order", date_order or "dmy", ("dmy", "mdy"))
-
-    expected = [*roles, *renamed.values()]
+    expected = [*roles, *(options.get("columns") or {}).values()]
     grids = load_grids(source, options.get("sheet"))
     grids = [grid for grid in grids if any(map(any, grid.rows))] or grids[:1]
     if len(grids) > 1:
@@ -268,9 +257,22 @@ def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadO
         np.array(numbers),
         tuple(notes),
         delimiter=grids[0].delimiter,
-        decimal=decimal,
-        date_order=date_order,
     )
+    return with_options(table, roles, options)
+
+
+def with_options(table: Table, roles: Collection[str], options: ReadOptions) -> Table:
+    """`table` with its conventions set, its rows chosen and its roles assigned."""
+    for option in options:
+        check_choice("reading option", option, ReadOptions.__annotations__)
+    renamed, by_normal = options.get("columns") or {}, {normal(role): role for role in roles}
+    for role in renamed:
+        if normal(role) not in by_normal:
+            raise DataError(f"--column: there is no role {role!r}. {choices_hint(role, roles)}")
+    decimal, date_order = options.get("decimal") or table.decimal, options.get("date_order")
+    check_choice("decimal mark", decimal or ".", ".,")
+    check_choice("date order", date_order or "dmy", ("dmy", "mdy"))
+    table = replace(table, decimal=decimal, date_order=date_order)
     for column, wanted in (options.get("where") or {}).items():
         table = table.where(column, wanted)
     found = {
@@ -280,11 +282,19 @@ def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadO
     return replace(table, roles=found)
 
 
+def each_group(table: Table, build: Callable[[Table], T], by: str | None) -> Any:
+    """`build` the data set or, with `by`, a dict of them."""
+    return {group: build(part) for group, part in table.split(by).items()} if by else build(table)
+
+
 def read_table(
     source: Any, roles: Collection[str], build: Callable[[Table], T], **options: Unpack[ReadOptions]
 ) -> Any:
-    """`build` the data set from a file or, with `by`, a dict of them."""
-    table = load_table(source, roles, **options)
-    if by := options.get("by"):
-        return {group: build(part) for group, part in table.split(by).items()}
-    return build(table)
+    return each_group(load_table(source, roles, **options), build, options.get("by"))
+
+
+def design_table(columns: Any, rows: int, unit: str) -> Table:
+    """A design's covariates, from a DataFrame or a dict of columns."""
+    if any(np.shape(columns[name]) != (rows,) for name in columns):
+        raise DataError(f"Each covariate needs {rows} values, one for each {unit}.")
+    return load_table(pd.DataFrame(columns))

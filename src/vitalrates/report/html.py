@@ -1,7 +1,6 @@
 """One page, which needs no network, for fits, a comparison or a study. Users' text is escaped."""
 
 import base64
-import inspect
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +11,10 @@ from typing import Any
 import jinja2
 
 from vitalrates import __version__
+from vitalrates.report import methods
 from vitalrates.results import Fit
 from vitalrates.studies.result import Study
-from vitalrates.tables import format_value
+from vitalrates.tables import format_value, json_ready
 
 _STATUSES = {
     "ok": "The fit succeeded.",
@@ -32,6 +32,7 @@ class Section:
     rows: Sequence[Mapping[str, Any]] = ()
     warnings: Sequence[str] = ()
     image: str = ""
+    references: Sequence[str] = ()
 
 
 def _image(plot: Any) -> str:
@@ -40,84 +41,66 @@ def _image(plot: Any) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _methods(fit: Fit) -> str:
-    model = inspect.cleandoc(type(fit.model).__doc__ or "").split("Args:")[0].replace("`", "")
-    level = f"{100 * fit.level:g}%"
-    if hasattr(fit, "kernel"):
-        run = fit.statistics
-        method = (
-            f"The posterior was sampled by the {fit.kernel} kernel, in {run['chains']} chains of "
-            f"{run['draws']} draws thinned by {run['thin']}. Estimates are posterior means, with "
-            f"equal-tailed {level} intervals. Convergence was judged by rank-normalised split "
-            "R-hat and effective sample size (Vehtari and others 2021)."
-        )
-    elif "intervals" in fit.statistics:
-        kind = (
-            "profile-likelihood"
-            if fit.statistics["intervals"] == "profile"
-            else "Wald (on the link scale)"
-        )
-        method = (
-            "Parameters were estimated by maximum likelihood, with standard errors from the "
-            f"observed information and the delta method, and {level} {kind} intervals."
-        )
-        if "c_hat" in fit.statistics:
-            method += (
-                f" Variances were multiplied by {fit.statistics['c_hat']:.3g} for overdispersion."
-            )
-    else:
-        method = f"Estimates are by the {fit.method} method, with {level} intervals."
-    return f"{model} {method} The analysis used vitalrates {__version__}."
+def _methods(prefix: str, text: str) -> Section:
+    text += f" The analysis used vitalrates {__version__}."
+    return Section(f"{prefix}Methods", text, references=methods.references(text))
+
+
+def _pairs(values: Mapping[str, Any], heading: str) -> list[dict[str, Any]]:
+    return [{heading: key.replace("_", " "), "value": value} for key, value in values.items()]
+
+
+def _data(fit: Fit, prefix: str) -> Section:
+    summary = {key: format_value(value) for key, value in json_ready(fit.data.summary()).items()}
+    return Section(f"{prefix}Data", rows=_pairs(summary, "item"))
 
 
 def fit_sections(fit: Fit, prefix: str = "") -> Iterator[Section]:
+    yield _data(fit, prefix)
     yield Section(f"{prefix}Estimates", _STATUSES[fit.status], fit._rows(), fit.warnings)
     if fit.succeeded:
         yield Section(f"{prefix}The fit", image=_image(fit.plot))
-    numbers = {
-        "rows of data": len(fit.data.weight),
-        "log likelihood": fit.log_likelihood,
-        **fit.statistics,
-    }
-    rows = [
-        {"statistic": k.replace("_", " "), "value": v}
-        for k, v in numbers.items()
-        if isinstance(v, int | float) and v == v
-    ]
-    yield Section(f"{prefix}Data and diagnostics", rows=rows)
+    if numbers := fit._numbers():
+        yield Section(f"{prefix}Diagnostics", rows=_pairs(numbers, "statistic"))
     if hasattr(fit, "priors"):
         yield Section(
             f"{prefix}Priors", rows=[{"parameter": k, "prior": v} for k, v in fit.priors.items()]
         )
         if fit.status != "failed":
             yield Section(f"{prefix}Chains", image=_image(partial(fit.plot, kind="trace")))  # type: ignore[call-arg]
-    yield Section(f"{prefix}Methods", _methods(fit))
+    yield _methods(prefix, f"{methods.model_text(fit)} {methods.method_text(fit)}")
 
 
 def comparison_sections(table: Any, prefix: str = "") -> Iterator[Section]:
+    best = table.fits[table["model"][0]]
+    warnings = [f"{label}: {text}" for label, fit in table.fits.items() for text in fit.warnings]
+    yield _data(best, prefix)
     text = f"Ranked by {table.criterion}; smaller is better."
-    yield Section(f"{prefix}Models", text, table.to_dict("records"), table.warnings)
-    if table.tests is not None:
-        yield Section(
-            f"{prefix}Likelihood-ratio tests",
-            "Valid only for nested pairs.",
-            table.tests.to_dict("records"),
-        )
-        text = "With unconditional standard errors (Burnham and Anderson 2004)."
+    yield Section(f"{prefix}Models", text, table.to_dict("records"), [*table.warnings, *warnings])
+    if table.tests is not None and len(table.tests):
+        text = "Valid only for nested pairs."
+        yield Section(f"{prefix}Likelihood-ratio tests", text, table.tests.to_dict("records"))
+    if table.averaged is not None and len(table.averaged):
+        text = "Standard errors allow for the uncertainty about the model."
         yield Section(f"{prefix}Model-averaged estimates", text, table.averaged.to_dict("records"))
+    yield Section(f"{prefix}The best model", table["model"][0], best._rows(), (), _image(best.plot))
+    ranking = f"{len(table)} candidates were ranked by {table.criterion}, and this was the best."
+    yield _methods(prefix, f"{methods.model_text(best)} {methods.method_text(best)} {ranking}")
 
 
 def study_sections(study: Any) -> Iterator[Section]:
     yield Section("How the fits ended", rows=study.statuses, warnings=study.warnings)
     if study.performance:
         yield Section("Bias and coverage", image=_image(study.plot))
-    text = (
-        f"From up to {study.replicates:,} replicates a scenario, with the seed {study.seed}. "
-        "Measures and their Monte Carlo standard errors (mcse) follow Morris, White and Crowther "
-        "(2019)."
-    )
     keys = dict.fromkeys(key for row in study.performance for key in row)
-    yield Section("Performance", text, [keys | row for row in study.performance])
+    yield Section("Performance", rows=[keys | row for row in study.performance])
+    yield _methods(
+        "",
+        f"Up to {study.replicates:,} data sets were simulated for each scenario, with the seed "
+        f"{study.seed}, and each was fitted by every method. Intervals are at the "
+        f"{100 * study.level:g}% level. The measures and their Monte Carlo standard errors (mcse) "
+        "follow Morris and others 2019. Replicates without an estimate are counted as failed.",
+    )
 
 
 def sections(result: Any, prefix: str) -> Iterator[Section]:

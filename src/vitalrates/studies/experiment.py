@@ -10,7 +10,7 @@ import numpy as np
 from vitalrates.catalogue import Scenario
 from vitalrates.data import fingerprint, with_host_fields
 from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference.batching import Batch, keys_for, take
+from vitalrates.inference.batching import Batch, group_width, keys_for, numbers_in, take
 from vitalrates.inference.fitting import estimate_batch, methods_of
 from vitalrates.inference.maximum_likelihood import maximise
 from vitalrates.inference.simulation import cheapest_resolution, simulate_batch, true_params
@@ -19,6 +19,9 @@ from vitalrates.summary import Summary
 
 # By method: the estimates for some replicates, and their true values, (replicate, quantity)
 Chunk = dict[str, tuple[Summary, np.ndarray]]
+
+
+_CHUNK_NUMBERS = 2**24  # in the data sets that are in memory at once
 
 
 class _Method(NamedTuple):
@@ -68,14 +71,17 @@ class Experiment:
     @property
     def chunk_size(self) -> int:
         """Enough replicates to fill the compiled groups, and few enough to save often."""
+        width = min(group_width(method.model, self.design) for method in self.methods.values())
         if any(method.kind == "sampler" for method in self.methods.values()):
-            return 128
-        return max(1024, 16 * min((m.model.batch_width for m in self.methods.values()), default=0))
+            wanted = 128
+        else:
+            wanted = max(1024, min(16 * width, 16_384)) if not self.model.is_costly else 64
+        return min(wanted, max(_CHUNK_NUMBERS // numbers_in(self.design) // width, 1) * width)
 
     def simulate(
         self, indices: np.ndarray, width: int | None = None
     ) -> tuple[Batch, dict[str, np.ndarray]]:
-        width = width or 4 * self.model.batch_width
+        width = width or min(4 * group_width(self.model, self.design), 8192)
         return simulate_batch(self.model, self.params, self.design, self.seed, indices, width=width)
 
     def dataset(self, replicate: int) -> Any:
@@ -112,22 +118,23 @@ class Experiment:
     def _fit(self, label: str, batch: Batch, indices: np.ndarray) -> Summary:
         model, name, kind, priors, design = self.methods[label]
         batch = batch if design is None else self._rebound(batch, design)
-        keys = keys_for(self.seed, zlib.crc32(label.encode()), indices)
+        stream, count = (self.seed, zlib.crc32(label.encode())), len(indices)
         if kind == "sampler":
             from vitalrates.inference.mcmc import Settings, sample_batch
 
             settings = Settings(kernel=name, priors=priors, level=self.level, is_study=True)
-            return sample_batch(model, batch, keys, settings).summary
+            return sample_batch(model, batch, keys_for(*stream, indices), settings).summary
         # Fill out a short last chunk, or it would go through a program of its own.
-        least = 4 * model.batch_width if indices[0] >= 4 * model.batch_width else 0
+        least = min(4 * group_width(model, batch[0]), 128)
+        least *= indices[0] >= least
         if batch.size < least:
             filled = np.resize(np.arange(batch.size), least)
-            batch, keys = batch.take(filled), keys[filled]
+            batch, indices = batch.take(filled), indices[filled]
         if kind == "likelihood":
             summary = maximise(model, batch, level=self.level, is_study=True).summary
         else:
-            summary = estimate_batch(model, name, batch, keys, self.level)
-        return take(summary, slice(len(indices)))
+            summary = estimate_batch(model, name, batch, stream, indices, self.level)
+        return take(summary, slice(count))
 
     def run(self, indices: np.ndarray) -> Chunk:
         """The methods share each data set, so differences between them are paired."""

@@ -17,7 +17,7 @@ _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of 
 
 def usable(summary: Summary) -> np.ndarray:
     """(replicate, quantity): whether there is an estimate."""
-    has_result = (summary.status < Status.NOT_CONVERGED)[:, None]
+    has_result = (summary.status < int(Status.NOT_CONVERGED))[:, None]
     return (
         has_result
         & ((summary.flag == int(Flag.ESTIMATED)) | (summary.flag == int(Flag.AT_EDGE)))
@@ -26,24 +26,24 @@ def usable(summary: Summary) -> np.ndarray:
 
 
 class Moments:
-    """The count, mean and variance of each column, without its NaNs, merged chunk by chunk."""
+    """The count, mean and variance of each quantity's values, merged chunk by chunk."""
 
     def __init__(self, size: int) -> None:
         self.count, self._mean, self._squares = np.zeros((3, size))
 
-    def add(self, values: np.ndarray) -> None:
-        count, mean, within = np.zeros((3, values.shape[1]))
-        # NumPy reduces a contiguous column far faster than it does a tall array's first axis.
-        for i, column in enumerate(np.ascontiguousarray(values.T, float)):
-            if np.isnan(total := column.sum()):
-                column = column[~np.isnan(column)]
-                total = column.sum()
-            count[i], mean[i] = len(column), total / max(len(column), 1)
-            centred = column - mean[i]
-            within[i] = np.einsum("i,i", centred, centred)
-        shift, share = mean - self._mean, count / np.maximum(self.count + count, 1)
-        self._squares = self._squares + within + shift**2 * self.count * share
-        self._mean, self.count = self._mean + shift * share, self.count + count
+    def add(self, quantity: int, values: np.ndarray) -> None:
+        """NaNs are left out."""
+        if np.isnan(total := values.sum()):
+            values = values[~np.isnan(values)]
+            total = values.sum()
+        if not len(values):
+            return
+        centred, before = values - total / len(values), self.count[quantity]
+        shift = total / len(values) - self._mean[quantity]
+        share = len(values) / (before + len(values))
+        self._squares[quantity] += np.einsum("i,i", centred, centred) + shift**2 * before * share
+        self._mean[quantity] += shift * share
+        self.count[quantity] += len(values)
 
     @property
     def mean(self) -> np.ndarray:
@@ -58,6 +58,25 @@ class Moments:
         return self.sd / np.sqrt(self.count)
 
 
+class Share:
+    """How often something happened, for each quantity."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self.hits = np.zeros((2, size), int)
+
+    def add(self, quantity: int, is_hit: np.ndarray, is_counted: np.ndarray) -> None:
+        self.count[quantity] += np.count_nonzero(is_counted)
+        self.hits[quantity] += np.count_nonzero(is_hit & is_counted)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.hits / self.count
+
+    @property
+    def mean_error(self) -> np.ndarray:
+        return np.sqrt(self.mean * (1 - self.mean) / self.count)
+
+
 class Tally:
     """The running record of one method in one scenario."""
 
@@ -66,15 +85,11 @@ class Tally:
         self.replicates = 0
         self.statuses = np.zeros(len(Status), int)
         self.truth, self.estimate, self.error = Moments(size), Moments(size), Moments(size)
-        self.squared_error, self.variance, self.covered = (
-            Moments(size),
-            Moments(size),
-            Moments(size),
-        )
+        self.squared_error, self.variance = Moments(size), Moments(size)
+        self.covered, self.rejected = Share(size), Share(size)
         self.at_edge, self.fixed = np.zeros((2, size), int)
         self.ess: np.ndarray | None = None
         self.null = np.array([(null or {}).get(name, np.nan) for name in names], float)
-        self.rejected = Moments(size)
         self.first = np.zeros((4, 0, size), np.float32)  # error, SE and limits, for zip plots
 
     @np.errstate(all="ignore")
@@ -82,44 +97,44 @@ class Tally:
         """Take in a chunk: arrays (replicate, quantity)."""
         self.replicates += len(summary.status)
         self.statuses += np.bincount(summary.status, minlength=len(Status))
-        # Column-major, so that each quantity is contiguous.
-        columns = ("estimate", "se", "lower", "upper", "flag")
-        summary = summary._replace(**{k: np.asfortranarray(getattr(summary, k)) for k in columns})
-        truth, is_used = np.asfortranarray(truth), usable(summary)
-        estimate = np.where(is_used, summary.estimate, np.nan)
-        self.truth.add(truth)
-        self.estimate.add(estimate)
-        self.error.add(estimate - truth)
-        self.squared_error.add(np.square(estimate - truth))
-        self.variance.add(np.where(is_used & np.isfinite(summary.se), summary.se**2, np.nan))
-        # An estimate on an edge that has no interval is a miss, not a case to leave out.
-        is_edge = is_used & (summary.flag == Flag.AT_EDGE)
-        has_interval = ~np.isnan(summary.lower) | ~np.isnan(summary.se) | is_edge
-        is_covered = (summary.lower <= truth) & (truth <= summary.upper)
-        self.covered.add(np.where(is_used & has_interval & ~np.isnan(truth), is_covered, np.nan))
-        self.at_edge += is_edge.sum(axis=0)
-        self.fixed += (summary.flag == Flag.FIXED).sum(axis=0)
-        if not np.isnan(self.null).all():
-            is_rejected = (self.null < summary.lower) | (summary.upper < self.null)
-            self.rejected.add(
-                np.where(is_used & has_interval & ~np.isnan(self.null), is_rejected, np.nan)
-            )
+        is_used = usable(summary)
+        for i in range(len(self.names)):
+            # NumPy is far quicker on one contiguous column than on a tall, narrow array.
+            columns = (is_used, truth, *summary[1:6])
+            self._add_quantity(i, *(np.ascontiguousarray(column[:, i]) for column in columns))
         if room := _KEPT - self.first.shape[1]:
-            parts = estimate - truth, summary.se, summary.lower - truth, summary.upper - truth
-            self.first = np.concatenate(
-                [self.first, np.stack([p[:room] for p in parts])], axis=1, dtype=np.float32
-            )
-        replicate, quantity = np.nonzero(summary.ess >= 1)
-        if len(replicate):
+            estimate, se, lower, upper, truth = (part[:room] for part in (*summary[1:5], truth))
+            error = np.where(is_used[:room], estimate - truth, np.nan)
+            parts = np.stack([error, se, lower - truth, upper - truth])
+            self.first = np.concatenate([self.first, parts], axis=1, dtype=np.float32)
+        if (is_sampled := summary.ess >= 1).any():
             if self.ess is None:
                 self.ess = np.zeros((len(self.names), _ESS_BINS), np.int32)
-            bins = (np.log(summary.ess[replicate, quantity]) * _ESS_BINS_PER_LOG).astype(int)
-            np.add.at(self.ess, (quantity, np.minimum(bins, _ESS_BINS - 1)), 1)
+            bins = (np.log(summary.ess[is_sampled]) * _ESS_BINS_PER_LOG).astype(int)
+            np.add.at(self.ess, (np.nonzero(is_sampled)[1], np.minimum(bins, _ESS_BINS - 1)), 1)
+
+    def _add_quantity(self, i: int, is_used: np.ndarray, truth: np.ndarray, *columns: Any) -> None:
+        self.truth.add(i, truth)
+        self.fixed[i] += np.count_nonzero(columns[-1] == int(Flag.FIXED))
+        if not is_used.all():
+            truth, columns = truth[is_used], tuple(column[is_used] for column in columns)
+        estimate, se, lower, upper, flag = columns
+        self.estimate.add(i, estimate)
+        self.error.add(i, error := estimate - truth)
+        self.squared_error.add(i, error * error)
+        self.variance.add(i, np.square(se[np.isfinite(se)]))
+        # An estimate on an edge that has no interval is a miss, not a case to leave out.
+        is_edge = flag == int(Flag.AT_EDGE)
+        has_interval = ~np.isnan(lower) | ~np.isnan(se) | is_edge
+        self.at_edge[i] += np.count_nonzero(is_edge)
+        self.covered.add(i, (lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth))
+        if not np.isnan(null := self.null[i]):
+            self.rejected.add(i, (null < lower) | (upper < null), has_interval)
 
     @np.errstate(all="ignore")
     def rows(self) -> list[dict[str, Any]]:
         """A row for each quantity that the model does not fix."""
-        used, coverage = self.estimate.count, self.covered.mean
+        used = self.estimate.count
         model_se, rmse = np.sqrt(self.variance.mean), np.sqrt(self.squared_error.mean)
         # Where the target is itself random, the spread that matters is that of the error.
         empirical_se = np.where(self.truth.count > 0, self.error.sd, self.estimate.sd)
@@ -135,18 +150,16 @@ class Tally:
             "model_se_mcse": self.variance.mean_error / (2 * model_se),
             "rmse": rmse,
             "rmse_mcse": self.squared_error.mean_error / (2 * rmse),
-            "coverage": coverage,
-            "coverage_mcse": np.sqrt(coverage * (1 - coverage) / self.covered.count),
-            "coverage_of_all": coverage * self.covered.count / self.replicates,
+            "coverage": self.covered.mean,
+            "coverage_mcse": self.covered.mean_error,
+            "coverage_of_all": np.where(
+                self.covered.count, self.covered.hits / self.replicates, np.nan
+            ),
             "failed": self.replicates - used.astype(int),
             "boundary": self.at_edge,
         }
         if not np.isnan(self.null).all():
-            rate = self.rejected.mean
-            columns |= {
-                "rejection": rate,
-                "rejection_mcse": np.sqrt(rate * (1 - rate) / self.rejected.count),
-            }
+            columns |= {"rejection": self.rejected.mean, "rejection_mcse": self.rejected.mean_error}
         if self.ess is not None:
             middle = np.argmax(2 * self.ess.cumsum(axis=1) >= self.ess.sum(axis=1)[:, None], axis=1)
             median = np.exp((middle + 0.5) / _ESS_BINS_PER_LOG)

@@ -131,6 +131,8 @@ def _fitted(label: str, table: Any, simulating: Model) -> tuple[Model, str]:
         raise ModelError(f"[fits.{label}] must be a table of options.")
     table = dict(table)
     name, method = table.pop("model", None), table.pop("method", None)
+    intervals = table.pop("intervals", None)
+    check_choice("kind of interval in a study called", intervals or "wald", ["wald"])
     entry = registry.entry(str(name or simulating.name))
     structure = {key: table.pop(key) for key in ("fix", "shared", "formulas") if key in table}
     for key in set(structure) - {"fix"}:
@@ -141,6 +143,7 @@ def _fitted(label: str, table: Any, simulating: Model) -> tuple[Model, str]:
         )
     options = structure | _options(table, entry.model_options, f"[fits.{label}]")
     model = entry.model(**options) if name else simulating.replace(**options)
+    model = model.with_wald_intervals() if intervals else model
     return model, str(method or model.default_method)
 
 

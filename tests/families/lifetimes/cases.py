@@ -25,6 +25,12 @@ CASES = [
         name="weibull-late", model=Weibull(formulas="hazard ~ mass"), truth=TRUTH, design=PLAN
     ),
     Scenario(
+        name="weibull",
+        model=Weibull(formulas="hazard ~ mass"),
+        truth=TRUTH,
+        design=PLAN.replace(entry=None),
+    ),
+    Scenario(
         name="cox-late",
         model=Weibull(formulas="hazard ~ mass"),
         truth=TRUTH,

@@ -9,6 +9,12 @@ COVARIATES = {"cover": np.linspace(-1, 1, 48), "site": list("abcdef") * 8}
 CASES = [
     catalogue.constant(),
     Scenario(
+        name="nest-covariates",
+        model=DailySurvival(formulas="daily_survival ~ NestAge + cover"),
+        truth={"daily_survival": [2.0, 0.05, 0.5]},
+        design=design(48, period=12, visits=(2, 3), covariates=COVARIATES),
+    ),
+    Scenario(
         name="nest-random",
         model=DailySurvival(formulas="daily_survival ~ NestAge + cover + (1 | site)"),
         truth={"daily_survival": [2.0, 0.05, 0.5], "random_sd": 0.6},

@@ -59,6 +59,14 @@ def nests(*rows):
     )
 
 
+def test_a_list_of_candidates_is_ranked_as_in_mark(field, command):
+    flags = [word for terms in MALLARD for word in ("--candidate", f"daily_survival ~ {terms}")]
+    result = command("select", "nest", field / "nest/mallard.csv", *flags, "--json").json
+    found = [row["aicc"] for row in result["models"]]
+    assert found == pytest.approx(sorted(row[1] for row in MALLARD.values()), abs=2e-3)
+    assert sorted(result["formulas"][0].split()[2::2]) == ["NestAge", "PpnGrass"]
+
+
 @pytest.mark.parametrize("terms", MALLARD)
 def test_mallard_models_match_mark(field, terms):
     check(vr.fit(regression(terms), read(field / "nest/mallard.csv")), *MALLARD[terms])

@@ -23,7 +23,8 @@ def survey(*strata, marked=854):
 def summary(data, method=None, **options):
     """The estimate, its variance, the Wald limits and the Poisson limits."""
     wald, poisson = (
-        vr.fit(Creel(interval=kind, **options), data, method=method) for kind in ("wald", "poisson")
+        vr.fit(Creel(intervals=kind, **options), data, method=method)
+        for kind in ("wald", "poisson")
     )
     return [
         wald["exploitation"].estimate,

@@ -5,6 +5,12 @@ from vitalrates.telemetry import CJS, TravelTime, design
 
 CASES = [
     Scenario(
+        name="cjs-alike",
+        model=CJS(formulas="detection ~ 1"),
+        truth={"survival": [0.8, 0.6, 0.7], "detection": 0.6},
+        design=design([60, 20, 20], 3),
+    ),
+    Scenario(
         name="cjs-covariates",
         model=CJS(formulas="survival ~ Time + size"),
         truth={"survival": [0.5, 0.2, 0.4], "detection": [0.7, 0.5, 0.8]},

@@ -3,18 +3,23 @@
 import math
 from typing import Any
 
-from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Option, Scenario, Simulator, Tool
+from vitalrates.catalogue import (
+    BuiltInStudy,
+    Catalogue,
+    Entry,
+    Option,
+    Scenario,
+    Simulator,
+    Tool,
+    late,
+)
 from vitalrates.errors import ModelError
 from vitalrates.families.catch_curves.catch import Catch, design
 from vitalrates.families.catch_curves.model import CatchCurve
 from vitalrates.families.catch_curves.zero_class import zero_class_tests
 from vitalrates.tables import format_table
 
-
-def _read(source: Any, **options: Any) -> Any:
-    from vitalrates.families.catch_curves.reader import read  # pandas is slow to import
-
-    return read(source, **options)
+_read = late(__package__, "reader", "read")
 
 
 def _simulation(
@@ -42,11 +47,7 @@ def _zero_class(
 ) -> str:
     if not 0 < alpha < 1:
         raise ModelError(f"--alpha lies between 0 and 1, not {alpha}.")
-    columns, where = (
-        [text.partition("=")[::2] for text in options.pop(flag, ())] for flag in ("column", "where")
-    )
-    wanted = {key: [value for name, value in where if name == key] for key, _ in where}
-    data = _read(file, ages=ages or "0-", columns=dict(columns), where=wanted, **options)
+    data = _read(file, ages=ages or "0-", **options)
     tests = zero_class_tests(data, truncate=truncate)
     tests = tests[tests["catch"].cumsum() > 0]
     passed = tests["age"][tests["exact_p"] >= alpha]
@@ -117,15 +118,8 @@ CATALOGUE = Catalogue(
                 Option("ages", "the ages to use (all)", metavar="FIRST-LAST"),
                 _TRUNCATE,
                 Option("alpha", "the level of each test (0.05)", parse=float, metavar="P"),
-                Option("sheet", "the sheet of a workbook", metavar="NAME"),
-                Option(
-                    "column",
-                    "read ROLE from the column NAME",
-                    metavar="ROLE=NAME",
-                    is_repeatable=True,
-                ),
-                Option("where", "keep these rows", metavar="COL=VALUE", is_repeatable=True),
             ],
+            reading=("column", "where", "sheet", "decimal"),
             run=_zero_class,
         )
     },

@@ -46,6 +46,14 @@ class Catch(Data):
                 "catch per unit of effort, use --method regression."
             )
 
+    def summary(self) -> dict[str, Any]:
+        last = f"{self.first_age + int(self.classes) - 1}{'+' * self.is_pooled}"
+        return {
+            "ages used": f"{self.first_age} to {last}",
+            "catch at those ages": self.fish,
+            "catch at other ages": sum((self.unused or {}).values()),
+        }
+
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 

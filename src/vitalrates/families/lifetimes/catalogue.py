@@ -9,6 +9,7 @@ from vitalrates.catalogue import (
     Example,
     Option,
     Simulator,
+    late,
     numbers,
     words,
 )
@@ -19,11 +20,7 @@ from vitalrates.families.lifetimes.records import Lifetimes, design
 from vitalrates.families.lifetimes.studies import STUDIES
 from vitalrates.families.lifetimes.weibull import Weibull
 
-
-def _read(source: Any, **options: Any) -> Any:
-    from vitalrates.families.lifetimes.reader import read  # pandas is slow to import
-
-    return read(source, **options)
+_read = late(__package__, "reader", "read")
 
 
 def _simulate_koziol_green(*, animals: int = 100, **truth: float) -> Any:

@@ -11,6 +11,7 @@ from vitalrates.errors import check_choice
 from vitalrates.families.lifetimes import residuals
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel
+from vitalrates.model import quadratic
 from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels import risk_sets
 
@@ -84,11 +85,7 @@ class Cox(LifetimeModel):
         value, score = deaths @ (predictor - jnp.log(total)), (x - mean) @ deaths
         information = (x * expected) @ x.T - (mean * deaths) @ mean.T
 
-        def near(params: Params) -> Array:
-            step = params["hazard"] - here
-            return value + step @ (score - information @ step / 2)
-
-        return near
+        return quadratic(lambda params: params["hazard"] - here, value, score, -information)
 
     def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
         return hazard_ratios(params, design)

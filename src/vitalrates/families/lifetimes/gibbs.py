@@ -16,7 +16,7 @@ from vitalrates.families.lifetimes.parametric import cumulative_hazard, log_time
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.model import Model
 from vitalrates.moves import Block
-from vitalrates.parameters import Params
+from vitalrates.parameters import Params, late_prior
 from vitalrates_kernels.slices import slice_step, truncated_gamma_step
 
 _VAGUE = 0.01  # of a death, is what the default prior for the scale is worth
@@ -52,10 +52,7 @@ def vague_scale_prior(data: Lifetimes) -> Callable[[Params], Any]:
     return prior
 
 
-def vague_ratio_prior(params: Params) -> Any:
-    from numpyro.distributions import Gamma
-
-    return Gamma(0.5, 0.01)
+vague_ratio_prior = late_prior("Gamma", 0.5, 0.01)
 
 
 def _scale_a(params: Params) -> Any:

@@ -15,7 +15,7 @@ from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel, check_positive_times, time_label
 from vitalrates.layout import Layout
 from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Params, Quantity
+from vitalrates.parameters import Params, Quantity, late_prior
 from vitalrates.status import Status
 from vitalrates.summary import Summary, delta_method
 from vitalrates_kernels.optimisers import newton, with_hessian
@@ -116,15 +116,7 @@ def linear(coefficients: Array, data: Lifetimes, covariates: Array) -> Array:
 
 
 def scale_prior(data: Lifetimes) -> Any:
-    def prior(params: Params) -> Any:
-        from numpyro.distributions import LogNormal
-
-        return LogNormal(data.weight @ log_times(data) / data.weight.sum(), 3.0)
-
-    return prior
+    return late_prior("LogNormal", data.weight @ log_times(data) / data.weight.sum(), 3.0)
 
 
-def shape_prior(params: Params) -> Any:
-    from numpyro.distributions import LogNormal
-
-    return LogNormal(0.0, 1.0)
+shape_prior = late_prior("LogNormal", 0.0, 1.0)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.data import Data, host, record, rows, static
+from vitalrates.data import MOST_ANIMALS, Data, host, record, rows, static
 from vitalrates.errors import DataError
 
 if TYPE_CHECKING:
@@ -71,6 +71,14 @@ class Lifetimes(Data):
         kept = self.take(~is_dropped)
         return kept.replace(table=self.table.take(~is_dropped), notes=(*self.notes, note))
 
+    def summary(self) -> dict[str, Any]:
+        return {
+            "animals": self.weight.sum(),
+            "deaths": self.weight @ self.event,
+            "censored": self.weight @ ~self.event,
+            "times": f"{self.time.min():g} to {self.time.max():g}",
+        }
+
     def to_frame(self) -> "pd.DataFrame":
         """A table that `read` takes back, without covariates."""
         import pandas as pd
@@ -97,8 +105,14 @@ def design(
         covariates: columns with a value for each animal.
         times: where to report survival, unless the model says.
     """
-    if not isinstance(animals, int | np.integer) or animals < 1 or not dropout >= 0:
-        raise DataError("A design needs at least one animal, and a dropout rate of at least 0.")
+    if (
+        not isinstance(animals, int | np.integer)
+        or not 1 <= animals <= MOST_ANIMALS
+        or not dropout >= 0
+    ):
+        raise DataError(
+            f"A design needs 1 to {MOST_ANIMALS:,} animals, and a dropout rate of at least 0."
+        )
     try:
         start, end = (
             np.full(animals, x, float) for x in (0 if entry is None else entry, follow_up)
@@ -108,14 +122,10 @@ def design(
     if not np.all((start >= 0) & (end > start)):
         raise DataError("Entry times must not be negative, and follow-up must end after them.")
     table = None
-    if covariates:
-        import pandas as pd
+    if covariates is not None:
+        from vitalrates.io.table import design_table
 
-        from vitalrates.io.table import load_table
-
-        if any(len(column) != animals for column in covariates.values()):
-            raise DataError(f"Each covariate needs {animals} values, one for each animal.")
-        table = load_table(pd.DataFrame(covariates))
+        table = design_table(covariates, animals, "animal")
     return Lifetimes(
         weight=np.ones(animals),
         time=start + 1,

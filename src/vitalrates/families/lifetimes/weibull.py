@@ -1,18 +1,21 @@
 """Weibull lifetimes under ordinary, uninformative censoring."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vitalrates.families.lifetimes import parametric
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.model import Estimator
+from vitalrates.model import Estimator, quadratic
 from vitalrates.parameters import Parameter, Params
 from vitalrates.summary import Summary
+from vitalrates_kernels.elementary import once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +56,31 @@ class Weibull(WeibullLifetimes):
         logs = parametric.log_times(data)
         log_hazard = jnp.log(shape) + shape * (logs - log_scale) - logs
         return data.event * log_hazard - parametric.cumulative_hazard(log_scale, shape, data)
+
+    def expansion(
+        self, params: Params, data: Lifetimes, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        """Without delayed entry, the log cumulative hazard is linear in log time and the terms."""
+        if data.entry is not None or self.target == "scale":
+            return None
+        logs = parametric.log_times(data)
+        centre = data.weight @ logs / data.weight.sum()
+
+        def coefficients(params: Params) -> Array:
+            level = params["shape"] * (centre - jnp.log(params["scale"]))
+            return jnp.hstack([params["shape"], level, params.get("hazard", np.zeros(0))])
+
+        columns = [] if data.slopes is None else [data.covariates.T]
+        here, terms = coefficients(params), jnp.vstack([logs - centre, 1 + 0 * logs, *columns])
+        linear, deaths = once(here @ terms), data.weight * data.event
+        expected = once(data.weight * jnp.exp(linear))
+        on_shape = np.eye(len(here))[0] / here[0]
+        return quadratic(
+            lambda params: coefficients(params) - here,
+            jnp.sum(deaths * (linear - logs) - expected) + deaths.sum() * jnp.log(here[0]),
+            jnp.sum(terms * (deaths - expected), axis=1) + deaths.sum() * on_shape,
+            -(terms * expected) @ terms.T - deaths.sum() * jnp.outer(on_shape, on_shape),
+        )
 
     def simulate(self, key: Array, params: Params, design: Lifetimes) -> Lifetimes:
         """With real data as the design, the dead are followed up as long as anyone was."""

@@ -14,7 +14,7 @@ from vitalrates.families.nests import smoothing
 from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
 from vitalrates.formulas import build_regression, split_formulas, variables
 from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +129,7 @@ class AgeSpecificSurvival(Model):
         if not self._has_covariates(data):
             return curves
         assert data.regression is not None
-        prior = smoothing.prior("Normal", 0.0, smoothing.COEFFICIENT_SD)
+        prior = late_prior("Normal", 0.0, smoothing.COEFFICIENT_SD)
         return [replace(data.regression.parameter("failure"), prior=prior), *curves]
 
     def _has_covariates(self, data: Nests) -> bool:

@@ -11,6 +11,7 @@ from vitalrates.catalogue import (
     Option,
     Scenario,
     Simulator,
+    late,
     numbers,
     words,
 )
@@ -22,10 +23,7 @@ from vitalrates.families.nests.visits import Nests, design
 _PERIOD = 21
 
 
-def _read(source: Any, **options: Any) -> Any:
-    from vitalrates.families.nests.reader import read  # pandas is slow to import
-
-    return read(source, **options)
+_read = late(__package__, "reader", "read")
 
 
 def _daily(

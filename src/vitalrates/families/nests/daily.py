@@ -1,7 +1,7 @@
 """The daily survival likelihood of program MARK (Dinsmore, White and Knopf 2002)."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -12,11 +12,13 @@ from jax import Array
 from jax.scipy.special import logit
 
 from vitalrates.errors import ModelError, check_choice
+from vitalrates.families.nests.expansion import constant_total, derivatives
 from vitalrates.families.nests.mayfield import EXPOSURES, exposure_days, mayfield
 from vitalrates.families.nests.visits import Nests, check_period
 from vitalrates.formulas import build_regression, split_formulas, variables
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.model import Estimator, Model, quadratic
+from vitalrates.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.random_effects import log_marginal
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from vitalrates.results import Fit
 
 _NODES = (15, 45, 121)
+_SPREAD_PRIOR = late_prior("HalfNormal", 1.0)
 _RANDOM_TERM = re.compile(r"\+?\s*\(\s*1\s*\|\s*`?([^()`]+?)`?\s*\)")
 
 
@@ -42,12 +45,6 @@ def _nest_terms(log_survival: Array, data: Nests) -> Array:
             jnp.where((beyond >= 0) & (beyond < gap[:, None]), log_survival, 0.0), axis=1
         )
     return lived + data.failed * jnp.log(-jnp.expm1(jnp.where(data.failed > 0, last, -1.0)))
-
-
-def _spread_prior(params: Params) -> Any:
-    from numpyro.distributions import HalfNormal
-
-    return HalfNormal(1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,11 +134,13 @@ class DailySurvival(Model):
         if not self.formulas:
             return [Parameter("daily_survival", "probability")]
         assert data.regression is not None
-        spread = [Parameter("random_sd", "positive", prior=_spread_prior)] if self.random else []
+        spread = [Parameter("random_sd", "positive", prior=_SPREAD_PRIOR)] if self.random else []
         return [data.regression.parameter("daily_survival", centre=3.0), *spread]
 
     def initial(self, data: Nests) -> Params:
-        survival = 1 - (data.weight @ data.failed + 0.5) / (exposure_days(data, "whole") + 1)
+        survival = 1 - (data.weight @ data.failed + 0.5) / (
+            exposure_days(data, "half") + data.weight @ data.failed / 2 + 1
+        )
         if not self.formulas:
             return {"daily_survival": survival}
         assert data.regression is not None
@@ -170,6 +169,22 @@ class DailySurvival(Model):
 
         return log_marginal(given, params, data.group_count, self._nodes)
 
+    def total(self, params: Params, data: Nests) -> Array | None:
+        return None if self.formulas else constant_total(params["daily_survival"], data)
+
+    def expansion(
+        self, params: Params, data: Nests, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        if self.random or not self.formulas:
+            return None
+        here = params["daily_survival"]
+        value, gradient, hessian = derivatives(here, data)
+        return quadratic(lambda params: params["daily_survival"] - here, value, gradient, hessian)
+
+    @property
+    def batch_width(self) -> int:
+        return 16 if self.formulas else 256
+
     def weights(self, data: Nests) -> Any:
         return jnp.ones(data.group_count) if self.random else data.weight
 
@@ -195,11 +210,11 @@ class DailySurvival(Model):
         key, group_key = jax.random.split(key)
         effects = jax.random.normal(group_key, (design.group_count,)) if self.random else None
         hazard = jnp.abs(self._log_survival(params, design, effects))
-        endurance = jax.random.exponential(key, (len(design.weight), 1))
+        endurance = -log(1 - jax.random.uniform(key, design.weight.shape))
         if hazard.shape[1] == 1:
-            lived = jnp.floor(endurance / hazard)[:, 0]
+            lived = jnp.floor(endurance / hazard[:, 0])
         else:
-            lived = jnp.sum(jnp.cumsum(hazard, axis=1) < endurance, axis=1)
+            lived = jnp.sum(jnp.cumsum(hazard, axis=1) < endurance[:, None], axis=1)
         failed = lived < design.horizon
         before, after = design.visits_around(jnp.minimum(lived, design.horizon))
         return design.replace(

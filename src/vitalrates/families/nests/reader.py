@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -13,8 +13,8 @@ from vitalrates.errors import DataError
 from vitalrates.families.nests.covariates import Covariates, date_of
 from vitalrates.families.nests.fates import ACTIVE, FAILED, SUCCEEDED, read_fates
 from vitalrates.families.nests.visits import MOST_DAYS, MOST_NESTS, Nests
-from vitalrates.io.mark import Record, read_records
-from vitalrates.io.table import ReadOptions, Table, load_table
+from vitalrates.io.mark import Record, read_records, records_table
+from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
 
 _DAYS = ("FirstFound", "LastPresent", "LastChecked")
 _NAMES = ("nest", "id", "nest_id")
@@ -259,7 +259,7 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
 
 
 def _mark_table(records: list[Record], covariates: Sequence[str] | None, options: Any) -> Table:
-    rows, lines, group, width = [], [], "1", 0
+    rows, group, width = [], "1", 0
     for record in records:
         if heading := re.fullmatch(r"nestsurvival(?:group=(\d+))?", "".join(record.fields), re.I):
             group = heading[1] or "1"
@@ -271,8 +271,7 @@ def _mark_table(records: list[Record], covariates: Sequence[str] | None, options
                 "the last day alive, the last day checked, the fate, the frequency and every "
                 "covariate."
             )
-        rows.append([record.comment, f"group{group}", *record.fields])
-        lines.append(record.line)
+        rows.append((record, [record.comment, f"group{group}", *record.fields]))
     source = records[0].source if records else "The file"
     if not rows:
         raise DataError(f"{source} has no nests.")
@@ -281,9 +280,8 @@ def _mark_table(records: list[Record], covariates: Sequence[str] | None, options
         raise DataError(
             f"{source} has {width - 5} covariates, but --covariates names {len(names)}."
         )
-    frame = pd.DataFrame(rows, columns=["nest", "group", *_DAYS, "Fate", "Freq", *names])
-    table = load_table(frame.assign(line=lines), ROLES, **options)
-    return replace(table, source=source, row_numbers=table.numbers("line").astype(int))
+    table = records_table(["nest", "group", *_DAYS, "Fate", "Freq", *names], rows)
+    return with_options(table, ROLES, options)
 
 
 def read(
@@ -314,9 +312,5 @@ def read(
     )
     conventions: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order")}
     by_day = None if daily is None else load_table(daily, ("date", "day"), **conventions)
-    if by := options.get("by"):
-        return {
-            group: _build(part, success, season_start, by_day)
-            for group, part in table.split(by).items()
-        }
-    return _build(table, success, season_start, by_day)
+    build = partial(_build, success=success, season_start=season_start, by_day=by_day)
+    return each_group(table, build, options.get("by"))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vitalrates.families.nests.visits import Nests
 from vitalrates.layout import Layout
-from vitalrates.parameters import Parameter, Params
+from vitalrates.parameters import Parameter, Params, late_prior
 from vitalrates.status import Status
 from vitalrates.summary import Summary, delta_method
 from vitalrates_kernels.optimisers import newton, with_hessian
@@ -51,33 +51,22 @@ def curve_params(name: str, values: np.ndarray) -> dict[str, Any]:
     }
 
 
-def prior(family: str, *arguments: float) -> Any:
-    """A prior that imports NumPyro only when it is used."""
-
-    def build(params: Params) -> Any:
-        from numpyro import distributions
-
-        return getattr(distributions, family)(*arguments)
-
-    return build
-
-
 def curve_parameters(name: str, size: int, level: float) -> list[Parameter]:
     def bends(params: Params) -> Any:
-        return prior("Normal", 0.0, jnp.sqrt(params[f"{name}_variance"]))(params)  # type: ignore[arg-type]
+        return late_prior("Normal", 0.0, jnp.sqrt(params[f"{name}_variance"]))(params)
 
     bends.__doc__ = f"Normal(0, sqrt({name}_variance)), as are the second differences"
     hidden: dict[str, Any] = {"scale": 1.0, "is_reported": False}
     return [
-        Parameter(f"{name}_level", prior=prior("Normal", level, LEVEL_SD), **hidden),
-        Parameter(f"{name}_trend", prior=prior("Normal", 0.0, TREND_SD), **hidden),
+        Parameter(f"{name}_level", prior=late_prior("Normal", level, LEVEL_SD), **hidden),
+        Parameter(f"{name}_trend", prior=late_prior("Normal", 0.0, TREND_SD), **hidden),
         Parameter(
             f"{name}_bends", labels=[str(i + 1) for i in range(size - 2)], prior=bends, **hidden
         ),
         Parameter(
             f"{name}_variance",
             "positive",
-            prior=prior("InverseGamma", SHAPE, RATE),
+            prior=late_prior("InverseGamma", SHAPE, RATE),
             is_reported=False,
         ),
     ]

@@ -1,6 +1,7 @@
 """What was seen at each nest, and the schedule of visits that a simulation follows."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -58,11 +59,18 @@ class Nests(Data):
     def visits_around(self, day: Array) -> tuple[Array, Array]:
         """The scheduled visits before and after a `day`, all counted from 0 at discovery."""
         visits = jnp.cumsum(self.gaps, axis=1)
-        within = day % visits[:, -1]
-        is_past = visits <= within[:, None]
-        before = jnp.max(jnp.where(is_past, visits, 0), axis=1)
-        after = jnp.min(jnp.where(is_past, jnp.inf, visits), axis=1)
+        within = day - jnp.floor(day / visits[:, -1]) * visits[:, -1]
+        before = reduce(jnp.maximum, (jnp.where(one <= within, one, 0) for one in visits.T))
+        after = reduce(jnp.minimum, (jnp.where(one <= within, jnp.inf, one) for one in visits.T))
         return day - within + before, day - within + after
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "nests": self.weight.sum(),
+            "failures": self.weight @ self.failed,
+            "days known to be survived": self.weight @ self.days_survived,
+            "nests set aside": self.set_aside,
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """As RMark lays nests out. Fate 0 is success."""
@@ -105,10 +113,8 @@ def design(
     own starting place. For `DailySurvival` the ages at discovery are spread evenly over the period;
     `AgeSpecificSurvival` draws them from its discovery curve. `covariates` are by nest.
     """
-    import pandas as pd
-
     from vitalrates.families.nests.covariates import Covariates
-    from vitalrates.io.table import load_table
+    from vitalrates.io.table import design_table
 
     check_period(period, 1)
     cycle = np.atleast_1d(np.asarray(visits, float))
@@ -119,16 +125,15 @@ def design(
     ):
         if not np.size(values) or not np.all((values >= 1) & (values <= most) & (values % 1 == 0)):
             raise ModelError(f"{name} takes whole numbers from 1 to {most:,}.")
+    if len(cycle) > 50:
+        raise ModelError("visits takes a cycle of at most 50 gaps.")
     index = np.arange(nests)
-    if any(np.shape(values) != index.shape for values in (covariates or {}).values()):
-        raise ModelError(f"Each covariate needs {nests} values, one for each nest.")
     found = 1.0 + index * season // nests
     # The golden ratio spreads the ages evenly within every part of the season.
     age = 1 + np.floor((index * 0.6180339887 + 0.5) % 1 * period)
     horizon = period - age + 1
-    table = load_table(
-        pd.DataFrame({"AgeDay1": (age - found + 1).astype(int), **(covariates or {})})
-    )
+    first_ages = {"AgeDay1": (age - found + 1).astype(int)}
+    table = design_table(first_ages | dict({} if covariates is None else covariates), nests, "nest")
     return Nests(
         weight=np.ones(len(index)),
         found=found,

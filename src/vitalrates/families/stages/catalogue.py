@@ -14,6 +14,7 @@ from vitalrates.catalogue import (
     Option,
     Scenario,
     Simulator,
+    late,
     numbers,
     words,
 )
@@ -30,10 +31,7 @@ _DURATIONS = {"shape": 2.0, "rate": 1.5}
 _SIMULATE: dict[str, Any] = {"model": "stages", "times": "0.1:6:15", **_DURATIONS}
 
 
-def _read(source: Any, **options: Any) -> Any:
-    from vitalrates.families.stages.reader import read  # pandas is slow to import
-
-    return read(source, **options)
+_read = late(__package__, "reader", "read")
 
 
 def time_or_unknown(text: str) -> float | str:

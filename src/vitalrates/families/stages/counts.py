@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from vitalrates.io.table import Table
 
-MOST_STAGES = 30
+MOST_STAGES, MOST_SAMPLES = 30, 5000
 
 
 @record
@@ -53,6 +53,14 @@ class StageCounts(Data):
     def sees_dead(self) -> np.ndarray:
         """(stage,): whether the animals that died in each stage are counted, alone or not."""
         return self.pooling[len(self.stages) :].sum(axis=1) > 0
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "samples": len(self.time),
+            "times": f"{self.time.min():g} to {self.time.max():g}",
+            "animals": self.count.sum(),
+            **{f"counted as {c}": n for c, n in zip(self.columns, self.count.sum(0), strict=True)},
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """The wide table."""
@@ -117,6 +125,8 @@ def design(
         )
     except ValueError:
         raise DataError("Give one number of animals, or one for each sampling time.") from None
+    if time.size > MOST_SAMPLES:
+        raise DataError(f"A design may have up to {MOST_SAMPLES} sampling times.")
     if time.ndim > 1 or not np.all(np.isfinite(time) & (time >= 0)) or not np.any(time > 0):
         raise DataError(
             "Sampling times must be a list of numbers, none negative and some positive."
@@ -139,13 +149,9 @@ def design(
 
     order, table = np.argsort(time, kind="stable"), None
     if covariates is not None:
-        import pandas as pd
+        from vitalrates.io.table import design_table
 
-        from vitalrates.io.table import load_table
-
-        table = load_table(pd.DataFrame(covariates))
-        if len(table) != len(time):
-            raise DataError("The covariates need one row for each sampling time.")
+        table = design_table(covariates, len(time), "sampling time")
     return StageCounts(
         weight=np.ones(len(time)),
         time=time[order],

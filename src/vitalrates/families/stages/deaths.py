@@ -50,6 +50,11 @@ class StageDeaths(Data):
     matrix: Any = rows(default=None)  # (row, term)
     regression: Regression | None = None
 
+    def summary(self) -> dict[str, Any]:
+        deaths = np.bincount(self.stage[self.dead], minlength=len(self.stages))
+        by_stage = {f"deaths in {s}": n for s, n in zip(self.stages, deaths, strict=True)}
+        return {"stays" if self.by_age else "animals": len(self.time), **by_stage}
+
 
 def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
     """Read `time`, `stage`, `dead` (1 or 0) and optionally `entry`, when the stage began."""

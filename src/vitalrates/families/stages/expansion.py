@@ -15,6 +15,7 @@ from jax import Array
 from vitalrates.families.stages.cells import closed_form
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
+from vitalrates_kernels.elementary import log, once
 
 
 class Expansion(NamedTuple):
@@ -29,8 +30,12 @@ def _scaled(pair: Pair, factor: Array | np.ndarray) -> Pair:
     return pair[0] * factor, pair[1] * factor
 
 
+def _cast(pair: Pair, kind: Any) -> Pair:
+    return pair[0].astype(kind), pair[1].astype(kind)
+
+
 def _real_sum(a: Pair, b: Pair) -> Array:
-    return jnp.sum(a[0] * b[0] - a[1] * b[1], axis=-1)
+    return once(a[0] * b[0] - a[1] * b[1]).sum(axis=-1)
 
 
 def expand(
@@ -63,55 +68,69 @@ def expand(
     slopes = real, imaginary  # (i, kind, node)
 
     leaving = multiply(left, reciprocal)
-    is_later = np.tri(stages + 1, stages, -1)[:, :, None, None]
-    is_own = np.eye(stages + 1, stages)[:, :, None, None]
-    real, imaginary = (
-        is_later * a[:, None, None] - is_own * b[:, None, None]
-        for a, b in zip(alive, leaving, strict=True)
-    )
-    changes = multiply((real, imaginary), slopes)  # (j, i, kind, node)
     direct = _scaled(reciprocal, -hazard)  # how its own hazard changes the log of 1 / (s + hazard)
-
     weights = part_of(contour.weights, np.s_[:, : samples * (1 + process.has_deaths)])
-
-    def invert(transform: Pair) -> Array:
-        return transform[0] @ weights[0] - transform[1] @ weights[1]
+    is_later, is_own = np.tri(stages + 1, stages, -1).T, np.eye(stages, stages + 1)  # (i, j)
+    is_hazard = is_own[:, None] * (np.arange(kinds) == 2)[:, None]  # (i, kind, j)
+    is_dead = np.array([[0.0], [1.0]])
 
     # Cells are (stage, alive or dead, sample) from here on.
     factor = jnp.concatenate([jnp.ones_like(hazard), hazard][: kinds - 1], axis=1)[:, :, None]
-    cells = invert(alive).reshape(stages + 1, -1, samples) * factor
-    jacobian = (
-        invert(changes).reshape(stages + 1, stages, kinds, -1, samples) * factor[:, None, None]
-    )
-    is_hazard = is_own * (np.arange(kinds) == 2)[:, None]  # (j, i, kind, 1)
-    is_dead = np.array([[0.0], [1.0]])
-    if process.has_deaths:
-        own = invert(multiply(alive, direct)).reshape(cells.shape) * factor + is_dead * cells
-        jacobian += is_hazard[..., None] * own[:, None, None]
 
-    pooling = pooling.reshape(2, stages + 1, -1)[: kinds - 1]
-    chance = jnp.einsum("jdt,djc->ct", cells, pooling)
-    slope = jnp.einsum("jikdt,djc->ikct", jacobian, pooling).reshape(stages * kinds, -1)
-    is_resolved = chance > 1e-15 * (pooling[0].any(axis=0))[:, None]
-    chance = jnp.maximum(chance, jnp.where(pooling[0].any(axis=0), 1e-15, 1e-100)[:, None])
-    value = jnp.sum(count.T * jnp.log(chance))
-    pull = jnp.where(is_resolved, count.T / chance, 0.0)
-    gradient = slope @ pull.ravel()
-    if not is_observed:
-        spread = count.sum(axis=1) / jnp.maximum(chance, 1e-12)
-        return Expansion(value, gradient, -(slope * spread.ravel()) @ slope.T)
+    def invert(transform: Pair) -> Array:
+        real, imaginary = _cast(weights, transform[0].dtype)
+        inverted = transform[0] @ real - transform[1] @ imaginary
+        return inverted.reshape(*inverted.shape[:-1], -1, samples) * factor.astype(real.dtype)
 
-    # The second derivatives of the cells enter only through one weighted sum over the nodes.
-    on_cells = jnp.einsum("ct,djc->jdt", pull, pooling)
+    # Columns are the table's or, where it pools none, the cells themselves, which saves a product.
+    pooling = pooling.reshape(2, stages + 1, -1)[: kinds - 1].swapaxes(0, 1)
+    pooling, count, cells = pooling.reshape(-1, pooling.shape[2]), count.T, invert(alive)
+    chance, can_live = cells.reshape(-1, samples), np.arange(len(pooling)) % (kinds - 1) == 0
+    if is_pooled := np.any(pooling.sum(axis=0) > 1):
+        chance, can_live = pooling.T @ chance, can_live @ pooling > 0
+    else:
+        count = count[pooling.argmax(axis=1)] * pooling.sum(axis=1, keepdims=True)
+    is_resolved = chance > 1e-15 * can_live[:, None]
+    chance = jnp.maximum(chance, np.where(can_live, 1e-15, 1e-100)[:, None])
+    value = count.ravel() @ log(chance).ravel()
+
+    # The cells' derivatives enter the gradient only through one weighted sum over the nodes.
+    pull = jnp.where(is_resolved, count / chance, 0.0)
+    on_cells = (pooling @ pull if is_pooled else pull).reshape(cells.shape)
     scaled = (on_cells * factor).reshape(stages + 1, -1)
     on_nodes = scaled @ weights[0].T, scaled @ weights[1].T
     total, lost = multiply(on_nodes, alive), multiply(on_nodes, leaving)
     real, imaginary = (
-        is_later[:, :, 0, 0].T @ a - b[:-1] for a, b in zip(total, lost, strict=True)
+        sum(is_later[:, j, None] * a[j] for j in range(1, stages + 1)) - b[:-1]
+        for a, b in zip(total, lost, strict=True)
     )
     through = real, imaginary  # (i, node): all that is proportional to b_i
-    flat = [part.reshape(stages * kinds, -1) for part in slopes]
     carried = multiply(part_of(through, np.s_[:, None]), slopes)
+    gradient = first = once(carried[0]).sum(axis=-1)  # (i, kind)
+    if process.has_deaths:
+        dead = jnp.sum(on_cells[:, 1] * cells[:, 1], axis=1)
+        gradient += (_real_sum(total, direct) + dead)[:-1, None] * np.array([0.0, 0.0, 1.0])
+
+    # The expected information only steers the search, so 32 bits are enough for it.
+    kind = cells.dtype if is_observed else jnp.float32
+    real, imaginary = (
+        (is_later[..., None] * a - is_own[..., None] * b).astype(kind)[:, None]
+        for a, b in zip(alive, leaving, strict=True)
+    )
+    changes = multiply((real, imaginary), _cast(part_of(slopes, np.s_[:, :, None]), kind))
+    jacobian = invert(changes)  # (i, kind, *cells)
+    if process.has_deaths:
+        own = invert(_cast(multiply(alive, direct), kind)) + (is_dead * cells).astype(kind)
+        jacobian += is_hazard[..., None, None].astype(kind) * own
+    slope = jacobian.reshape(stages * kinds, -1, samples)
+    slope = (pooling.T.astype(kind) @ slope if is_pooled else slope).reshape(len(slope), -1)
+    weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
+    slope = once(slope * jnp.sqrt(weight.ravel()))
+    information = jnp.sum(slope[:, None] * slope, axis=2)
+    if not is_observed:
+        return Expansion(value, gradient.ravel(), -information)
+
+    flat = [part.reshape(stages * kinds, -1) for part in slopes]
     products = (
         flat[0] @ carried[0].reshape(flat[0].shape).T
         - flat[1] @ carried[1].reshape(flat[0].shape).T
@@ -119,23 +138,21 @@ def expand(
     stage = np.repeat(np.arange(stages), kinds)
     half = products * ((stage[:, None] < stage) + 0.5 * (stage[:, None] == stage))
 
-    first = carried[0].sum(axis=-1)  # (i, kind)
     squared = _real_sum(through, multiply(inverse, inverse))
     a, r, m = shape[:, 0], rate[:, 0], hazard[:-1, 0]
     rate_rate = a * r * (r * squared - _real_sum(through, inverse))
     rows = [[first[:, 0] / 2, first[:, 1]], [0 * a, rate_rate / 2]]
     if process.has_deaths:
         twice = multiply(direct, (1 + 2 * direct[0], 2 * direct[1]))
-        dead = jnp.sum(on_cells * is_dead * cells, axis=(1, 2))
         hazard_hazard = first[:, 2] + a * m * m * squared + (_real_sum(total, twice) - dead)[:-1]
         rows = [
             [*rows[0], first[:, 2]],
             [*rows[1], a * m * r * squared],
             [0 * a, 0 * a, hazard_hazard / 2],
         ]
-        mixed = _real_sum(changes, part_of(multiply(on_nodes, direct), np.s_[:, None, None]))
-        mixed += jnp.einsum("jikt,jt->jik", jacobian[:, :, :, 1], on_cells[:, 1])
-        half += mixed.reshape(stages + 1, -1).T @ is_hazard.reshape(stages + 1, -1)
+        mixed = _real_sum(changes, multiply(on_nodes, direct))
+        mixed += jnp.sum(jacobian[:, :, :, 1] * on_cells[:, 1], axis=-1)
+        half += mixed.reshape(-1, stages + 1) @ is_hazard.reshape(-1, stages + 1).T
     blocks = jnp.array(rows).transpose(2, 0, 1)[:, :, None] * np.eye(stages)[:, None, :, None]
     half += blocks.reshape(half.shape)
-    return Expansion(value, gradient, half + half.T - (slope * (pull / chance).ravel()) @ slope.T)
+    return Expansion(value, gradient.ravel(), half + half.T - information)

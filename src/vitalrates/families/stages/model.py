@@ -14,11 +14,11 @@ from vitalrates.families.stages.cells import cell_probabilities, occupancy
 from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_strain
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
-from vitalrates.families.stages.expansion import expand
+from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import laplace_matching
 from vitalrates.families.stages.start import Guess, guess
 from vitalrates.families.stages.structure import StageStructure
-from vitalrates.model import Counts, Estimator
+from vitalrates.model import Counts, Estimator, quadratic
 from vitalrates.moves import Block, Curve, Ridge
 from vitalrates.parameters import Params, Quantity
 from vitalrates_kernels.counts import multinomial, poisson
@@ -134,9 +134,8 @@ class StageDuration(StageStructure):
             return terms - log_rising_ratio(total, size)
         return terms
 
-    def expansion(
-        self, params: Params, data: StageCounts, *, is_observed: bool
-    ) -> Callable[[Params], Array] | None:
+    def _expanded(self, params: Params, data: StageCounts, is_observed: bool) -> Expansion | None:
+        """For plain multinomial counts of gamma stages. The compiler drops what is not used."""
         process = self.process(data)
         is_plain = self.uses_scoring and not (
             self.is_poisson(data) or self.misses_dead(data) or self._has_tails
@@ -144,29 +143,35 @@ class StageDuration(StageStructure):
         is_plain &= self.origin != "unknown" and data.cohort is None and data.is_counted is None
         if not is_plain or any(process.by_quadrature) or self.hazards(data)[-1] != "none":
             return None
+        require_x64("The stage likelihood")
+        count = data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
+        contour, rates = self._contour(params, data), self.rates(params, data)
+        found = expand(contour, process, rates, count, data.pooling, is_observed=is_observed)
+        is_sound = contour_strain(contour, process, rates) <= 1
+        return found._replace(value=found.value * jnp.where(is_sound, 1.0, jnp.nan))
+
+    def total(self, params: Params, data: StageCounts) -> Array | None:
+        found = self._expanded(params, data, False)
+        return None if found is None else found.value
+
+    def expansion(
+        self, params: Params, data: StageCounts, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        if (found := self._expanded(params, data, is_observed)) is None:
+            return None
 
         def table(params: Params) -> Array:
             shape, rate, hazard, _ = self.rates(params, data)
-            return jnp.stack([shape, rate, hazard[:-1]][: 2 + process.has_deaths], axis=1).ravel()
+            kinds = 2 + self.process(data).has_deaths
+            return jnp.stack([shape, rate, hazard[:-1]][:kinds], axis=1).ravel()
 
-        count = data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
-        contour, rates, centre = (
-            self._contour(params, data),
-            self.rates(params, data),
-            table(params),
-        )
-        value, gradient, hessian = expand(
-            contour, process, rates, count, data.pooling, is_observed=is_observed
-        )
-        value = jnp.where(contour_strain(contour, process, rates) <= 1, value, jnp.nan)
+        centre = table(params)
 
-        def quadratic(params: Params) -> Array:
-            change = jnp.log(
-                jnp.where(centre > 0, table(params) / jnp.where(centre > 0, centre, 1.0), 1.0)
-            )
-            return value + change @ (gradient + hessian @ change / 2)
+        def step(params: Params) -> Array:
+            ratio = table(params) / jnp.where(centre > 0, centre, 1.0)
+            return jnp.log(jnp.where(centre > 0, ratio, 1.0))
 
-        return quadratic
+        return quadratic(step, *found)
 
     def counts(self, params: Params, data: StageCounts) -> Counts:
         expected = self._columns(params, data)[0] * self._sample_size(params, data)[:, None]

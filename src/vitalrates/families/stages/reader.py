@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from vitalrates.errors import DataError, choices_hint
-from vitalrates.families.stages.counts import StageCounts, check_stages
+from vitalrates.families.stages.counts import MOST_SAMPLES, StageCounts, check_stages
 from vitalrates.io.header import normal
 from vitalrates.io.table import ReadOptions, Table, read_table
 
 ROLES = ("time", "stage", "count", "replicate", "dead", "total", "initial", "effort")
-MOST_SAMPLES = 5000
 _PER_SAMPLE = ("total", "initial", "effort")
 _DEAD = re.compile(r"dead(?:[\s_.\-]+(?:in[\s_]+)?(.+))?", re.I)
 # Columns that describe a sample. They are taken for stages only if --stages names them.

@@ -1,6 +1,6 @@
 """The options of the stage model, and the parameters that they call for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -15,20 +15,11 @@ from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, Process, Rates
 from vitalrates.formulas import split_formulas
 from vitalrates.model import Model, as_tuple
-from vitalrates.parameters import Parameter, Params
+from vitalrates.parameters import Parameter, Params, late_prior
 
 MORTALITIES = ("none", "constant", "linear")
 SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")
 INVERSIONS = ("auto", "talbot", "stehfest")
-
-
-def _prior(name: str, *arguments: Any) -> Callable[[Params], Any]:
-    def build(params: Params) -> Any:
-        from numpyro import distributions
-
-        return getattr(distributions, name)(*arguments)
-
-    return build
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,27 +187,30 @@ class StageStructure(Model):
                 parameter = data.regressions[name].parameter(name, centre=centre, spread=width)  # type: ignore[index]
             elif name == "meanlog":
                 parameter = Parameter(
-                    name, labels=stages, prior=_prior("Normal", centre, width), scale=1.0
+                    name, labels=stages, prior=late_prior("Normal", centre, width), scale=1.0
                 )
             else:
                 limits = duration.limits if name == duration.spread else None
-                prior = _prior("LogNormal", centre, width)
+                prior = late_prior("LogNormal", centre, width)
                 parameter = Parameter(name, "positive", labels=stages, prior=prior, limits=limits)
             parameters.append(parameter)
         if self.origin == "unknown":
-            prior = _prior("Normal", jnp.min(data.time), span)
+            prior = late_prior("Normal", jnp.min(data.time), span)
             parameters.append(Parameter("origin", prior=prior, scale=span / 10))
         if self.is_poisson(data):
             centre = np.log(100.0) - (0.0 if data.effort is None else jnp.log(jnp.max(data.effort)))
             labels = data.cohorts if len(data.cohorts) > 1 else None
             parameters.append(
                 Parameter(
-                    "abundance", "positive", labels=labels, prior=_prior("LogNormal", centre, 4.0)
+                    "abundance",
+                    "positive",
+                    labels=labels,
+                    prior=late_prior("LogNormal", centre, 4.0),
                 )
             )
         if self.sampling == "dirichlet-multinomial":
             parameters.append(
-                Parameter("overdispersion", "probability", prior=_prior("Beta", 0.5, 4.0))
+                Parameter("overdispersion", "probability", prior=late_prior("Beta", 0.5, 4.0))
             )
         return parameters
 

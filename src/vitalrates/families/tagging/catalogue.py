@@ -1,32 +1,24 @@
 """The tagging family on the command line, with its example and studies."""
 
-from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from vitalrates.catalogue import (
+    HISTORY_OPTIONS,
     Catalogue,
     Entry,
     Example,
     Option,
     Simulator,
+    late,
     numbers,
-    words,
 )
 from vitalrates.families.tagging.closed import ClosedPopulation, Samples, samples_design
-from vitalrates.families.tagging.creel import INTERVALS, VARIANCES, Creel
+from vitalrates.families.tagging.creel import VARIANCES, Creel
 from vitalrates.families.tagging.jolly_seber import Captures, JollySeber, captures_design
 from vitalrates.families.tagging.returns import Returns, TagReturn, returns_design
 from vitalrates.families.tagging.studies import STUDIES, creel_simulation
 from vitalrates.families.tagging.survey import Survey
-
-
-def _reader(module: str, name: str) -> Callable[..., Any]:
-    """pandas is slow to import."""
-    return lambda source, **options: getattr(import_module(f"{__package__}.{module}"), name)(
-        source, **options
-    )
 
 
 def _closed(
@@ -54,16 +46,11 @@ def _lists(**helps: str) -> list[Option]:
     return [Option(name, text, parse=numbers, metavar="X,Y") for name, text in helps.items()]
 
 
-_HISTORIES = (
-    Option("occasions", "the columns of the occasions, in order", parse=words, metavar="A,B,C"),
-    Option("groups", "names for the frequency columns of a .inp file", parse=words, metavar="A,B"),
-)
-
 CATALOGUE = Catalogue(
     entries={
         "creel": Entry(
             model=Creel,
-            read=_reader("readers", "read_creel"),
+            read=late(__package__, "readers", "read_creel"),
             read_options=[
                 Option(
                     "marked", "the tags at large, if no column gives them", parse=int, metavar="N"
@@ -72,7 +59,6 @@ CATALOGUE = Catalogue(
             ],
             model_options=[
                 Option("variance", "of exploitation (recommended)", choices=VARIANCES),
-                Option("interval", "for the closed-form methods (poisson)", choices=INTERVALS),
             ],
             simulator=Simulator(
                 options=[
@@ -90,7 +76,7 @@ CATALOGUE = Catalogue(
         ),
         "abundance": Entry(
             model=ClosedPopulation,
-            read=_reader("readers", "read_samples"),
+            read=late(__package__, "readers", "read_samples"),
             model_options=[Option("chapman", "add Chapman's correction to schnabel", parse=bool)],
             simulator=Simulator(
                 options=[
@@ -103,8 +89,8 @@ CATALOGUE = Catalogue(
         ),
         "jolly-seber": Entry(
             model=JollySeber,
-            read=_reader("histories", "read_captures"),
-            read_options=_HISTORIES,
+            read=late(__package__, "histories", "read_captures"),
+            read_options=HISTORY_OPTIONS,
             simulator=Simulator(
                 options=[
                     Option("occasions", "(6)", parse=int, metavar="N"),
@@ -121,9 +107,8 @@ CATALOGUE = Catalogue(
         ),
         "tag-return": Entry(
             model=TagReturn,
-            read=_reader("histories", "read_returns"),
-            reads_covariates=True,
-            read_options=_HISTORIES,
+            read=late(__package__, "histories", "read_returns"),
+            read_options=HISTORY_OPTIONS,
             model_options=[
                 Option(
                     "reporting_rate",

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from vitalrates.data import Data, record, rows, static
 from vitalrates.errors import ModelError
 from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Estimated, Summary, summarise
 from vitalrates_kernels.quantiles import poisson_limits, student_reach
@@ -45,6 +45,10 @@ class Samples(Data):
     def fewest(self) -> Any:
         """The number of different animals known to have been there."""
         return (self.weight * (self.removed + self.marked + self.caught - self.recaptured)).max()
+
+    def summary(self) -> dict[str, Any]:
+        totals = {name: getattr(self, name).sum() for name in ("caught", "recaptured")}
+        return {"samples": len(self.caught), **totals}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -198,11 +202,7 @@ class ClosedPopulation(Model):
     chapman: bool = False
 
     def parameters(self, data: Samples) -> list[Parameter]:
-        def prior(params: Params) -> Any:
-            from numpyro.distributions import LogNormal
-
-            return LogNormal(jnp.log(data.weight @ data.caught), 3.0)
-
+        prior = late_prior("LogNormal", jnp.log(data.weight @ data.caught), 3.0)
         return [Parameter("excess", "positive", prior=prior, is_reported=False)]
 
     def initial(self, data: Samples) -> Params:

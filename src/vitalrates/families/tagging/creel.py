@@ -12,7 +12,7 @@ from jax import Array
 from vitalrates.errors import ModelError, check_choice
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
 from vitalrates.model import Counts, Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.tabled_counts import tabled_poisson
 
 if TYPE_CHECKING:
@@ -30,46 +30,36 @@ class Creel(Model):
     Args:
         variance: "recommended"; "published", Saha's, which for the pooled ratio is often negative;
             or "pierce", for one stratum.
-        interval: "poisson" or "wald", for the closed-form methods.
+        intervals: "poisson" or "wald", for the closed-form methods.
     """
 
     name: ClassVar[str] = "creel"
     default_method: ClassVar[str] = "pooled-ratio"
     variance: str = "recommended"
-    interval: str = "poisson"
+    intervals: str = "poisson"
     _is_bayesian: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("variance", self.variance, VARIANCES)
-        check_choice("interval", self.interval, INTERVALS)
+        check_choice("kind of interval", self.intervals, INTERVALS)
 
     def with_wald_intervals(self) -> Self:
-        return self.replace(interval="wald")
+        return self.replace(intervals="wald")
 
     def with_priors_on(self, names: tuple[str, ...]) -> Self:
         return self.replace(_is_bayesian=True)
 
     def parameters(self, data: Survey) -> list[Parameter]:
-        priors: dict[str, Any] = {}
-        if self._is_bayesian:
-            from numpyro import distributions as dist
-
-            # Jeffreys's, made proper. `luck` carries the Poisson noise of the unsampled catch.
-            priors = {
-                "tagged_share": dist.Beta(0.5, 0.5),
-                "catch_rate": dist.Gamma(0.5, 1e-6),
-                "luck": dist.Normal(),
-            }
-        own = [
-            Parameter("tagged_share", "probability", prior=priors.get("tagged_share")),
-            Parameter("catch_rate", "positive", labels=data.strata, prior=priors.get("catch_rate")),
+        # Jeffreys's, made proper
+        share, rate = late_prior("Beta", 0.5, 0.5), late_prior("Gamma", 0.5, 1e-6)
+        # It carries the Poisson noise of the unsampled catch.
+        luck = Parameter("luck", prior=late_prior("Normal", 0.0, 1.0), scale=1.0, is_reported=False)
+        return [
+            Parameter("tagged_share", "probability", prior=share),
+            Parameter("catch_rate", "positive", labels=data.strata, prior=rate),
+            *[luck] * self._is_bayesian,
         ]
-        return (
-            own
-            + [Parameter("luck", prior=priors.get("luck"), scale=1.0, is_reported=False)]
-            * self._is_bayesian
-        )
 
     def initial(self, data: Survey) -> Params:
         share = (data.weight @ data.recaptured + 0.5) / (data.weight @ data.caught + 1)
@@ -167,7 +157,7 @@ class Creel(Model):
                 "No tag was seen, so exploitation has only an upper limit, and abundance only a "
                 "lower one."
             )
-        if self.interval == "wald" and recaptured < 30:
+        if self.intervals == "wald" and recaptured < 30:
             yield (
                 f"Wald intervals cover too rarely with {recaptured} recaptures. Prefer the default."
             )

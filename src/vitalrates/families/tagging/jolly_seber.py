@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from vitalrates.data import Data, record
+from vitalrates.data import MOST_OCCASIONS, Data, record
 from vitalrates.errors import ModelError
 from vitalrates.model import Estimator, Model
 from vitalrates.parameters import Parameter, Params, Quantity
@@ -35,6 +35,10 @@ class Captures(Data):
     alive: Any = None  # (occasion,) in a simulation, the true abundance
     joined: Any = None  # (occasion,) and how many of those were new
 
+    def summary(self) -> dict[str, Any]:
+        totals = {"captures": self.caught.sum(), "recaptures": self.next_caught.sum()}
+        return {"occasions": len(self.caught), **totals}
+
     def to_frame(self) -> "pd.DataFrame":
         """Histories with these statistics.
 
@@ -54,8 +58,8 @@ class Captures(Data):
 
 def captures_design(occasions: int) -> Captures:
     """A study to simulate, in which every animal caught is released."""
-    if not 3 <= occasions <= 200:
-        raise ModelError(f"Jolly-Seber needs 3 to 200 occasions, not {occasions}.")
+    if not 3 <= occasions <= MOST_OCCASIONS:
+        raise ModelError(f"Jolly-Seber needs 3 to {MOST_OCCASIONS} occasions, not {occasions}.")
     none = np.zeros(occasions)
     return Captures(weight=np.ones(1), caught=none, released=none, next_caught=np.outer(none, none))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from vitalrates.data import Data, host, record, rows, static
+from vitalrates.data import MOST_OCCASIONS, Data, host, record, rows, static
 from vitalrates.errors import ModelError
 from vitalrates.formulas import Regression, build_regression, split_formulas, variables
 from vitalrates.model import Counts, Model
@@ -31,14 +31,17 @@ _MOST_REPORTED = 60
 
 @record
 class Returns(Data):
-    """A row for each cohort: animals released in one year, with the same covariates."""
+    """A row for each release. Binding merges those of one year and the same covariates."""
 
     first_year: Any = rows()  # (cohort,) counted from 0
     released: Any = rows()  # (cohort,)
     recovered: Any = rows()  # (cohort, year)
+    table: Any = host(default=None)
+    is_simulated: bool = static(default=False)
+    # Set by `bind`
+    unpooled: Any = host(default=None)
     covariates: "pd.DataFrame | None" = host(default=None)
-
-    # Set by `bind`, for each rate that has a formula
+    # For each rate that has a formula
     matrices: Any = rows(default=None)  # (cohort, year, term)
     regressions: dict[str, Regression] | None = None
     distinct: Any = None  # (label, term) the design of each different value of the rate
@@ -47,6 +50,10 @@ class Returns(Data):
     @property
     def is_at_large(self) -> Any:
         return np.arange(self.recovered.shape[1]) >= self.first_year[:, None]
+
+    def summary(self) -> dict[str, Any]:
+        totals = {name: getattr(self, name).sum() for name in ("released", "recovered")}
+        return {"years": self.recovered.shape[1], **totals}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -62,17 +69,42 @@ def returns_design(released: Any, *, years: int | None = None) -> Returns:
     sizes = np.atleast_1d(np.asarray(released, float))
     years = len(sizes) if years is None else years
     if not (
-        max(len(sizes), 2) <= years <= 200
+        max(len(sizes), 2) <= years <= MOST_OCCASIONS
         and np.all((sizes >= 0) & (sizes <= 1e9) & (sizes % 1 == 0))
     ):
         raise ModelError(
-            "Give whole numbers released, and 2 to 200 years that cover every release."
+            f"Give whole numbers released, and 2 to {MOST_OCCASIONS} years that cover them all."
         )
     return Returns(
         weight=np.ones(len(sizes)),
         first_year=np.arange(len(sizes)),
         released=sizes,
         recovered=np.zeros((len(sizes), years)),
+    )
+
+
+def _pooled(data: Returns, names: list[str]) -> Returns:
+    """Merge the releases that differ in neither their year nor these covariates."""
+    source = data.unpooled or data
+    if source.table is None or data.is_simulated:
+        return data
+    table = source.table
+    # A column of the file takes precedence over a built-in name, except for the years.
+    names = [n for n in names if n not in BUILT_IN or (n in ("age", "new") and n in table.names)]
+    frame = table.covariates(names)
+    keys = [source.first_year, *(frame[name] for name in names)]
+    cohort = frame.groupby(keys, observed=True).ngroup().to_numpy()
+    example = np.unique(cohort, return_index=True)[1]
+    totals = np.zeros((len(example), source.recovered.shape[1]))
+    np.add.at(totals, cohort, source.recovered)
+    return Returns(
+        weight=np.ones(len(example)),
+        first_year=source.first_year[example],
+        released=np.bincount(cohort, source.released),
+        recovered=totals,
+        unpooled=source,
+        covariates=frame.iloc[example],
+        notes=source.notes,
     )
 
 
@@ -92,10 +124,7 @@ def _cells(data: Returns, name: str, names: list[str]) -> tuple["pd.DataFrame", 
     own = pd.DataFrame() if data.covariates is None else data.covariates
     columns |= {column: own[column].array[cohort] for column in own}
     for missing in (column for column in names if column not in columns):
-        raise ModelError(
-            f"The formula names {missing!r}, which is none of {', '.join(columns)}. Name the "
-            "file's columns when reading it: read_returns(file, covariates=[...])."
-        )
+        raise ModelError(f"The formula names {missing!r}, which is none of {', '.join(columns)}.")
     frame = pd.DataFrame({column: columns[column] for column in names}, index=range(len(year)))
     for column in frame.select_dtypes("category"):
         frame[column] = frame[column].cat.remove_unused_categories()
@@ -142,7 +171,9 @@ class TagReturn(Model):
 
     def bind(self, data: Returns) -> tuple[Self, Returns]:
         matrices, regressions, distinct, labels = {}, {}, {}, []
-        for name, terms in split_formulas(self.formulas, RATES).items():
+        formulas = split_formulas(self.formulas, RATES)
+        data = _pooled(data, variables(formulas.values()))
+        for name, terms in formulas.items():
             frame, places = _cells(data, name, variables([terms]))
             regressions[name], long = build_regression(terms, frame)
             matrices[name] = np.zeros((*data.recovered.shape, long.shape[1]))
@@ -226,7 +257,9 @@ class TagReturn(Model):
     def simulate(self, key: Array, params: Params, design: Returns) -> Returns:
         chances = self._chances(params, design)
         drawn = multinomial(key, design.released, jnp.maximum(chances, 0.0))[:, :-1]
-        return design.replace(recovered=jnp.where(jnp.any(chances < -1e-9), jnp.nan, drawn))
+        return design.replace(
+            recovered=jnp.where(jnp.any(chances < -1e-9), jnp.nan, drawn), is_simulated=True
+        )
 
     def _quantities(self, values: Mapping[str, tuple[Any, Any]]) -> dict[str, Quantity]:
         found = {

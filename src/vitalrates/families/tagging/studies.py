@@ -64,7 +64,7 @@ def creel_scenario(
         abundance=abundance,
         catch_rate=rate,
     )
-    wald = Creel(interval="wald")
+    wald = Creel(intervals="wald")
     fits = {
         "pooled-ratio-wald": (wald, "pooled-ratio"),
         "by-stratum-wald": (wald, "by-stratum"),

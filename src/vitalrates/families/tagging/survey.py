@@ -37,6 +37,10 @@ class Survey(Data):
     strata: tuple[str, ...] = static()
     unseen: Any = None  # scalar, in a simulation: the catch in the units that were not sampled
 
+    def summary(self) -> dict[str, Any]:
+        names = ("units_total", "units_sampled", "marked", "caught", "recaptured")
+        return {"strata": len(self.strata), **{name: np.sum(getattr(self, name)) for name in names}}
+
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
@@ -117,7 +121,7 @@ def estimate(method: str, model: "Creel", key: Array, data: Survey, level: Array
     values = rate, total, abundance
     errors = jnp.sqrt(variance), excess * jnp.sqrt(c), abundance * jnp.sqrt(1 / r - 1 / c)
 
-    if model.interval == "wald":
+    if model.intervals == "wald":
         z = ndtri(0.5 + level / 2)
         limits = [
             (value - z * se, value + z * se) for value, se in zip(values, errors, strict=True)

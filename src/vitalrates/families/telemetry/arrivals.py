@@ -265,16 +265,13 @@ def histories(
     return Arrivals(pd.DataFrame(frame), dict(aside), tuple(notes))
 
 
-def write_histories(
-    detections: str, *, out: str, column: Sequence[str] = (), **options: Any
-) -> str:
+def write_histories(detections: str, *, out: str, **options: Any) -> str:
     """The command: write the table, and return the report."""
     if Path(out).exists():
         raise DataError(f"{out} already exists. Choose another name, or remove it first.")
     if not Path(out).parent.is_dir() or Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet"):
         raise DataError(f"Cannot write {out}: give a .csv name, in a folder that exists.")
-    renamed = {role: name for role, _, name in (pair.partition("=") for pair in column)}
-    arrivals = histories(detections, columns=renamed, **options)
+    arrivals = histories(detections, **options)
     try:
         arrivals.table.to_csv(out, index=False, mode="x")
     except OSError as error:

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from vitalrates.catalogue import Catalogue, Entry, Example, Option, Simulator, Tool, numbers, words
+from vitalrates.catalogue import (
+    HISTORY_OPTIONS,
+    Catalogue,
+    Entry,
+    Example,
+    Option,
+    Simulator,
+    Tool,
+    late,
+    numbers,
+)
 from vitalrates.families.telemetry.cjs import CJS
 from vitalrates.families.telemetry.records import Histories, design
 from vitalrates.families.telemetry.studies import STUDIES
 from vitalrates.families.telemetry.travel_time import TRAVEL, TravelTime
 
-
-def _read(source: Any, **options: Any) -> Any:
-    from vitalrates.families.telemetry.reader import read  # pandas is slow to import
-
-    return read(source, **options)
-
-
-def _histories(source: str, **options: Any) -> str:
-    from vitalrates.families.telemetry.arrivals import write_histories
-
-    return write_histories(source, **options)
+_read = late(__package__, "reader", "read")
 
 
 def _design(released: Any, lines: int | None, truth: dict[str, Any]) -> Histories:
@@ -58,9 +58,7 @@ _CJS = Entry(
     model=CJS,
     read=_read,
     read_options=[
-        Option("groups", "in a .inp, the frequency columns' names", parse=words, metavar="A,B"),
-        Option("covariates", "in a .inp, the covariates' names", parse=words, metavar="X,Y"),
-        Option("occasions", "restore leading zeros, up to this length", parse=int, metavar="N"),
+        *HISTORY_OPTIONS,
         Option("time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"),
         Option("tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"),
     ],
@@ -97,11 +95,9 @@ _HISTORIES = Tool(
             parse=float,
             metavar="SECONDS",
         ),
-        Option("column", "read ROLE from the column NAME", metavar="ROLE=NAME", is_repeatable=True),
-        Option("sheet", "the sheet of a workbook of detections", metavar="NAME"),
-        Option("date_order", "the order within dates, where in doubt", choices=("dmy", "mdy")),
     ],
-    run=_histories,
+    reading=("column", "sheet", "date_order"),
+    run=late(__package__, "arrivals", "write_histories"),
 )
 
 CATALOGUE = Catalogue(

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from vitalrates.data import MOST_ANIMALS
 from vitalrates.errors import DataError, ModelError
 from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.results import Fit
-
-_MOST_SIMULATED = 5_000_000
 
 
 def _distinct(data: Histories, *more: Any) -> np.ndarray:
@@ -73,6 +72,8 @@ class CJS(RateModel):
             if not np.any(data.weight * (data.start < len(data.lines))):
                 raise DataError("No animal was released before the last occasion. Check the data.")
             data = _collapsed(self.with_regressions(data)).replace(bound_by=key)
+            has_own_gaps = bool(np.any(data.is_sampled != data.is_sampled.any(axis=0)))
+            data = data.replace(has_own_gaps=has_own_gaps)
         return self.with_held_lines(data), data
 
     def parameters(self, data: Histories) -> list[Parameter]:
@@ -99,23 +100,55 @@ class CJS(RateModel):
         role = jnp.where(data.weight > 0, role, -1)
         return jnp.log(history_probability(self._apparent(params, data), passing, role))
 
+    def prepare(self, data: Histories) -> Histories:
+        """Where animals are alike, the total depends on four counts at each line."""
+        if data.regressions or data.has_own_gaps:
+            return data
+        line, last = np.arange(len(data.lines)), data.last[:, None]
+        is_known = (line >= data.start[:, None]) & (line < last)
+        is_lost = (line == last) & ~data.is_removed[:, None]
+        passed, seen, lost = (data.weight @ x for x in (is_known, data.seen, is_lost))
+        return data.replace(tallies=(passed, seen, passed - seen, lost))
+
+    def total(self, params: Params, data: Histories) -> Array | None:
+        if data.tallies is None:
+            return None
+
+        def back(onward: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+            never = 1 - line[0] + line[0] * (1 - line[1]) * onward
+            return never, never
+
+        rates = self._apparent(params, data)[:, 0], self.rate("detection", params, data)[:, 0]
+        never = lax.scan(back, jnp.ones(()), rates, reverse=True, unroll=len(data.lines) <= 12)[1]
+        counts, chances = jnp.stack(data.tallies), jnp.stack([*rates, 1 - rates[1], never])
+        return jnp.sum(counts * jnp.log(jnp.where(counts > 0, chances, 1.0)))
+
+    @property
+    def batch_width(self) -> int:
+        return 128
+
     def simulate(self, key: Array, params: Params, design: Histories) -> Histories:
         """A row for each animal, released where it was. None is lost on capture."""
         count = design.animals or len(design.weight)
-        if count > _MOST_SIMULATED:
-            raise ModelError(f"At most {_MOST_SIMULATED:,} animals can be simulated.")
+        if count > MOST_ANIMALS:
+            raise ModelError(f"At most {MOST_ANIMALS:,} animals can be simulated.")
         rows = jnp.arange(len(design.weight))
         rows = jnp.repeat(rows, jnp.asarray(design.weight, int), total_repeat_length=count)
         design = design.take(rows)  # type: ignore[arg-type]
-        fate, luck = jax.random.uniform(key, (2, *design.seen.shape))
+        # One number settles both whether an animal lives and, if so, whether it is heard.
+        luck, survival = (
+            jax.random.uniform(key, design.seen.shape),
+            self._apparent(params, design).T,
+        )
         is_below = np.arange(len(design.lines)) >= design.start[:, None]
-        dies = is_below & (fate >= self._apparent(params, design).T)
-        is_heard = design.is_sampled & (luck < self.rate("detection", params, design).T)
+        dies = is_below & (luck >= survival)
+        is_heard = design.is_sampled & (luck < survival * self.rate("detection", params, design).T)
         return design.replace(
             seen=is_below & (jnp.cumsum(dies, axis=1) == 0) & is_heard,
             weight=jnp.ones(count),
             is_removed=jnp.zeros(count, bool),
             animals=None,
+            tallies=None,
         )
 
     def predicted(self, params: Params, data: Histories, inputs: Any) -> dict[str, Quantity]:

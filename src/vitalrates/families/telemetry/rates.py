@@ -82,9 +82,7 @@ class RateModel(Model):
 
     rates: ClassVar[tuple[str, str]]
 
-    held: tuple[
-        tuple[str, int, float], ...
-    ] = ()  # (rate, line, value) outside a formula; by `bind`
+    held: tuple[tuple[str, int, float], ...] = ()  # (rate, line, value), outside a formula
 
     def terms(self, name: str) -> str:
         return split_formulas(self.formulas, self.rates).get(name, "time")

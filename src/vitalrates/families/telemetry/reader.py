@@ -8,81 +8,30 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, check_choice
+from vitalrates.errors import DataError
 from vitalrates.families.telemetry import atlas
 from vitalrates.families.telemetry.clock import Clock
 from vitalrates.families.telemetry.records import Histories
 from vitalrates.families.telemetry.tag_life import weibull_life, with_tag_failure
-from vitalrates.io.cells import parse_number
-from vitalrates.io.mark import Record, read_records
-from vitalrates.io.table import ReadOptions, Table, load_table
+from vitalrates.io.captures import (
+    HISTORY,
+    Occasions,
+    check_occasions,
+    histories_table,
+    read_frequencies,
+    read_marks,
+)
+from vitalrates.io.mark import read_records
+from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
 
-ROLES = ("ch", "freq", "tag", "release_line", "removed", "tag_age")
+ROLES = (*HISTORY, "freq", "tag", "release_line", "removed", "tag_age")
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
-def _mark_table(records: list[Record], groups: Sequence[str], covariates: Sequence[str]) -> Table:
-    """A row for each record and group with animals in it."""
-    if not records:
-        raise DataError("The .inp file has no records.")
-    width, rows, numbers = max(len(groups), 1), [], []
-    for record in records:
-        history, *values = record.fields
-        if len(values) != width + len(covariates):
-            record.fail(
-                f"{len(values)} numbers follow the history, where {width + len(covariates)} are "
-                "expected. Name each frequency column with --groups A,B and each covariate with "
-                "--covariates X,Y; or look for a missing semicolon."
-            )
-        for group, freq in zip(groups or [""], values, strict=False):
-            if parse_number(freq) != 0:
-                rows.append([history, freq, *[group] * bool(groups), *values[width:]])
-                numbers.append(record.line)
-    if not rows:
-        records[0].fail("every frequency is 0, so there are no animals.")
-    names = ["ch", "freq", *["group"] * bool(groups), *covariates]
-    return Table(records[0].source, names, np.array(rows, object), np.array(numbers))
-
-
-def _from_marks(table: Table, occasions: int | None) -> Histories:
-    code, texts = pd.factorize(table.text("ch"))
-    texts = [text.strip("'\"").replace(" ", "") for text in texts]
-
-    def check(is_bad: Any, message: str) -> None:
-        table.check(np.asarray(is_bad)[code], "ch", message)
-
-    check(
-        [not re.fullmatch(r"[01.]+", text) for text in texts],
-        "{} is not a history of 0, 1 and '.' (not sampled). Correct it, and store the column as "
-        "text.",
-    )
-    lengths = np.array([len(text) for text in texts])
-    if occasions is not None:
-        if not 2 <= occasions <= 1000:
-            raise DataError("--occasions must lie between 2 and 1000.")
-        check(lengths > occasions, f"{{}} is longer than --occasions {occasions}. Correct one.")
-        texts = [text.zfill(occasions) for text in texts]
-    else:
-        for number in (r"1[01]*\.0+", r"1[01]{0,2}(\.[01]{3})+"):
-            check(
-                [all(re.fullmatch(number, text) for text in texts)] * len(texts),
-                "the histories look like numbers, as {} does. Save the column as text or, if "
-                "'.' is an occasion not sampled, confirm their length with --occasions N.",
-            )
-        usual = np.bincount(lengths[code]).argmax()
-        check(
-            lengths != usual,
-            f"the history {{}} does not have {usual} occasions, as most do. Correct it; or, if a "
-            f"spreadsheet dropped leading zeros, give --occasions {lengths.max()}.",
-        )
-    check([len(text) < 2 for text in texts], "a history needs at least two occasions.")
-    check(["1" not in text for text in texts], "{} has no release (no 1). Remove the row.")
-    marks = np.array([list(text) for text in texts])
-    start, freq = np.argmax(marks == "1", axis=1), np.ones(len(table))
-    if table.find("freq"):
-        freq = table.numbers("freq")
-        is_odd = (freq % 1 != 0) | (np.abs(freq) > 1e12)
-        table.check(is_odd, "freq", "{} is not a number of animals. Correct the cell.")
+def _from_marks(table: Table, occasions: Occasions) -> Histories:
+    marks, freq = read_marks(table, occasions), read_frequencies(table)
+    table.check(~np.any(marks == "1", axis=1), None, "there is no release (no 1). Remove the row.")
+    start = np.argmax(marks == "1", axis=1)
     is_below = np.arange(marks.shape[1] - 1) >= start[:, None]
     # An occasion that is '.' for everyone at large was not sampled, whatever the others show.
     is_sampled = np.where(
@@ -90,9 +39,9 @@ def _from_marks(table: Table, occasions: int | None) -> Histories:
     )
     return Histories(
         weight=np.abs(freq),
-        seen=(is_below & (marks[:, 1:] == "1"))[code],
-        is_sampled=is_sampled[code],
-        start=start[code],
+        seen=is_below & (marks[:, 1:] == "1"),
+        is_sampled=is_sampled,
+        start=start,
         is_removed=freq < 0,
         lines=tuple(str(j + 2) for j in range(marks.shape[1] - 1)),
     )
@@ -134,11 +83,7 @@ def check_tags(table: Table, name: str) -> np.ndarray:
 
 def _from_times(table: Table) -> Histories:
     columns = _columns(table, "line")
-    if not columns:
-        raise DataError(
-            f"{table.source} has neither a column ch nor columns line_<name>. Name the first with "
-            "--column ch=NAME, or make the second from raw detections with `vitalrates histories`."
-        )
+    check_occasions(len(columns) + 1, table.source)
     if len(columns) == len(table.names):
         raise DataError(
             f"{table.source} needs a column tag. Without it, a fish that was never detected is an "
@@ -193,15 +138,10 @@ def _load(source: Any, groups: Sequence[str], covariates: Sequence[str], options
         raise DataError("--groups and --covariates are for MARK's .inp files. Leave them out.")
     if records is None and not is_atlas:
         return load_table(source, ROLES, **options)
-    if options.get("columns") or options.get("sheet"):
-        raise DataError(f"{source} has no header, so it takes neither --column nor --sheet.")
-    if records is None:
-        table = atlas.read_atlas(source, Clock(date_order=options.get("date_order")))
-    else:
-        table = _mark_table(records, groups, covariates)
-    for column, wanted in (options.get("where") or {}).items():
-        table = table.where(column, wanted)
-    return replace(table, decimal=".")
+    if records is not None:
+        return with_options(histories_table(records, groups, covariates), ROLES, options)
+    table = atlas.read_atlas(source, Clock(date_order=options.get("date_order")))
+    return with_options(replace(table, decimal="."), ROLES, options)
 
 
 def read(
@@ -209,7 +149,7 @@ def read(
     *,
     groups: Sequence[str] = (),
     covariates: Sequence[str] = (),
-    occasions: int | None = None,
+    occasions: Occasions = None,
     time_intervals: Sequence[float] | None = None,
     tag_life: Any = None,
     **options: Unpack[ReadOptions],
@@ -219,16 +159,15 @@ def read(
     Args:
         groups, covariates: for a MARK `.inp`, the names of its frequency columns, which become the
             factor `group`, and of the numbers after them.
-        occasions: pad histories that lost their leading zeros to this length.
+        occasions: the length to pad histories to, if they lost their leading zeros; or the names
+            of their columns, if there is one for each occasion.
         time_intervals: the time between occasions. Survival is then per unit of that time.
         tag_life: a table with a column `tag_life_days`, to correct `CJS` for tag failure.
     """
-    for option in options:
-        check_choice("reading option", option, ReadOptions.__annotations__)
     life = None if tag_life is None else weibull_life(tag_life)
 
     def build(table: Table) -> Histories:
-        is_marks = table.find("ch") and ("ch" in table.roles or not _columns(table, "line"))
+        is_marks = occasions or "ch" in table.roles or not _columns(table, "line")
         data = _from_marks(table, occasions) if is_marks else _from_times(table)
         data = data.replace(table=table, notes=table.notes)
         if not data.weight.any():
@@ -241,7 +180,4 @@ def read(
             data = data.replace(intervals=intervals)
         return data if life is None else with_tag_failure(data, *life)
 
-    table = _load(source, groups, covariates, options)
-    if by := options.get("by"):
-        return {group: build(part) for group, part in table.split(by).items()}
-    return build(table)
+    return each_group(_load(source, groups, covariates, options), build, options.get("by"))

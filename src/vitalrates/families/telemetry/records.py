@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.data import Data, host, record, rows, static
+from vitalrates.data import MOST_ANIMALS, MOST_OCCASIONS, Data, host, record, rows, static
 from vitalrates.errors import DataError
 
 if TYPE_CHECKING:
@@ -35,7 +35,11 @@ class Histories(Data):
     bound_by: Any = static(default=None)
     animals: int | None = static(default=None)  # how many the rows stand for, if collapsed
     uncollapsed: Any = host(default=None)  # the rows as read, in the order of the distinct ones
-    rule: Any = None  # set by `prepare`
+    has_own_gaps: bool = static(default=True)  # some occasion was sampled for some animals only
+
+    # Set by `prepare`
+    rule: Any = None
+    tallies: Any = None
 
     @property
     def last(self) -> Any:
@@ -50,6 +54,15 @@ class Histories(Data):
             table=None if self.table is None else self.table.take(index),
             **{name: array[index] for name, array in arrays.items() if array is not None},
         )
+
+    def summary(self) -> dict[str, Any]:
+        seen = zip(self.lines, self.weight @ self.seen, strict=True)
+        return {
+            "animals released": self.weight.sum(),
+            "never detected again": self.weight @ ~self.seen.any(axis=1),
+            "removed on capture": self.weight @ self.is_removed,
+            **{f"detected at {line}": count for line, count in seen},
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         """A table that `read` takes back, without covariates."""
@@ -90,18 +103,19 @@ def design(
     counts = np.atleast_1d(released)
     if lines < 1 or len(counts) > lines or np.any((counts < 0) | (counts % 1 > 0)):
         raise DataError("A design needs a line below each release, and whole numbers of animals.")
+    if lines >= MOST_OCCASIONS or counts.sum() > MOST_ANIMALS or counts.sum() * lines > 5e7:
+        raise DataError(
+            f"A design may have {MOST_OCCASIONS - 1} lines, {MOST_ANIMALS:,} animals, and 50 "
+            "million of the two multiplied."
+        )
     start = np.repeat(np.arange(len(counts)), counts.astype(int))
     if not len(start):
         raise DataError("A design needs at least one animal.")
     table, shape = None, (len(start), lines)
-    if covariates:
-        import pandas as pd
+    if covariates is not None:
+        from vitalrates.io.table import design_table
 
-        from vitalrates.io.table import load_table
-
-        if any(len(column) != len(start) for column in covariates.values()):
-            raise DataError(f"Each covariate needs {len(start)} values, one for each animal.")
-        table = load_table(pd.DataFrame(covariates))
+        table = design_table(covariates, len(start), "animal")
     return Histories(
         weight=np.ones(len(start)),
         seen=np.zeros(shape, bool),

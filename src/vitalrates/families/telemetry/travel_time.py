@@ -5,7 +5,7 @@ add up to the observed span.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -22,6 +22,7 @@ from vitalrates.families.telemetry import correlation, integration, quadrature
 from vitalrates.families.telemetry.correlation import PARTIAL
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories
+from vitalrates.model import quadratic
 from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels.precision import require_x64
 
@@ -93,7 +94,8 @@ class TravelTime(RateModel):
 
     travel: str = "correlated"
     nodes: int | None = None
-    has_late_releases: bool = True  # `bind` turns this off where it can, which is faster
+    # `bind` turns this off where it can, which is faster.
+    has_late_releases: bool = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -219,11 +221,7 @@ class TravelTime(RateModel):
         else:
             value, gradient, hessian = integration.with_outer_product(route, here, data)
 
-        def near(params: Params) -> Array:
-            step = ravel_pytree(params)[0] - here
-            return value + step @ (gradient + hessian @ step / 2)
-
-        return near
+        return quadratic(lambda params: ravel_pytree(params)[0] - here, value, gradient, hessian)
 
     def draw_legs(self, key: Array, params: Params, design: Histories) -> Array:
         """(fish, line) days."""

@@ -1,0 +1,121 @@
+"""The public interface is kept for good: it may gain lines in `interface.txt`, but lose none.
+
+To record what was added, run this file with Python.
+"""
+
+import argparse
+import contextlib
+import inspect
+import io
+from pathlib import Path
+from unittest import mock
+
+import vitalrates as vr
+import vitalrates_kernels
+from vitalrates import registry
+from vitalrates.cli.main import COMMANDS, main
+
+PINNED = Path(__file__).with_name("interface.txt")
+MEMBERS = {
+    "Fit": "to_frame to_dict plot save predict",
+    "Posterior": "plot to_arviz",
+    "Study": "to_frame to_dict plot",
+    "Model": "parameters initial log_likelihood simulate derived bind replace",
+}
+
+
+def arguments(name, function):
+    """A line for each argument, with its place if it has one, and its default."""
+    yield name
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        is_named = one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD)
+        default = "" if one.default is one.empty else f"={one.default!r}"
+        if not one.name.startswith("_"):
+            yield f"{name} {'*' if is_named else place} {one.name}{default}"
+
+
+def python_lines():
+    modules = [vr, vitalrates_kernels, *(getattr(vr, family) for family in registry.FAMILIES)]
+    for module in modules:
+        for name in module.__all__:
+            value, full = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.ismodule(value) or name.endswith("Error"):
+                yield full
+                continue
+            yield from arguments(full, value)
+            for member in MEMBERS.get(name, "").split():
+                yield from arguments(f"{full}.{member}", getattr(value, member))
+
+
+def parser_of(words):
+    """The parser that would print this command's help."""
+    with (
+        mock.patch.object(argparse.ArgumentParser, "print_help", autospec=True) as shown,
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        main([*words, "--help"])
+    return shown.call_args.args[0] if shown.called else None
+
+
+def flags_of(words):
+    parser = parser_of(words)
+    return {
+        f"{flag} {choice}".strip()
+        for action in (parser._actions if parser else ())
+        for flag in action.option_strings[-1:]
+        for choice in ("", *(action.choices or ()))
+    }
+
+
+def command_lines():
+    for command in (*COMMANDS, *registry.TOOLS):
+        common = flags_of([command])
+        if command in ("fit", "compare", "select", "simulate", "plan"):
+            each = {model: flags_of([command, model]) for model in registry.MODELS}
+            common = set.intersection(*filter(None, each.values()))
+            for model, flags in each.items():
+                yield from (f"{command} {model} {flag}" for flag in flags - common)
+        yield from (f"{command} {flag}" for flag in common)
+    yield from (f"example {name}" for name in registry.examples())
+    yield from (f"study {name}" for name in registry.studies())
+    for name in registry.MODELS:
+        model = registry.entry(name).model(**({"period": 5} if name == "nest-age" else {}))
+        yield from (f"fit {name} --method {m}" for m in (*model.estimators(), *model.samplers()))
+
+
+def test_nothing_is_lost_and_nothing_is_added_unseen():
+    now, pinned = {*python_lines(), *command_lines()}, set(PINNED.read_text().splitlines())
+    assert pinned - now == set(), "a program written against a release would break"
+    assert now - pinned == set(), "if these are meant to be public for good, record them"
+
+
+def test_json_keys():
+    saved = Path(__file__).parent / "report/format-1"
+    fit = vr.load(saved / "covariates.zip")
+    post = vr.load(saved / "posterior.zip", model=fit.model, data=fit.data).to_dict()
+    study = vr.summarise(Path(__file__).parent / "studies/format-1").to_dict()
+    head, row = (
+        "schema model method status log_likelihood level warnings estimates",
+        "name estimate se lower upper note",
+    )
+    expected = [
+        (fit.to_dict(), f"{head} parameters sample_size aic aicc deviance df"),
+        (fit.to_dict()["estimates"][0], row),
+        (post, f"{head} kernel priors chains draws thin acceptance divergences"),
+        (post["estimates"][0], f"{row} rhat ess ess_tail mcse hpd_lower hpd_upper"),
+        (study, "schema replicates seed level performance statuses warnings"),
+        (study["statuses"][0], "replicates ok boundary not_identified not_converged failed"),
+        (
+            study["performance"][0],
+            "scenario method name truth mean bias bias_mcse empirical_se empirical_se_mcse "
+            "model_se model_se_mcse rmse rmse_mcse coverage coverage_mcse coverage_of_all failed "
+            "boundary",
+        ),
+    ]
+    for found, keys in expected:
+        assert set(found) >= set(keys.split())
+
+
+if __name__ == "__main__":
+    lines = {*python_lines(), *command_lines(), *PINNED.read_text().splitlines()}
+    PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)))

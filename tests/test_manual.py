@@ -1,0 +1,70 @@
+"""The examples of the README and the manual run, in order, in an empty folder for each page."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import vitalrates as vr
+import vitalrates_kernels
+from vitalrates.inference.fitting import KERNELS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+BLOCK = re.compile(r'^```(sh|python|toml|csv)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+# Pages that share compiled programs with other tests
+GROUPS = dict.fromkeys(("README", "index", "fitting", "stages", "studies"), "stage references")
+
+
+def commands(text):
+    for line in re.split(r"&&|\n", text.replace("\\\n", " ")):
+        words = shlex.split(line, comments=True)
+        if words and Path(words[0]).name == "vitalrates":
+            yield words[1:]
+
+
+def run_page(name, command):
+    names = {"__name__": __name__}
+    for language, title, text in BLOCK.findall(PAGES[name].read_text("utf-8")):
+        if title:
+            Path(title).write_text(text)
+        elif language == "python":
+            exec(compile(text, name, "exec"), names)
+        for arguments in commands(text) if language == "sh" else ():
+            result = command(*arguments)
+            assert result.status == 0, (arguments, result.err)
+    return names
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.xdist_group(GROUPS.get(name, name)))
+        for name, path in PAGES.items()
+        if BLOCK.search(path.read_text("utf-8")) and name != "own-model"
+    ],
+)
+def test_examples_run(name, command, tmp_path, monkeypatch, request):
+    if name in ("README", "studies"):
+        request.getfixturevalue("optimised")
+    monkeypatch.chdir(tmp_path)
+    run_page(name, command)
+
+
+def test_the_manuals_own_model_gets_every_general_method(command):
+    page = run_page("own-model", command)
+    model, data, fit = page["DailySurvival"](), page["data"], page["fit"]["survival"]
+    for kernel in set(KERNELS) - {"transform-mh-published"}:
+        post = vr.sample(model, data, kernel=kernel)
+        assert post.status == "ok"
+        assert abs(post["survival"].estimate - fit.estimate) < fit.se / 2
+    for row in page["study"].performance:
+        assert abs(row["coverage"] - 0.95) < 4 * row["coverage_mcse"]
+
+
+def test_the_api_page_lists_every_public_name():
+    text = PAGES["api"].read_text()
+    listed = set(re.findall(r"^::: (\S+)", text, re.M))
+    assert listed >= {f"vitalrates.{name}" for name in vr.__all__}
+    assert listed >= {f"vitalrates_kernels.{name}" for name in vitalrates_kernels.__all__}
