@@ -1,15 +1,11 @@
-"""Every family beside its peers, one after another, each in a process of its own."""
+"""Every family beside its peers, as the rows of one table. Each checks that the answers agree."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
 
 if __name__ == "__main__":
-    failures = 0
-    for script in sorted(Path(__file__).parent.glob("*_speed.py")):
-        print(f"== {script.stem}", flush=True)
-        _, status, usage = os.wait4(subprocess.Popen([sys.executable, script]).pid, 0)
-        print(f"peak memory: {usage.ru_maxrss / 2**20:.2f} GiB\n", flush=True)
-        failures += bool(status)
-    sys.exit(bool(failures))
+    print("| work | each second | peer | times as fast | compilation | peak memory |")
+    print("|---|---|---|---|---|---|", flush=True)
+    scripts = sorted(Path(__file__).parent.glob("*_speed.py"))
+    sys.exit(sum(bool(subprocess.call([sys.executable, script])) for script in scripts))

@@ -33,12 +33,11 @@ if __name__ == "__main__":
     )
     print(f"import jax, pandas, numpyro: {imports:.2f} s")
     examples = registry.examples()
+    print("| example | model | cold | warm |")
     for name in sys.argv[1:] or examples:
-        command = ("-m", "vitalrates", "fit", examples[name].models[0], "--example", name)
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = wait(*command, cache=cache), wait(*command, cache=cache)
-        print(
-            f"{name}: cold {cold:.1f} s ({cold / imports:.1f} times), warm {warm:.1f} s "
-            f"({warm / imports:.1f} times)",
-            flush=True,
-        )
+        for model in examples[name].models:
+            command = ("-m", "vitalrates", "fit", model, "--example", name)
+            with tempfile.TemporaryDirectory() as cache:
+                waits = wait(*command, cache=cache), wait(*command, cache=cache, repeats=2)
+            cells = " | ".join(f"{one:.1f} s ({one / imports:.1f})" for one in waits)
+            print(f"| `{name}` | `{model}` | {cells} |", flush=True)

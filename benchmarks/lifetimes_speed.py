@@ -1,17 +1,14 @@
-"""Weibull and Cox fits beside loops over R's survreg and coxph, on one core; and one large Cox fit.
+"""Weibull and Cox fits beside loops in R, on one core. Arguments: weibull, cox or both.
 
-python benchmarks/lifetimes_speed.py [weibull|cox|million]
-
-R comes from `apt install r-base-core r-cran-survival`. Our time is that of a whole study of 10,000
+Our time is that of a whole study of 10,000
 data sets, with simulation and summaries. R's is that of its fits alone, on 500 of the same kind.
 """
 
-import shutil
 import subprocess
-import sys
 import tempfile
+from functools import partial
 
-from harness import pin_to_one_core, race, timed
+from harness import is_installed, pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -19,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import vitalrates as vr
-from vitalrates.lifetimes import Cox, Weibull, design, read
+from vitalrates.lifetimes import Weibull, design, read
 
 COVARIATES = {"mass": np.linspace(-1, 1, 100), "sex": np.arange(100) % 2}
 MODEL = Weibull(formulas="hazard ~ mass + sex")
@@ -53,25 +50,10 @@ def against_r(method):
     frames = [vr.simulate(MODEL, TRUTH, PLAN, replicate=i).to_frame() for i in range(50)]
     frames = [frame.assign(**COVARIATES) for frame in frames] * 10
     fits = vr.fit(MODEL, list(map(read, frames[:3])), method=method)
-    if not shutil.which("Rscript"):
-        print("R is absent, so it is skipped. Install: apt install r-base-core r-cran-survival")
-    race(method, "data sets", ours, {CALLS[method][0]: theirs} if shutil.which("Rscript") else {})
-
-
-def million():
-    """With ties and delayed entry. Ten times the rows should take about twelve times as long."""
-    for count in (100_000, 1_000_000):
-        rng = np.random.default_rng(0)
-        mass, entry = rng.normal(size=count).round(2), rng.integers(100, size=count)
-        time = entry + np.ceil(rng.exponential(1000 * np.exp(-0.5 * mass)))
-        frame = pd.DataFrame({"entry": entry, "time": time, "event": 1, "mass": mass})
-        model, data = Cox(formulas="hazard ~ mass").bind(read(frame))
-        vr.fit(model, data)
-        seconds, fit = timed(lambda model=model, data=data: vr.fit(model, data))
-        assert abs(fit["hazard:mass"].estimate - 0.5) < 4 * fit["hazard:mass"].se
-        print(f"cox, {count:,} rows: {seconds:.1f} s, once read and compiled", flush=True)
+    has_r = is_installed("Rscript", "r-base-core r-cran-survival")
+    peers = {f"R's {CALLS[method][0]}": theirs} if has_r else {}
+    race(f"{method.title()} study: 100 animals", "data sets", ours, peers)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["weibull", "cox", "million"]:
-        million() if name == "million" else against_r(name)
+    run_chosen({method: partial(against_r, method) for method in CALLS})

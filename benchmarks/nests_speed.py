@@ -1,20 +1,12 @@
-"""Effective draws a second from the age-specific nest model on the dickcissel data, against JAGS.
+"""Nests beside JAGS and SciPy, on one core. Arguments: any of dickcissel, constant and covariates.
 
-    python benchmarks/nests_speed.py FIELD_DATA/nest/dickcissel_intervals.csv
-
-Both get the same likelihood, with the ages summed out, and the same priors and coordinates. Both
+JAGS gets the same likelihood, with the ages summed out, and the same priors and coordinates. Both
 are timed with their warm-up, and judged by the least bulk ESS among the quantities that we report.
 """
 
-import argparse
 import itertools
-import resource
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
 
-from harness import pin_to_one_core, race, timed
+from harness import field_file, is_installed, pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -23,8 +15,10 @@ import numpy as np
 import pandas as pd
 
 import vitalrates as vr
+from vitalrates.families.nests import catalogue
 from vitalrates.families.nests.smoothing import basis
 from vitalrates_kernels.diagnostics import ess_bulk
+from yardsticks import jags, loops
 
 PERIOD = 19
 MODEL = """
@@ -62,15 +56,7 @@ model {
 """
 
 
-def dump(values):
-    def text(value):
-        numbers = f"c({','.join(map(repr, np.ravel(value, order='F').astype(float).tolist()))})"
-        return numbers if np.ndim(value) < 2 else f"structure({numbers}, .Dim=c{np.shape(value)})"
-
-    return "".join(f'"{name}" <- {text(value)}\n' for name, value in values.items())
-
-
-def jags(path, draws, seed):
+def by_jags(path, draws, seed):
     """CPU seconds, and the draws of every reported quantity by name."""
     nests = pd.read_csv(path)
     records = nests.groupby(["fate", "ul", "ur", "zl", "zr"])
@@ -82,22 +68,8 @@ def jags(path, draws, seed):
         "X": x, "failed": (nests.fate == "F").to_numpy(),
         "BA": basis(PERIOD), "BE": basis(PERIOD - 1),
     }  # fmt: skip
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "model.bug").write_text(MODEL)
-        (folder / "data.R").write_text(dump(data))
-        (folder / "start.R").write_text(
-            f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed + 1}\n'
-        )
-        (folder / "run").write_text(
-            'model in "model.bug"\ndata in "data.R"\ncompile, nchains(1)\nparameters in "start.R"\n'
-            f"initialize\nadapt {draws // 8}\nmonitor beta\nmonitor later\nmonitor delta\n"
-            f"update {draws}\ncoda *\nexit\n"
-        )
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        subprocess.run(["jags", "run"], cwd=folder, check=True, capture_output=True)
-        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        chain = np.loadtxt(folder / "CODAchain1.txt")[:, 1].reshape(-1, draws)
+    monitored = ("beta", "later", "delta")
+    seconds, chain = jags.run(MODEL, data, {}, monitored, warmup=draws // 8, draws=draws, seed=seed)
     beta, later, delta = np.split(chain, [2, 2 + PERIOD])
     risk = np.exp(x @ beta)
     success = 1 / (1 + risk * later[0])
@@ -109,14 +81,11 @@ def jags(path, draws, seed):
     return seconds, found
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file")
-    parser.add_argument("--rounds", type=int, default=2)
-    parser.add_argument("--jags-draws", type=int, default=3000)
-    flags = parser.parse_args()
+def dickcissel():
+    if not (path := field_file("nest/dickcissel_intervals.csv")):
+        return
     model = vr.nests.AgeSpecificSurvival(period=PERIOD, formulas="failure ~ cov1 + cov2")
-    data, seeds, posteriors = vr.nests.read(flags.file), itertools.count(), []
+    data, seeds, posteriors = vr.nests.read(path), itertools.count(), []
 
     def product():
         seconds, posterior = timed(lambda: vr.fit(model, data, seed=next(seeds)))
@@ -129,24 +98,32 @@ def main():
         return posteriors[-1].ess.min() / seconds
 
     def peer():
-        seconds, draws = jags(flags.file, flags.jags_draws, next(seeds))
+        seconds, draws = by_jags(path, 3000, next(seeds))
         with jax.enable_x64(True):
             ess = np.array(jax.jit(jax.vmap(ess_bulk))(np.stack(list(draws.values()))[:, None]))
         ours = posteriors[-1].loc[list(draws)]
         gaps = np.abs([chain.mean() for chain in draws.values()] - ours.estimate)
         worst = np.max(gaps / (ours.se * np.sqrt(1 / ess + 1 / ours.ess)))
-        print(
-            f"JAGS: least ESS {ess.min():.0f} in {seconds:.0f} s; means within {worst:.1f} Monte "
-            "Carlo errors of ours"
-        )
         assert worst < 5
         return ess.min() / seconds
 
-    peers = {"JAGS": peer} if shutil.which("jags") else {}
-    if not peers:
-        print("JAGS is not installed (apt install jags), so only vitalrates is timed.")
-    race("nest-age, dickcissel", "effective draws", product, peers, flags.rounds)
+    peers = {"JAGS": peer} if is_installed("jags", "jags") else {}
+    race("Dickcissel posterior", "effective draws", product, peers)
+
+
+def constant():
+    one = catalogue.constant()
+    title = "Nest study: constant, 100 nests"
+    loops.race_a_study(title, one.model, one.truth, one.design, loops.nest_loss, [2.0], 200_000)
+
+
+def covariates():
+    model = vr.nests.DailySurvival(formulas="daily_survival ~ NestAge + cover")
+    cover = np.random.default_rng(0).normal(size=100)
+    design = vr.nests.design(100, period=21, visits=(3, 4, 5), covariates={"cover": cover})
+    title, truth = "Nest study: age and cover, 100 nests", {"daily_survival": [2.5, 0.03, 0.4]}
+    loops.race_a_study(title, model, truth, design, loops.nest_loss, [2.0, 0, 0], 20_000)
 
 
 if __name__ == "__main__":
-    main()
+    run_chosen({row.__name__: row for row in (dickcissel, constant, covariates)})

@@ -1,8 +1,8 @@
 """The stage model beside its yardsticks, on one core. Arguments: any of mle, bayes and linear."""
 
-import sys
+from functools import partial
 
-from harness import pin_to_one_core, race, timed
+from harness import pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -38,32 +38,38 @@ def check_agreement():
     np.testing.assert_allclose(ours, np.exp(yardstick.scipy_loop(counts)[1]), rtol=1e-3)
 
 
+def check_posterior():
+    """The priors differ, but both are vague beside 15,000 animals."""
+    counts, scenario = yardstick.simulate(1), catalogue.constant()
+    post = vr.sample(scenario.model, scenario.design.replace(count=counts[0]))
+    rows = [post[f"{n}[stage{j}]"] for n in ("shape", "mean_duration", "hazard") for j in (1, 2, 3)]
+    for row, mean in zip(rows, np.exp(yardstick.numpyro_loop(counts)[1][0]), strict=True):
+        assert abs(row.estimate - mean) < row.se / 4
+
+
+def mle():
+    check_agreement()
+    names = {"SciPy yardstick": "scipy", "plain JAX yardstick": "plain-jax"}
+    peers = {title: partial(yardstick_rate, name) for title, name in names.items()}
+    ours = partial(study_rate, catalogue.constant(), "mle", 10_000)
+    race("`stages-constant`, maximum likelihood", "data sets", ours, peers)
+
+
+def bayes():
+    ours = partial(study_rate, catalogue.constant(), "bayes", 256)
+    peers = {"NumPyro yardstick": partial(yardstick_rate, "numpyro")}
+    race("`stages-constant`, posterior", "effective draws", ours, peers)
+    check_posterior()
+
+
+def linear():
+    ours, peer = (
+        partial(study_rate, scenario, "mle", count)
+        for scenario, count in ((catalogue.constant(), 10_000), (catalogue.linear(), 512))
+    )
+    peer()
+    race("`stages-constant`, maximum likelihood", "data sets", ours, {"our `stages-linear`": peer})
+
+
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ["mle", "bayes", "linear"]
-    constant = catalogue.constant()
-    if "mle" in chosen:
-        check_agreement()
-        peers = {name: lambda name=name: yardstick_rate(name) for name in ("scipy", "plain-jax")}
-        race(
-            "stages-constant by mle",
-            "data sets",
-            lambda: study_rate(constant, "mle", 10_000),
-            peers,
-        )
-    if "bayes" in chosen:
-        peers = {"numpyro": lambda: yardstick_rate("numpyro")}
-        race(
-            "stages-constant by bayes",
-            "effective draws",
-            lambda: study_rate(constant, "bayes", 256),
-            peers,
-        )
-    if "linear" in chosen:
-        peers = {"stages-linear by mle": lambda: study_rate(catalogue.linear(), "mle", 256)}
-        peers["stages-linear by mle"]()
-        race(
-            "stages-constant by mle",
-            "data sets",
-            lambda: study_rate(constant, "mle", 10_000),
-            peers,
-        )
+    run_chosen({row.__name__: row for row in (mle, bayes, linear)})

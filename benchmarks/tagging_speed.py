@@ -7,7 +7,6 @@ errors and coverage of each. The script takes its Poisson limits from a table.
 """
 
 import argparse
-import resource
 
 from harness import pin_to_one_core, race, timed
 
@@ -80,7 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1_000_000)
     parser.add_argument("--scenarios", type=int, default=2, help="of the study's six")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     flags = parser.parse_args()
     scenarios, coverage = STUDY.scenarios()[: flags.scenarios], {}
     work = flags.replicates * len(scenarios)
@@ -102,11 +101,7 @@ def main():
         )
         return work / seconds
 
-    race("creel-stratified", "replicates", product, {"NumPy": peer}, flags.rounds)
-    print(
-        f"peak memory of both: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB "
-        "on Linux"
-    )
+    race("`creel-stratified`, four methods", "replicates", product, {"NumPy": peer}, flags.rounds)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,101 @@
+"""Cost against size. Arguments: any of rows, cox and histories.
+
+`rows` reads and fits a file for each family, and one with ten times its rows. Compilation is left
+out of the time, and memory is the peak of the whole process.
+"""
+
+import subprocess
+import sys
+import tempfile
+
+from harness import child_seconds, peak_memory, pin_to_one_core, run_chosen, timed
+
+pin_to_one_core()
+
+import resource
+
+import numpy as np
+import pandas as pd
+
+import vitalrates as vr
+from vitalrates import registry
+from vitalrates.lifetimes import Cox, read
+
+# The smaller number of rows, and the options that simulate so many
+SIZES = {
+    "stages": (480, lambda rows: {"times": np.linspace(0.1, 6, rows)}),
+    "cjs": (20_000, lambda rows: {"released": rows}),
+    "nest": (20_000, lambda rows: {"nests": rows}),
+    "weibull": (20_000, lambda rows: {"animals": rows}),
+    "catch-curve": (20_000, lambda rows: {"fish": rows}),
+    "jolly-seber": (20_000, lambda rows: {"initial_abundance": rows}),
+}
+
+
+def write_rows(name, count, path):
+    simulator = registry.entry(name).simulator
+    frame = simulator.to_frame(vr.simulate(*simulator.build(**SIZES[name][1](count))))
+    for column in set(frame) & {"catch", "freq"}:  # a row for each animal
+        frame = frame.loc[frame.index.repeat(frame.pop(column))]
+    frame.to_csv(path, index=False)
+    return len(frame)
+
+
+def cost(name, path):
+    entry = registry.entry(name)
+    seconds = [timed(lambda: vr.fit(entry.model(), entry.read(path)))[0] for _ in range(4)]
+    print(min(seconds), peak_memory())
+
+
+def rows():
+    print("| model | rows | times the time | times the memory |")
+    for name, (count, _) in SIZES.items():
+        found = []
+        for size in (count, 10 * count):
+            with tempfile.NamedTemporaryFile() as file:
+                length = write_rows(name, size, file.name)
+                program = f"from large_files import cost; cost({name!r}, {file.name!r})"
+                printed = subprocess.check_output([sys.executable, "-c", program], cwd=sys.path[0])
+            found.append([length, *map(float, printed.split())])
+        _, time, memory = np.divide(found[1], found[0])
+        print(f"| `{name}` | {found[0][0]:,} to {found[1][0]:,} | {time:.1f} | {memory:.1f} |")
+
+
+def cox():
+    """With ties and delayed entry. Ten times the rows should take about twelve times as long."""
+    for count in (100_000, 1_000_000):
+        rng = np.random.default_rng(0)
+        mass, entry = rng.normal(size=count).round(2), rng.integers(100, size=count)
+        time = entry + np.ceil(rng.exponential(1000 * np.exp(-0.5 * mass)))
+        frame = pd.DataFrame({"entry": entry, "time": time, "event": 1, "mass": mass})
+        model, data = Cox(formulas="hazard ~ mass").bind(read(frame))
+        vr.fit(model, data)
+        seconds, fit = timed(lambda model=model, data=data: vr.fit(model, data))
+        assert abs(fit["hazard:mass"].estimate - 0.5) < 4 * fit["hazard:mass"].se
+        print(f"cox, {count:,} rows: {seconds:.1f} s, once read and compiled", flush=True)
+
+
+def histories(rows=10_000_000, fish=20_000):
+    rng, tags = np.random.default_rng(0), np.array([f"A69-1303-{i}" for i in range(fish)])
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame({"tag": tags, "release_time": "2021-05-01"}).to_csv(f"{folder}/r", index=False)
+        lines = {"station": [f"VR2W-{i}" for i in range(50)], "line": np.arange(50) // 10}
+        pd.DataFrame(lines).to_csv(f"{folder}/l", index=False)
+        with open(f"{folder}/d", "w") as file:
+            file.write("Date and Time (UTC),Receiver,Transmitter,Sensor Value,Station Name\n")
+            for _ in range(rows // 100_000):
+                station = rng.integers(50, size=100_000)
+                seconds = (station // 10 + 1 + rng.random(len(station))) * 86_400
+                times = (np.datetime64("2021-05-01", "s") + seconds.astype(int)).astype(str)
+                columns = times.tolist(), station.tolist(), rng.choice(tags, len(times)).tolist()
+                file.writelines(f"{t},VR2W-{s},{f},,\n" for t, s, f in zip(*columns, strict=True))
+        options = ["d", "--releases", "r", "--lines", "l", "--out", "out.csv"]
+        seconds = child_seconds([sys.executable, "-m", "vitalrates", "histories", *options], folder)
+        first = pd.read_csv(f"{folder}/out.csv").filter(like="line_").mean()
+        np.testing.assert_allclose(first, np.arange(1, 6), atol=0.02)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"histories: {rows:,} rows in {seconds:.0f} s and {peak / 2**20:.2f} GiB (on Linux)")
+
+
+if __name__ == "__main__":
+    run_chosen({check.__name__: check for check in (rows, cox, histories)})

@@ -1,0 +1,48 @@
+"""The arithmetic in the stage likelihood, and its pace beside this core's on a matrix product."""
+
+from harness import pin_to_one_core, timed
+
+pin_to_one_core()
+
+import jax
+import numpy as np
+
+from vitalrates.compilation import compiled
+from vitalrates.families.stages import catalogue
+from vitalrates.inference import curvature
+from vitalrates.layout import Layout
+from vitalrates.studies.experiment import Experiment
+
+
+def best_seconds(work, repeats):
+    return min(timed(lambda: [work() for _ in range(repeats)])[0] for _ in range(7)) / repeats
+
+
+def pace(title, function, data, points, peak):
+    """XLA counts the operations, taking a division or an exponential as one."""
+    program = compiled(jax.vmap(function, (0, None)), work="long").lower(points, data).compile()
+    cost = program.cost_analysis()
+    count = (cost["flops"] + cost.get("transcendentals", 0)) / len(points)
+    seconds = best_seconds(lambda: jax.block_until_ready(program(points, data)), 100) / len(points)
+    print(f"| {title} | {count:,.0f} | {seconds * 1e6:.1f} | {count / seconds / peak:.0%} |")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    square = np.random.default_rng(0).normal(size=(1000, 1000))
+    peak = 2e9 / best_seconds(lambda: square @ square, 3)
+    print(f"A product of 1000 x 1000 matrices: {peak / 1e9:.0f} billion operations a second")
+    experiment = Experiment(catalogue.constant(), (), 0, 0.95)
+    model = experiment.model
+    data = jax.jit(model.prepare)(experiment.dataset(0))
+    truth = Layout(model, data).unconstrain(experiment.params)
+    points = truth + 0.01 * jax.random.normal(jax.random.key(0), (128, len(truth)))
+    print("| work | operations | microseconds | of that pace |")
+    pace("The likelihood", lambda x, d: Layout(model, d).log_likelihood(x), data, points, peak)
+    pace(
+        "With its gradient and Hessian",
+        lambda x, d: curvature.of_likelihood(Layout(model, d), is_observed=True)(x),
+        data,
+        points[: model.batch_width],
+        peak,
+    )
