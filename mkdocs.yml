@@ -1,0 +1,31 @@
+site_name: vitalrates
+theme:
+  name: readthedocs
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src, kernels]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            # Beyond a result's own methods, those of a model are the engine's business.
+            filters:
+              - "!.*"
+              - "^(to_|plot$|save$|predict$|draws$|succeeded$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|[A-Z])"
+nav:
+  - index.md
+  - choosing.md
+  - coming-from.md
+  - Families: [stages.md, telemetry.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
+  - For every model: [files.md, fitting.md, bayes.md, studies.md, limits.md]
+  - Evidence: [validation.md, differences.md, source-studies.md, performance.md]
+  - For programmers: [own-model.md, api.md, inversion.md, architecture.md]
