@@ -11,14 +11,13 @@ if TYPE_CHECKING:
     from vitalrates_kernels.numpyro_kernels import SingleSiteMH as SingleSiteMH
     from vitalrates_kernels.numpyro_kernels import TransformMH as TransformMH
 
-_NUMPYRO_KERNELS = ("BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH")
 
 __all__ = ["ess_bulk", "ess_tail", "hyperbola", "mcse_mean", "rhat", "stehfest", "talbot"]
-__all__ += _NUMPYRO_KERNELS
+__all__ += ["BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _NUMPYRO_KERNELS:
+    if name not in __all__:
         raise AttributeError(f"module 'vitalrates_kernels' has no attribute {name!r}")
     from vitalrates_kernels import numpyro_kernels  # NumPyro is slow to import
 

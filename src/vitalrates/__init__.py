@@ -59,7 +59,7 @@ _HOMES = {
     "summarise": "studies.runner",
 }
 
-__all__ = [*_HOMES, *_FAMILIES]
+__all__ = sorted(_HOMES | _FAMILIES)
 
 
 def __getattr__(name: str) -> Any:

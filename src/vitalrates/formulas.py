@@ -234,6 +234,7 @@ def build_regression(
     values, vectors = np.linalg.eigh((centred / size).T @ (centred / size) / len(matrix))
     # A collinear direction keeps its length, and the fit reports it as not identified.
     basis = vectors / np.sqrt(np.where(values > 1e-13, values, 1.0)) / size[:, None]
+    constant = basis @ (centred @ basis).mean(axis=0)
     regression = Regression(
         terms=tuple(labels[skipped:]),
         formula=terms,
@@ -241,7 +242,7 @@ def build_regression(
             skipped:
         ],
         basis=basis,
-        constant=basis @ (centred @ basis).mean(axis=0),
+        constant=np.where(np.abs(constant * size) < 1e-11, 0.0, constant),
         frame=frame,
     )
     return regression, matrix

@@ -46,6 +46,15 @@ def render(draw: Callable[["Figure"], None], path: Destination) -> "Figure":
     return figure
 
 
+def logarithmic(axis: Any) -> None:
+    """Label a log axis with plain numbers: the usual labels are markup, which is switched off."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
 def panels(figure: "Figure", count: int, *, columns: int = 4, **options: Any) -> list[Any]:
     """`count` axes in a grid, with the figure sized to suit."""
     columns = min(columns, count)

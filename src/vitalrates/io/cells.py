@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Iterable
+from typing import Any
 
 MISSING = frozenset(
     "|na|n/a|n.a.|nan|null|none|nil|nd|missing|#n/a|<na>|?|.|-|--|\u2013|\u2014|\\n".split("|")  # noqa: SIM905
@@ -107,3 +108,8 @@ def parse_date(text: str, order: str | None) -> float | None:
         return (datetime.date(year, month, day) - datetime.date(1899, 12, 30)).days + fraction
     except ValueError:
         return None
+
+
+def is_serial_date(days: Any) -> Any:
+    """Whether numbers are a spreadsheet's dates, from 1954 to 2119. No study has such days."""
+    return (days > 20_000) & (days < 80_000)

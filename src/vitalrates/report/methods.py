@@ -17,7 +17,8 @@ def references(text: str) -> list[str]:
 
 
 def model_text(fit: Fit) -> str:
-    text, options = sentences()["models"].get(fit.model.name, ""), fit.model.options()
+    text = sentences()["models"].get(fit.model.name, "")
+    options = [option for option in fit.model.options() if not option.startswith("times=")]
     return f"{text} The options were {'; '.join(options)}." if options else text
 
 

@@ -25,6 +25,7 @@ PLAIN = """tag,time,station
 """
 # In each, fish 001 reaches the lines after 1 and 2.5 days.
 EXPORTS = {
+    "plain": "tag,time,station\n001,44318,a1\n001,44319.5,b\n",  # serial dates, other case
     "VUE": "\ufeffDate and Time (UTC),Receiver,Transmitter,Sensor Value,Station Name\n"
     "2021-05-02,A1,001\n2021-05-03 12:00,VR2W-9,001,,B\n",
     "Fathom": "VEMCO DATA LOG,2.0.0\nRECORD TYPE,FIELD\nTEMP_DESC,Time,Ambient\n"

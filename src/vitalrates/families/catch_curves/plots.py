@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vitalrates.families.catch_curves.estimators import line
-from vitalrates.plotting import panels
+from vitalrates.plotting import logarithmic, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,5 +41,6 @@ def draw_curve(fit: "Fit", figure: "Figure") -> None:
             data.first_age + coded, curves.min(0), curves.max(0), alpha=0.25, linewidth=0
         )
     axes.set(xlabel="age", ylabel="catch", yscale="log")
+    logarithmic(axes.yaxis)
     axes.locator_params(axis="x", integer=True)
     axes.legend()

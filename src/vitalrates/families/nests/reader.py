@@ -13,6 +13,7 @@ from vitalrates.errors import DataError
 from vitalrates.families.nests.covariates import Covariates, date_of
 from vitalrates.families.nests.fates import ACTIVE, FAILED, SUCCEEDED, read_fates
 from vitalrates.families.nests.visits import MOST_DAYS, MOST_NESTS, Nests
+from vitalrates.io.cells import is_serial_date
 from vitalrates.io.mark import Record, read_records, records_table
 from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
 
@@ -47,8 +48,7 @@ class _Records(NamedTuple):
 
 def _days(table: Table, column: str) -> tuple[np.ndarray, bool]:
     days, are_dates = table.days(column)
-    # No season has such day numbers: a spreadsheet has written its dates as serial numbers.
-    are_dates = are_dates or bool(np.all((days > 20_000) & (days < 80_000)))
+    are_dates = are_dates or bool(np.all(is_serial_date(days)))
     if not are_dates:
         table.check(days % 1 > 0, column, "{} is not a whole day. Number the days of the season.")
     return np.floor(days), are_dates

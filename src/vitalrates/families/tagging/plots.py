@@ -32,7 +32,7 @@ def draw_creel(fit: "Fit", figure: "Figure") -> None:
     catch.bar(places, data.caught * data.units_total / data.units_sampled, label="expanded")
     catch.bar(places, data.caught, label="seen")
     catch.set_ylabel("catch")
-    catch.legend()
+    catch.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     _shares(tags, places, fit)
     tags.axhline(data.recaptured.sum() / max(data.caught.sum(), 1), linestyle="--", color="grey")
     for axes in (catch, tags):

@@ -85,8 +85,13 @@ def _releases(source: Any, export: Export, renamed: Mapping[str, str]) -> tuple[
 def _match(table: Table, columns: Sequence[str], known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """Each row's place in `known`, or -1, and a hash of its cells."""
     index, hashes = np.full(len(table), -1), np.zeros(len(table), np.uint64)
+    # Letter case is ignored, unless it is all that tells two known names apart.
+    is_folded = known.str.casefold().is_unique
+    known = known.str.casefold() if is_folded else known
     for column in columns:
         code, distinct = pd.factorize(table.cells[:, table.names.index(column)])
+        if is_folded:
+            distinct = np.array([text.casefold() for text in distinct], object)
         index = np.where(index < 0, known.get_indexer(distinct)[code], index)
         hashes = hashes * 31 + pd.util.hash_array(distinct)[code]
     return index, hashes.astype(np.uint32)

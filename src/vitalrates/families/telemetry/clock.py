@@ -56,6 +56,7 @@ class Clock:
     zone: str = "UTC"
     date_order: str | None = None
     is_numeric: bool | None = None  # plain numbers are days, from any origin
+    is_serial: bool = False  # or else a spreadsheet's dates
 
     def read(self, table: Table, name: str) -> np.ndarray:
         column = table.cells[:, table.names.index(table.require(name))]
@@ -63,7 +64,14 @@ class Clock:
         if not len(texts):
             return np.zeros(0, np.int64)
         if self.is_numeric is None:
-            self.is_numeric = cells.parse_number(column[0]) is not None
+            first = cells.parse_number(column[0])
+            self.is_serial = first is not None and bool(cells.is_serial_date(first))
+            self.is_numeric = first is not None and not self.is_serial
+        if self.is_serial:
+            days = table.numbers(name)
+            table.check(~cells.is_serial_date(days), name, "{} is not a date. Correct the cell.")
+            milliseconds = np.round((days - _EPOCH) * (DAY // 1000)).astype(np.int64)
+            return self._to_utc(table, name, milliseconds * 1000)
         if self.is_numeric:
             days = table.numbers(name)
             table.check(np.abs(days) > 1e6, name, "{} is not a number of days. Give dates.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.plotting import panels
+from vitalrates.plotting import logarithmic, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def _draw_arrivals(axes: Any, observed: Histories, expected: Histories) -> None:
             share = np.arange(1, len(times) + 1) / max(len(times), 1)
             axes.step(times, share, style, where="post", color=f"C{j}", label=label, linewidth=1)
     axes.set(xscale="log", xlabel="days since release", title="arrivals: observed, fitted (dashed)")
-    axes.xaxis.set_major_formatter("{x:g}")
+    logarithmic(axes.xaxis)
     axes.tick_params(which="minor", labelbottom=False)
     axes.legend(title="line")
 
