@@ -24,10 +24,8 @@ def wait(*arguments, cache="off", repeats=1):
 
 
 if __name__ == "__main__":
-    bare, imports = (
-        wait("-c", "import jax", repeats=3),
-        wait("-c", "import jax, pandas, numpyro", repeats=3),
-    )
+    bare = wait("-c", "import jax", repeats=3)
+    imports = wait("-c", "import jax, pandas, numpyro", repeats=3)
     print(
         f"--help: {wait('-m', 'vitalrates', '--help', repeats=3):.2f} s; import jax: {bare:.2f} s"
     )

@@ -80,10 +80,8 @@ def calibration(datasets=1000, draws=99):
         each = keys_for(0, 0, np.arange(datasets)), truth
         counts = run(simulate, model, Batch.repeat(design, datasets), each, width=50)
         batch = Batch.of([design.replace(count=count) for count in counts])
-        mode, ones = (
-            run(find_mode, model, batch, shared=(priors,), width=50),
-            np.ones(datasets, int),
-        )
+        mode = run(find_mode, model, batch, shared=(priors,), width=50)
+        ones = np.ones(datasets, int)
         for kernel, thin in {
             "independence": 8,
             "nuts": 2,
@@ -110,10 +108,8 @@ def calibration(datasets=1000, draws=99):
 def tails():
     """On ten animals a sample, the default kernel against a long run of NUTS."""
     model, data = vr.stages.StageDuration(), vr.stages.read(catalogue._FOLDER / "pham_a1.csv")
-    long, default = (
-        vr.sample(model, data, kernel="nuts", draws=20_000, seed=1),
-        vr.sample(model, data),
-    )
+    long = vr.sample(model, data, kernel="nuts", draws=20_000, seed=1)
+    default = vr.sample(model, data)
     rows, scores = default.to_frame(), []
     for row in rows.itertuples():
         draws = long.draws[row.name]

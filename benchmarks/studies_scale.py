@@ -60,10 +60,8 @@ def kills():
 
     rng, replicates = random.Random(0), 100_000
     with tempfile.TemporaryDirectory() as folder:
-        command, chunks = (
-            [*STUDY, "--replicates", str(replicates), "--out", folder],
-            Path(folder, "chunks"),
-        )
+        command = [*STUDY, "--replicates", str(replicates), "--out", folder]
+        chunks = Path(folder, "chunks")
         for _ in range(20):
             child = _start(command, chunks)
             time.sleep(rng.uniform(0, 0.6))

@@ -94,10 +94,8 @@ def test_json_keys():
     fit = vr.load(saved / "covariates.zip")
     post = vr.load(saved / "posterior.zip", model=fit.model, data=fit.data).to_dict()
     study = vr.summarise(Path(__file__).parent / "studies/format-1").to_dict()
-    head, row = (
-        "schema model method status log_likelihood level warnings estimates",
-        "name estimate se lower upper note",
-    )
+    head = "schema model method status log_likelihood level warnings estimates"
+    row = "name estimate se lower upper note"
     expected = [
         (fit.to_dict(), f"{head} parameters sample_size aic aicc deviance df"),
         (fit.to_dict()["estimates"][0], row),

@@ -25,10 +25,8 @@ def tabled_poisson(key: Array, mean: Array) -> Array:
         mass = jnp.exp(xlogy(values, mean[:, None]) - mean[:, None] - gammaln(values + 1))
         cumulative = jnp.cumsum(mass, axis=1)
         table = (cumulative / cumulative[:, -1:]).ravel()
-        uniform, start = (
-            jax.random.uniform(key, mean.shape),
-            np.arange(len(mean), dtype=np.int32) * size,
-        )
+        uniform = jax.random.uniform(key, mean.shape)
+        start = np.arange(len(mean), dtype=np.int32) * size
 
         def halve(place: Array, step: Array) -> tuple[Array, None]:
             below = table.at[place + (step - 1)].get(

@@ -36,10 +36,8 @@ def run(arguments: Sequence[str]) -> int:
     group.add_argument("--level", type=float, default=0.95)
     group.add_argument("--json", action="store_true", help="print JSON in place of a table")
     flags = parser.parse_args(arguments[1:])
-    options, varied = (
-        {option.name: option for option in simulator.options},
-        flags.vary.replace("-", "_"),
-    )
+    options = {option.name: option for option in simulator.options}
+    varied = flags.vary.replace("-", "_")
     check_choice("option to vary called", varied, options)
 
     def scenario_at(size: int) -> Scenario:

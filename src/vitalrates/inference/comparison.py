@@ -36,11 +36,9 @@ class Comparison(pd.DataFrame):
 
 
 def _likelihood_row(fit: Fit, c_hat: float) -> Row:
-    count, size, twice = (
-        fit.statistics["parameters"],
-        fit.statistics["sample_size"],
-        -2 * fit.log_likelihood,
-    )
+    count = fit.statistics["parameters"]
+    size = fit.statistics["sample_size"]
+    twice = -2 * fit.log_likelihood
     return {
         "parameters": count,
         "log_likelihood": fit.log_likelihood,

@@ -157,10 +157,8 @@ def select(
         _formula(name, [t for t in texts if t == "1" or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
-    final, models = (
-        fit(model.replace(formulas=formulas), data, method="mle"),
-        state.table(criterion),
-    )
+    final = fit(model.replace(formulas=formulas), data, method="mle")
+    models = state.table(criterion)
     warnings = [
         *final.warnings,
         "Standard errors after selection are too small: they ignore the search.",

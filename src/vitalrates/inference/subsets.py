@@ -39,10 +39,8 @@ class Term(NamedTuple):
 def _fit_subset(model: Model, data: Any, projector: Array) -> tuple[Array, Array]:
     """The maximum within a subspace (NaN if not reached), and how many directions are flat."""
     layout = Layout(model, model.prepare(data))
-    inner, rest = (
-        curvature.of_likelihood(layout, is_observed=True),
-        jnp.eye(layout.size) - projector,
-    )
+    inner = curvature.of_likelihood(layout, is_observed=True)
+    rest = jnp.eye(layout.size) - projector
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         value, gradient, hessian = inner(projector @ x)
@@ -126,10 +124,8 @@ class Search:
             for rows in held
         ]
         projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
-        batch, width = (
-            Batch.repeat(self.full.data, len(new)),
-            min(8, group_width(self.full.model, self.full.data)),
-        )
+        batch = Batch.repeat(self.full.data, len(new))
+        width = min(8, group_width(self.full.model, self.full.data))
         heights, flats = run(_fit_subset, self.full.model, batch, (projectors,), width=width)
         for subset, height, flat, rows in zip(new, heights, flats, held, strict=True):
             self.results[subset] = float(height), size - len(rows), int(flat)

@@ -53,11 +53,9 @@ class Target(Layout):
                     / slot.scale
                     for end in ends
                 )
-                lower, upper, is_walled[index] = (
-                    lower.at[index].max(low),
-                    upper.at[index].min(high),
-                    True,
-                )
+                lower = lower.at[index].max(low)
+                upper = upper.at[index].min(high)
+                is_walled[index] = True
         self._walled = np.flatnonzero(is_walled)
         self._walls = (
             jnp.maximum(lower, -_FAR)[self._walled],

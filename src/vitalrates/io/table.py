@@ -133,10 +133,8 @@ class Table:
 
     def numbers(self, name: str, *, allow_missing: bool = False) -> np.ndarray:
         """A column of finite numbers, with NaN for those missing if they are allowed."""
-        values, is_missing = (
-            self._convert(name, lambda t: self._number(name, t), float),
-            self.is_missing(name),
-        )
+        values = self._convert(name, lambda t: self._number(name, t), float)
+        is_missing = self.is_missing(name)
         self.check(np.isnan(values) & ~is_missing, name, "'{}' is not a number. Correct the cell.")
         if not allow_missing:
             self.check(
@@ -209,10 +207,8 @@ class Table:
         values = [
             str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])
         ]
-        texts, numbers = (
-            set(map(str.casefold, values)),
-            set(map(cells.parse_number, values)) - {None},
-        )
+        texts = set(map(str.casefold, values))
+        numbers = set(map(cells.parse_number, values)) - {None}
         keep = self._convert(
             column, lambda t: t.casefold() in texts or cells.parse_number(t) in numbers, bool
         )

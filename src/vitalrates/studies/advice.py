@@ -112,10 +112,8 @@ def plan_size(
             factor, is_enough = (row["rmse"] / rmse) ** 2, row["rmse"] <= rmse
         else:
             reached = max(special.ndtri(np.clip(rejection, 0.001, 0.999)) + critical, 0.3)
-            factor, is_enough = (
-                ((special.ndtri(power) + critical) / reached) ** 2,
-                rejection >= power,
-            )
+            factor = ((special.ndtri(power) + critical) / reached) ** 2
+            is_enough = rejection >= power
         measures = {key: row[key] for key in ("rmse", "rmse_mcse", "coverage", "failed")}
         tested = {} if power is None else {"power": rejection, "power_mcse": row["rejection_mcse"]}
         trials[size] = {"size": size, **measures, **tested, "is_enough": bool(is_enough)}

@@ -177,10 +177,8 @@ def test_laplace_matching_fails_where_a_stage_was_never_seen():
 
 def test_a_stray_animal_far_in_the_tail_gets_its_exact_probability():
     # One stage, so SciPy's gamma distribution gives the likelihood.
-    times, young = (
-        np.array([0.5, 6, 8, 9, 10, 11, 12, 14]),
-        np.array([999, 1000, 940, 760, 480, 230, 80, 5]),
-    )
+    times = np.array([0.5, 6, 8, 9, 10, 11, 12, 14])
+    young = np.array([999, 1000, 940, 760, 480, 230, 80, 5])
     fit = vr.fit(
         StageDuration(), read(pd.DataFrame({"time": times, "young": young, "old": 1000 - young}))
     )

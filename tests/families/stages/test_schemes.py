@@ -159,10 +159,8 @@ def test_hazards_from_known_times_of_death():
     dose, stage = rng.integers(0, 2, 2 * size), np.repeat(["egg", "larva"], size)
     clock = rng.exponential(size=2 * size) * np.exp(-0.7 * dose * (stage == "egg"))
     hazard, slope = np.repeat([0.5, 0.3], size), np.repeat([0.0, 0.6], size)
-    death, length = (
-        2 * clock / (hazard + np.sqrt(hazard**2 + 2 * slope * clock)),
-        rng.gamma(4, 0.4, 2 * size),
-    )
+    death = 2 * clock / (hazard + np.sqrt(hazard**2 + 2 * slope * clock))
+    length = rng.gamma(4, 0.4, 2 * size)
     entry = rng.uniform(0, 3, 2 * size)
     frame = pd.DataFrame(
         {
@@ -183,10 +181,8 @@ def test_hazards_from_known_times_of_death():
 
 def test_a_stage_without_spread_has_a_mean_but_no_shape_or_rate():
     # Leaving the larval stage is less spread out than entering it, which no variance can explain.
-    hatched, matured = (
-        stats.gamma.cdf(TIMES, 3, scale=0.5),
-        stats.gamma.cdf(TIMES - 2, 4, scale=0.3),
-    )
+    hatched = stats.gamma.cdf(TIMES, 3, scale=0.5)
+    matured = stats.gamma.cdf(TIMES - 2, 4, scale=0.3)
     shares = np.column_stack([1 - hatched, hatched - matured, matured]).clip(0)
     fit = vr.fit(
         StageDuration(),

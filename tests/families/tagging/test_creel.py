@@ -128,10 +128,8 @@ def test_no_recaptures_give_limits(caught):
 
 def test_the_posterior_predicts_the_seasons_exploitation():
     """Against direct draws from the conjugate posterior, where the unsampled catch matters most."""
-    posterior, generator = (
-        vr.fit(Creel(), survey((30, 20, 60, 25), marked=100), method="bayes"),
-        np.random.default_rng(0),
-    )
+    posterior = vr.fit(Creel(), survey((30, 20, 60, 25), marked=100), method="bayes")
+    generator = np.random.default_rng(0)
     total = 60 + generator.poisson(10 * generator.gamma(60.5, 1 / 20, 200_000))
     for name, draws in (
         ("total_catch", total),

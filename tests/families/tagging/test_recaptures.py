@@ -120,10 +120,8 @@ def test_jolly_seber_recovers_a_simulated_population():
 
 
 def test_dipper_histories_read_alike(field):
-    table, inp = (
-        read_captures(field / "telemetry/dipper.csv"),
-        read_captures(field / "telemetry/dipper.inp", groups=["m", "f"]),
-    )
+    table = read_captures(field / "telemetry/dipper.csv")
+    inp = read_captures(field / "telemetry/dipper.inp", groups=["m", "f"])
     np.testing.assert_array_equal(table.next_caught, inp.next_caught)
     np.testing.assert_array_equal(read_captures(table.to_frame()).next_caught, table.next_caught)
 

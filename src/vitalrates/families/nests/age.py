@@ -40,11 +40,9 @@ def admissible(data: Nests, period: int) -> tuple[Any, Any, Any]:
     failure, and the ages at discovery that could end in success.
     """
     active, end = (days[:, None] for days in _intervals(data))
-    age, is_open, failed = (
-        np.arange(1, period + 1),
-        data.is_unfinished[:, None],
-        data.failed[:, None] > 0,
-    )
+    age = np.arange(1, period + 1)
+    is_open = data.is_unfinished[:, None]
+    failed = data.failed[:, None] > 0
     is_possible = (
         (data.least_age[:, None] <= age)
         & (age <= data.most_age[:, None])

@@ -61,10 +61,8 @@ def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
     from vitalrates.io.table import read_table
 
     def build(table: "Table") -> StageDeaths:
-        by_age, states = (
-            table.find("entry") is not None,
-            [text.lower().removesuffix(".0") for text in table.text("dead")],
-        )
+        by_age = table.find("entry") is not None
+        states = [text.lower().removesuffix(".0") for text in table.text("dead")]
         table.check(
             [state not in _STATES for state in states],
             "dead",

@@ -44,10 +44,8 @@ class Occupation(NamedTuple):
 
 def occupation(data: StageCounts, times: Array) -> Occupation:
     animals = data.weight * data.size * (times >= 0)
-    is_before, is_after = (
-        (animals > 0) & (times < times[:, None]),
-        (animals > 0) & (times > times[:, None]),
-    )
+    is_before = (animals > 0) & (times < times[:, None])
+    is_after = (animals > 0) & (times > times[:, None])
     previous = jnp.max(jnp.where(is_before, times, -jnp.inf), axis=1)
     following = jnp.min(jnp.where(is_after, times, jnp.inf), axis=1)
     share = animals / jnp.maximum((times == times[:, None]) @ animals, 1e-300)

@@ -275,10 +275,8 @@ def _build(
         if not is_dead.any():
             count = np.column_stack([count, np.maximum(missing, 0)])
             is_counted = np.column_stack([is_counted, np.ones(len(time), bool)])
-            columns, members = (
-                [*columns, "dead"],
-                [*members, tuple(range(len(labels), 2 * len(labels)))],
-            )
+            columns = [*columns, "dead"]
+            members = [*members, tuple(range(len(labels), 2 * len(labels)))]
     if not count.any():
         raise DataError(f"{table.source}: every count is zero, so there is nothing to fit.")
     when = _mean_times(time, {name: counts[name] for name in labels if name in counts})

@@ -48,10 +48,8 @@ def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
 
     # The spread of the times at which animals leave each stage gives the shape.
     waiting = 1 - passed / jnp.maximum(passed.max(axis=0), 1e-9)
-    first, second = (
-        integral(waiting).max(axis=0),
-        integral(2 * times[:, None] * waiting).max(axis=0),
-    )
+    first = integral(waiting).max(axis=0)
+    second = integral(2 * times[:, None] * waiting).max(axis=0)
     variance = jnp.maximum(jnp.sum(second - first**2), 1e-6 * span**2)
     shape = jnp.sum(jnp.cumsum(jnp.diff(first, prepend=0.0) ** 2)) / variance
     shape, hazard = jnp.clip(shape, 1.0, 8.0), jnp.minimum(hazard, 3 / jnp.append(mean, span))

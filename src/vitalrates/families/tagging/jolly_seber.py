@@ -118,10 +118,8 @@ def jolly(model: "JollySeber", key: Array, data: Captures, level: Array) -> Summ
         reach = ndtri(0.5 + level / 2) * se
         lower, upper = value - reach, value + reach
         if least is not None:
-            lower, upper = (
-                jnp.maximum(value * jnp.exp(-reach / value), least),
-                value * jnp.exp(reach / value),
-            )
+            lower = jnp.maximum(value * jnp.exp(-reach / value), least)
+            upper = value * jnp.exp(reach / value)
         flag = jnp.where(exists, Flag.ESTIMATED, Flag.NOT_IDENTIFIED)
         value, se, lower, upper, flag = (
             part[first - 1 : last]

@@ -54,11 +54,9 @@ def _survey(marked: int | None, pool: bool, table: Table) -> Survey:
     code, strata = pd.factorize(
         table.text("stratum") if table.find("stratum") else np.full(len(table), "all")
     )
-    first, lines, notes = (
-        np.unique(code, return_index=True)[1],
-        np.bincount(code),
-        list(table.notes),
-    )
+    first = np.unique(code, return_index=True)[1]
+    lines = np.bincount(code)
+    notes = list(table.notes)
     total = table.counts("units_total")
     sampled = table.counts("units_sampled") if table.find("units_sampled") else np.ones(len(table))
     if not table.find("units_sampled"):

@@ -156,10 +156,8 @@ def _first_arrivals(
         is_close[1:] &= np.diff(heard.since) <= window * 1e6
         heard = without("lone false detection", ~(is_close | np.roll(is_close, -1)))
 
-    first, is_first = (
-        np.full((len(start), lines + 1), _NEVER),
-        ~is_like_last(heard.fish, heard.line),
-    )
+    first = np.full((len(start), lines + 1), _NEVER)
+    is_first = ~is_like_last(heard.fish, heard.line)
     first[heard.fish[is_first], heard.line[is_first]] = heard.since[is_first]
     below = np.minimum.accumulate(first[:, :0:-1], axis=1)[:, ::-1]  # the first at any later line
     below[np.arange(lines) < start[:, None]] = 0

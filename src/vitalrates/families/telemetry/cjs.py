@@ -136,10 +136,8 @@ class CJS(RateModel):
         rows = jnp.repeat(rows, jnp.asarray(design.weight, int), total_repeat_length=count)
         design = design.take(rows)  # type: ignore[arg-type]
         # One number settles both whether an animal lives and, if so, whether it is heard.
-        luck, survival = (
-            jax.random.uniform(key, design.seen.shape),
-            self._apparent(params, design).T,
-        )
+        luck = jax.random.uniform(key, design.seen.shape)
+        survival = self._apparent(params, design).T
         is_below = np.arange(len(design.lines)) >= design.start[:, None]
         dies = is_below & (luck >= survival)
         is_heard = design.is_sampled & (luck < survival * self.rate("detection", params, design).T)
