@@ -15,6 +15,13 @@ from vitalrates.inference.chains import Effort, Plan, run_chains
 from vitalrates.inference.target import find_mode
 from vitalrates.studies.runner import run_study
 
+THINNING = {
+    "independence": 8,
+    "nuts": 2,
+    "blocked-mh": 20,
+    "transform-mh": 10,
+    "single-site-mh": 25,
+}
 failures = []
 
 
@@ -82,18 +89,12 @@ def calibration(datasets=1000, draws=99):
         batch = Batch.of([design.replace(count=count) for count in counts])
         mode = run(find_mode, model, batch, shared=(priors,), width=50)
         ones = np.ones(datasets, int)
-        for kernel, thin in {
-            "independence": 8,
-            "nuts": 2,
-            "blocked-mh": 20,
-            "transform-mh": 10,
-            "single-site-mh": 25,
-        }.items():
+        for kernel, thin in THINNING.items():
             each = keys_for(0, 1, np.arange(datasets)), mode, Effort(thin * ones, ones, 0 * ones)
             width = 1 if kernel in ("nuts", "independence") else 50
             chains = run(
                 run_chains,
-                Plan(model, kernel, 1, draws, 200),
+                Plan(model, kernel, 4 if kernel == "independence" else 1, draws, 200),
                 batch,
                 each,
                 (priors,),
@@ -107,7 +108,7 @@ def calibration(datasets=1000, draws=99):
 
 def tails():
     """On ten animals a sample, the default kernel against a long run of NUTS."""
-    model, data = vr.stages.StageDuration(), vr.stages.read(catalogue._FOLDER / "pham_a1.csv")
+    model, data = vr.stages.StageDuration(), vr.example("pham-a1")
     long = vr.sample(model, data, kernel="nuts", draws=20_000, seed=1)
     default = vr.sample(model, data)
     rows, scores = default.to_frame(), []
@@ -129,7 +130,10 @@ def tails():
 
 def convergence():
     """Every exact kernel, at its defaults, on the source's table with deaths."""
-    model, data = vr.stages.StageDuration(), vr.stages.read(catalogue._FOLDER / "pham_a2.csv")
+    agree("pham_a2", vr.stages.StageDuration(), vr.example("pham-a2"))
+
+
+def agree(title, model, data):
     nuts = vr.sample(model, data, kernel="nuts").to_frame()
     for kernel in ("bayes", "blocked-mh", "transform-mh", "single-site-mh"):
         post = vr.sample(model, data, kernel=kernel)
@@ -141,11 +145,28 @@ def convergence():
             f"R-hat {rows['rhat'].max():.4f}, thinned by {post.statistics['thin']}, {worst:.1f} "
             "Monte Carlo errors from NUTS"
         )
-        verdict(f"pham_a2 by {kernel}", post.status == "ok" and worst < 3.5, detail)
+        verdict(f"{title} by {kernel}", post.status == "ok" and worst < 3.5, detail)
+
+
+def variants():
+    """Every exact kernel on a model with most of the options at once, against NUTS."""
+    model = vr.stages.StageDuration(
+        duration="lognormal",
+        mortality=("constant", "linear"),
+        sampling="dirichlet-multinomial",
+        formulas="mean_duration ~ heat",
+        shared="sdlog",
+        fix={"hazard": 0.1},
+    )
+    heat = {"heat": np.arange(12) % 2}
+    design = vr.stages.design(np.linspace(0.5, 5, 12), 80, stages=3, dead="total", covariates=heat)
+    truth = {"sdlog": 0.6, "mean_duration": [0.4, 0.5, -0.3], "hazard_slope": 0.3}
+    agree("many options", model, vr.simulate(model, truth | {"overdispersion": 0.03}, design))
 
 
 CHECKS = {
-    check.__name__: check for check in (coverage, overdispersion, calibration, tails, convergence)
+    check.__name__: check
+    for check in (coverage, overdispersion, calibration, tails, convergence, variants)
 }
 
 if __name__ == "__main__":

@@ -179,6 +179,7 @@ def maximise(
     level: float = 0.95,
     optimiser: str = "auto",
     is_study: bool = False,
+    starts: np.ndarray | None = None,
 ) -> Solution:
     """Fit every data set, at the first resolution from `model`'s upwards that is accurate for it.
 
@@ -198,9 +199,9 @@ def maximise(
             is_inaccurate & (finer[False] is not None),
         )
 
-    def solve(part: Batch, optimiser: str) -> Solution:
+    def solve(part: Batch, optimiser: str, start: Any = None) -> Solution:
         width = width_for(part.size, widest)
-        start: Any = np.full((part.size, size), np.nan)
+        start = np.full((part.size, size), np.nan) if start is None else start
         if optimiser in ("lbfgs", "adam") and size:
             start = run(_descend, (model, optimiser), part, width=width, work="brief")
         shared = (level, 1e-5 if is_study else 0.0, _SCORING_STEPS * (optimiser == "auto"))
@@ -225,7 +226,7 @@ def maximise(
             )
         return solution
 
-    solution = solve(batch, optimiser)
+    solution = solve(batch, optimiser, starts)
     is_stuck = solution.summary.status == Status.NOT_CONVERGED
     stuck = np.flatnonzero(is_stuck & ~will_refine(solution))
     if len(stuck) and optimiser == "auto":
@@ -241,5 +242,7 @@ def maximise(
         chosen = np.flatnonzero(is_unresolved & (is_strained == flag))
         if len(chosen) and better is not None:
             options: Any = {"level": level, "optimiser": optimiser, "is_study": is_study}
+            if model.is_costly:
+                options["starts"] = solution.position[chosen]
             put(solution, chosen, maximise(better, batch.take(chosen), **options))
     return solution

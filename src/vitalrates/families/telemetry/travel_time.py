@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 TRAVEL = ("correlated", "independent")
 _MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
+_MOST_PARTIAL = float(np.arctanh(0.98))  # nearer to 1, no affordable rule is accurate
 _STEP = 2e-7
 _CORRELATION = "log_time_correlation"
 
@@ -147,7 +148,7 @@ class TravelTime(RateModel):
             PARTIAL,
             labels=correlation.pair_labels(len(labels)),
             prior=uniform_correlation,
-            scale=1.0,
+            limits=(-_MOST_PARTIAL, _MOST_PARTIAL),
             is_reported=False,
         )
         return [
