@@ -64,7 +64,8 @@ def for_each(
     with jax.enable_x64(True):
         bound = [model.bind(one) for one in data]
         units = max((len(one.weight) for _, one in bound if isinstance(one, Data)), default=0)
-        units += -units % model.row_multiple
+        if model.row_multiple > 1:  # more rows get coarser steps, of up to an eighth
+            units += -units % max(model.row_multiple, 2 ** units.bit_length() // 16)
         padded = [one.padded(units) if isinstance(one, Data) else one for _, one in bound]
         groups: dict[Any, list[int]] = {}
         for index, one in enumerate(padded):

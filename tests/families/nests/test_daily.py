@@ -5,6 +5,7 @@ from scipy import integrate, special, stats
 
 import vitalrates as vr
 from vitalrates.families.nests import catalogue
+from vitalrates.inference.fitting import for_each
 from vitalrates.nests import DailySurvival, design, read
 
 # From MARK or an independent likelihood: -2 log L, AICc, coefficients and standard errors
@@ -57,6 +58,18 @@ def nests(*rows):
     return read(
         pd.DataFrame(rows, columns=["FirstFound", "LastPresent", "LastChecked", "Fate", "Freq"])
     )
+
+
+def test_files_of_similar_length_share_a_program():
+    shapes = []
+
+    def note(model, datasets, batch, indices):
+        shapes.append(batch[0].weight.shape)
+        return [vr.fit(model, datasets[0], method="mayfield")]
+
+    for count in (100, 120):
+        for_each(DailySurvival(), nests((1, 5, 9, 1, count)), note)
+    assert shapes[0] == shapes[1]
 
 
 def test_a_list_of_candidates_is_ranked_as_in_mark(field, command):

@@ -75,7 +75,7 @@ def _zero(table: Table, origin: Any, entry: Any, is_dated: bool) -> tuple[Any, l
             return entry, ["Time runs from each animal's own entry."]
         whole = table.whole or table
         first = np.nanmin(whole.days(table.require("entry"), allow_missing=True)[0])
-        day = np.datetime64("1899-12-30") + int(first)
+        day = np.datetime64("1899-12-30") + np.timedelta64(int(first), "D")
         return first, [
             f"Time is in days since the first entry, {day}, and later animals join the risk set "
             "when they enter. For the time since each one's own entry, give --origin entry."

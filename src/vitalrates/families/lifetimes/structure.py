@@ -58,6 +58,7 @@ class LifetimeModel(Model):
     """`times` are where curves are reported; by default the design's, or round numbers."""
 
     targets: ClassVar[tuple[str, ...]] = ("hazard",)
+    row_multiple: ClassVar[int] = 32
 
     times: Any = None
 

@@ -60,6 +60,7 @@ class DailySurvival(Model):
     """
 
     name: ClassVar[str] = "nest"
+    row_multiple: ClassVar[int] = 32
     period: int | None = None
     random: str | None = None
     exposure: str = "half"
