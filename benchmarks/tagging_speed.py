@@ -1,6 +1,6 @@
 """The stratified creel study, against a vectorised NumPy script that does the same.
 
-    python benchmarks/tagging_speed.py [--replicates N] [--scenarios K]
+    python benchmarks/tagging_speed.py [--replicates N]
 
 Both simulate the season, estimate three quantities by the study's four methods, and find the bias,
 errors and coverage of each. The script takes its Poisson limits from a table.
@@ -78,10 +78,9 @@ def script(scenario, replicates, generator):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1_000_000)
-    parser.add_argument("--scenarios", type=int, default=2, help="of the study's six")
     parser.add_argument("--rounds", type=int, default=3)
     flags = parser.parse_args()
-    scenarios, coverage = STUDY.scenarios()[: flags.scenarios], {}
+    scenarios, coverage = STUDY.scenarios(), {}
     work = flags.replicates * len(scenarios)
 
     def product():

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
 
-_MOST_DEGREES = 24
+_MOST_DEGREES = 48
 _BLOCK = 128  # proposals for each chain that are in memory at once
 
 
@@ -20,7 +20,7 @@ class StudentT(NamedTuple):
 
     centre: Array  # (n,)
     factor: Array  # (n, n) lower triangular
-    degrees: Any  # even, up to 24
+    degrees: Any  # even, up to 48
 
     def _log_density(self, squared_distance: Array) -> Array:
         return -(self.degrees + len(self.centre)) / 2 * jnp.log1p(squared_distance / self.degrees)

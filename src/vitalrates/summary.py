@@ -124,15 +124,13 @@ def summarise(
         return flatten_quantities(quantities)
 
     (names, estimate), (_, se) = column("estimate"), column("se")
-    has_limits = jnp.concatenate(
-        [jnp.full(jnp.size(row.estimate), row.lower is not None) for row in rows.values()]
+    lower, upper = column("lower")[1], column("upper")[1]
+    has_limits = np.concatenate(
+        [np.full(jnp.size(row.estimate), row.lower is not None) for row in rows.values()]
     )
-    lower, upper = (
-        jnp.where(has_limits, column(field)[1], wald)
-        for field, wald in zip(
-            ("lower", "upper"), wald_limits(names, estimate, se, level), strict=True
-        )
-    )
+    if not has_limits.all():
+        wald = jnp.stack(wald_limits(names, estimate, se, level))
+        lower, upper = jnp.where(has_limits, jnp.stack([lower, upper]), wald)
     flag = column("flag")[1].astype(jnp.int8)
     is_missing = jnp.any(~jnp.isfinite(estimate) & (flag == Flag.ESTIMATED))
     status = jnp.where((status == Status.OK) & is_missing, Status.FAILED, status)

@@ -66,6 +66,7 @@ def _compiled(
     static: Hashable,
     structure: Any,
     axes: tuple | None,
+    out_axis: int,
     work: Work,
     platform: str,
 ) -> Callable[..., Any]:
@@ -75,7 +76,7 @@ def _compiled(
         return function(static, structure.unflatten(leaves), *each, *shared)
 
     single.__name__ = function.__name__
-    batched = single if axes is None else jax.vmap(single, (list(axes), 0, None))
+    batched = single if axes is None else jax.vmap(single, (list(axes), 0, None), out_axis)
     return compiled(batched, work=work)
 
 
@@ -88,12 +89,14 @@ def run(
     *,
     width: int = 1,
     work: Work = "usual",
+    out_axis: int = 0,
 ) -> T:
     """`function(static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
 
     The width of a compiled group never follows the size of the batch, so that one program serves a
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
-    Brief `work` is compiled in haste only for a few small data sets, one at a time.
+    Brief `work` is compiled in haste only for a few small data sets, one at a time. An
+    `out_axis` of -1 keeps each quantity's results adjacent in memory, and may leave them read-only.
     """
     device = current_device()
     if device.platform != "cpu" and batch.size > 1:
@@ -106,12 +109,12 @@ def run(
     if batch.size > 4 * width:
         shared = jax.device_put(shared)
     if width == 1:
-        single = _compiled(function, static, batch.structure, None, work, device.platform)
+        single = _compiled(function, static, batch.structure, None, 0, work, device.platform)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = _compiled(function, static, batch.structure, axes, work, device.platform)
+    wide = _compiled(function, static, batch.structure, axes, out_axis, work, device.platform)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
     # Slices copy nothing; only a short last group needs its indices.
     places = [
@@ -119,7 +122,13 @@ def run(
         for i in range(0, batch.size, width)
     ]
     parts = [wide(batch.pick(i), take(each, i), shared) for i in places]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: batch.size], *parts)
+
+    def joined(*leaves: Any) -> np.ndarray:
+        is_whole = out_axis and len(leaves) == 1
+        whole = np.asarray(leaves[0]) if is_whole else np.concatenate(leaves, out_axis)
+        return np.moveaxis(whole, out_axis, 0)[: batch.size]
+
+    return jax.tree.map(joined, *parts)
 
 
 def narrow(device: Any) -> bool:

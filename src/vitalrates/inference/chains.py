@@ -225,7 +225,11 @@ def run_chains(
     plan: Plan, data: Any, key: Array, mode: Mode, effort: Effort, priors: Mapping[str, Any]
 ) -> Run:
     target = Target(plan.model, data, priors)
-    straighten = jax.vmap(jax.vmap(target.straighten))
+
+    def straighten(positions: Array) -> Array:
+        draws = positions.reshape(-1, target.size).T  # last, where a CPU vectorises
+        return jax.vmap(target.straighten, 1, 1)(draws).T.reshape(positions.shape)
+
     if plan.kernel == "independence":
         chains = independence.run_chains(
             key,

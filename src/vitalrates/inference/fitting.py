@@ -98,7 +98,13 @@ def estimate_batch(
     """Run one of the model's own estimators. Few use their keys, so these are made on demand."""
     width = width_for(batch.size, group_width(model, batch[0]))
     return run(
-        _estimate, (model, method), batch, (indices,), (np.array(stream), level), width=width
+        _estimate,
+        (model, method),
+        batch,
+        (indices,),
+        (np.array(stream), level),
+        width=width,
+        out_axis=-1,
     )
 
 

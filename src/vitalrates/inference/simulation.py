@@ -82,4 +82,4 @@ def simulate_batch(
     )
     is_stacked = tuple(origin is None for origin in form.origins)
     batch = Batch(form.structure, arrays, is_stacked, len(indices))
-    return batch, dict(zip(names.names, truth.T, strict=True))
+    return batch, dict(zip(names.names, truth.T.copy(), strict=True))

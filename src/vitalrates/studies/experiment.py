@@ -81,7 +81,7 @@ class Experiment:
     def simulate(
         self, indices: np.ndarray, width: int | None = None
     ) -> tuple[Batch, dict[str, np.ndarray]]:
-        width = width or min(4 * group_width(self.model, self.design), 8192)
+        width = width or min(4 * group_width(self.model, self.design), 16_384)
         return simulate_batch(self.model, self.params, self.design, self.seed, indices, width=width)
 
     def dataset(self, replicate: int) -> Any:
@@ -144,6 +144,6 @@ class Experiment:
             summary = self._fit(label, batch, indices)
             model, names = self.methods[label].model, summary.names.names
             comparable = {n: truths[n] for n in truths if model.meaning(n) == self.model.meaning(n)}
-            truth = np.stack([comparable.get(name, unknown) for name in names], axis=1)
+            truth = np.stack([comparable.get(name, unknown) for name in names]).T
             results[label] = (summary, truth)
         return results

@@ -31,16 +31,17 @@ class Moments:
     def __init__(self, size: int) -> None:
         self.count, self._mean, self._squares = np.zeros((3, size))
 
-    def add(self, quantity: int, values: np.ndarray) -> None:
+    def add(self, quantity: int, values: np.ndarray, *, needs_spread: bool = True) -> None:
         """NaNs are left out."""
         if np.isnan(total := values.sum()):
             values = values[~np.isnan(values)]
             total = values.sum()
         if not len(values):
             return
-        centred, before = values - total / len(values), self.count[quantity]
+        before = self.count[quantity]
         shift = total / len(values) - self._mean[quantity]
         share = len(values) / (before + len(values))
+        centred = values - total / len(values) if needs_spread else np.full(1, np.nan)
         self._squares[quantity] += np.einsum("i,i", centred, centred) + shift**2 * before * share
         self._mean[quantity] += shift * share
         self.count[quantity] += len(values)
@@ -114,15 +115,18 @@ class Tally:
             np.add.at(self.ess, (np.nonzero(is_sampled)[1], np.minimum(bins, _ESS_BINS - 1)), 1)
 
     def _add_quantity(self, i: int, is_used: np.ndarray, truth: np.ndarray, *columns: Any) -> None:
-        self.truth.add(i, truth)
+        self.truth.add(i, truth, needs_spread=False)
         self.fixed[i] += np.count_nonzero(columns[-1] == int(Flag.FIXED))
         if not is_used.all():
-            truth, columns = truth[is_used], tuple(column[is_used] for column in columns)
+            used = np.flatnonzero(is_used)  # several times as quick as a mask
+            truth, columns = truth.take(used), tuple(column.take(used) for column in columns)
         estimate, se, lower, upper, flag = columns
-        self.estimate.add(i, estimate)
+        self.estimate.add(i, estimate, needs_spread=not self.truth.count[i])
         self.error.add(i, error := estimate - truth)
         self.squared_error.add(i, error * error)
-        self.variance.add(i, np.square(se[np.isfinite(se)]))
+        self.variance.add(
+            i, np.square(se if (has_se := np.isfinite(se)).all() else se.compress(has_se))
+        )
         # An estimate on an edge that has no interval is a miss, not a case to leave out.
         is_edge = flag == int(Flag.AT_EDGE)
         has_interval = ~np.isnan(lower) | ~np.isnan(se) | is_edge

@@ -132,7 +132,7 @@ class Creel(Model):
 
     @property
     def batch_width(self) -> int:
-        return 8192
+        return 16_384
 
     def statistics(self, fit: "Fit") -> dict[str, float]:
         found: dict[str, float] = {
