@@ -9,9 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlogy
 
+from vitalrates_kernels.elementary import log, once
 from vitalrates_kernels.precision import require_x64
+from vitalrates_kernels.special import log_factorial
 
 _Search = tuple[Array, Array, Array, Array, Array]
 
@@ -47,11 +48,15 @@ def _search(
     return jnp.where(jnp.isnan(mass), jnp.nan, mode + jnp.where(left > 0, 0.0, offset))
 
 
+def _log_power(base: Array, count: Array) -> Array:
+    return count * log(jnp.where(count == 0, 1.0, base))
+
+
 def _binomial(uniform: Array, trials: Array, probability: Array) -> Array:
     p = jnp.minimum(probability, 1 - probability)
     mode = jnp.floor((trials + 1) * p)
-    log_ways = gammaln(trials + 1) - gammaln(mode + 1) - gammaln(trials - mode + 1)
-    mass = jnp.exp(log_ways + xlogy(mode, p) + (trials - mode) * jnp.log1p(-p))
+    log_ways = log_factorial(trials) - log_factorial(mode) - log_factorial(trials - mode)
+    mass = jnp.exp(log_ways + _log_power(p, mode) + (trials - mode) * once(jnp.log1p(-p)))
     count = _search(uniform, mode, mass, lambda k: ((trials - k + 1) * p, k * (1 - p)))
     return jnp.where(probability > 0.5, trials - count, count)
 
@@ -67,7 +72,7 @@ def poisson(key: Array, mean: Array) -> Array:
     """Poisson counts as floats, in the shape of `mean`."""
     require_x64("Drawing counts")
     mode = jnp.floor(mean)
-    mass = jnp.exp(xlogy(mode, mean) - mean - gammaln(mode + 1))
+    mass = jnp.exp(_log_power(mean, mode) - mean - log_factorial(mode))
     return _search(jax.random.uniform(key, mode.shape), mode, mass, lambda k: (mean, k))
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from vitalrates_kernels.elementary import once
+
 _LEVELS = 1024
 
 
@@ -108,7 +110,7 @@ def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
     spread = 3 * jnp.sqrt(jnp.mean((halves - centre) ** 2))
     standard = ((halves - centre) / spread).astype(jnp.float32)
     levels = (_LEVELS / 2 * (1 + standard / (1 + jnp.abs(standard)))).astype(jnp.int32)
-    levels = jnp.clip(levels, 0, _LEVELS - 1)
+    levels = once(jnp.clip(levels, 0, _LEVELS - 1))
     within = jnp.zeros(_LEVELS, jnp.int32).at[levels.ravel()].add(1, mode="promise_in_bounds")
     through = jnp.cumsum(within)
 
@@ -128,7 +130,7 @@ def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
     ranks = through - within / 2
     folded_ranks = jnp.abs(ranks - below(2 * median - middles))
     scores, folded = (
-        _scores(jnp.clip(part + 0.5, 1, count).astype(jnp.float32), count)
+        once(_scores(once(jnp.clip(part + 0.5, 1, count)).astype(jnp.float32), count))
         .at[levels]
         .get(mode="promise_in_bounds")
         for part in (ranks, folded_ranks)

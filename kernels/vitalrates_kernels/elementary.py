@@ -6,13 +6,16 @@ a division, because XLA repeats cheap operations in every consumer but computes 
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+T = TypeVar("T")
+
+# Lambert's continued fraction for tan(x) / x, to nine terms, as polynomials in x squared
+_TANGENT = (34459425, -4729725, 135135, -990, 1), (34459425, -16216200, 945945, -13860, 45)
 _ARTANH = [1 / (2 * k + 1) for k in range(11)]
 _PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08  # multiples of the first are exact
 
@@ -64,7 +67,7 @@ def _angle(real: Array, imaginary: Array) -> Array:
     past_two = small > math.tan(3 * math.pi / 16) * large
     tangent = jnp.where(past_two, 1.0, jnp.where(past_one, math.tan(math.pi / 8), 0.0))
     turn = jnp.where(past_two, math.pi / 4, jnp.where(past_one, math.pi / 8, 0.0))
-    ratio = (small - tangent * large) / (large + tangent * small)
+    ratio = once((small - tangent * large) / (large + tangent * small))
     angle = turn + ratio * _horner(_ARTANH, -ratio * ratio)
     angle = jnp.where(y > x, math.pi / 2 - angle, angle)
     angle = jnp.where(real < 0, math.pi - angle, angle)
@@ -93,12 +96,12 @@ def _complex_log_jvp(
 def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
     turns = jnp.round(imaginary * (1 / math.pi))
-    angle = imaginary - turns * _PI_HIGH - turns * _PI_LOW
-    angle = jnp.clip(angle, -2.0, 2.0)
+    half = jnp.clip((imaginary - turns * _PI_HIGH - turns * _PI_LOW) / 2, -1.0, 1.0)
+    above, below = (_horner(part, half * half) for part in _TANGENT)
+    tangent = half * above / below
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
-    inverse = sign * jnp.exp(-jnp.maximum(real, -700.0))
-    square = angle * angle
-    return _horner(_COSINE, square) / inverse, angle * _horner(_SINE, square) / inverse
+    size = sign * jnp.exp(real) / (1 + tangent * tangent)
+    return (1 - tangent * tangent) * size, 2 * tangent * size
 
 
 @complex_exp.defjvp
@@ -110,6 +113,6 @@ def _complex_exp_jvp(
     return (u, v), (u * dx - v * dy, u * dy + v * dx)
 
 
-def once(x: Array) -> Array:
-    """`x`. XLA would otherwise fold the work behind it into a later sum, and repeat it there."""
-    return jnp.where(x == x, x, jnp.nan)
+def once(x: T) -> T:
+    """`x`, stored. XLA would otherwise repeat its work in each use, often without vectors."""
+    return jax.tree.map(lambda part: lax.optimization_barrier(part[None])[0], x)

@@ -1,4 +1,7 @@
-"""The independence sampler. Its proposals do not depend on the chain, so they are one batch."""
+"""The independence sampler. Its proposals do not depend on the chain, so they are one batch.
+
+Points lie along the last axis of each array, where a CPU vectorises.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from vitalrates_kernels.elementary import once
 from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
 
-_MOST_DEGREES = 48
-_BLOCK = 128  # proposals for each chain that are in memory at once
+_DEGREES, _CAUTIOUS_DEGREES = 48.0, 4.0
+BLOCK = 128  # proposals for each chain that are in memory at once
 
 
 class StudentT(NamedTuple):
@@ -20,7 +24,7 @@ class StudentT(NamedTuple):
 
     centre: Array  # (n,)
     factor: Array  # (n, n) lower triangular
-    degrees: Any  # even, up to 48
+    degrees: Any  # 2 or more
 
     def _log_density(self, squared_distance: Array) -> Array:
         return -(self.degrees + len(self.centre)) / 2 * jnp.log1p(squared_distance / self.degrees)
@@ -29,22 +33,22 @@ class StudentT(NamedTuple):
         standard = solve_triangular(self.factor, position - self.centre, lower=True)
         return self._log_density(standard @ standard)
 
-    def draw(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Draws, (*shape, n), and their log densities."""
-        normal_key, scale_key = jax.random.split(key)
+    def draw(self, key: Array, count: int) -> tuple[Array, Array]:
+        """Draws, (n, count), and their log densities.
+
+        The scale gets one try of Marsaglia and Tsang's (2000) rejection sampler. The few draws
+        that fail it have an infinite density, so that a Metropolis-Hastings step refuses them.
+        """
         # 32 bits halve the cost, and their grid is far finer than any Monte Carlo error.
-        normal = jax.random.normal(normal_key, (*shape, len(self.centre)), jnp.float32).astype(
-            float
-        )
-        uniform = 1 - jax.random.uniform(
-            scale_key, (_MOST_DEGREES // 2, *shape), jnp.float32
-        ).astype(float)
-        is_used = (2 * np.arange(len(uniform)) < self.degrees).reshape(-1, *[1] * len(shape))
-        chi_square = -2 * jnp.log(jnp.prod(jnp.where(is_used, uniform, 1.0), axis=0))
-        standard = normal * jnp.sqrt(self.degrees / chi_square)[..., None]
-        return self.centre + standard @ self.factor.T, self._log_density(
-            jnp.sum(standard**2, axis=-1)
-        )
+        uniform = jax.random.uniform(key, (len(self.centre) + 2, count), jnp.float32) + 2.0**-24
+        normal = once(2**0.5 * lax.erf_inv(2 * uniform[1:] - 1)).astype(float)
+        shape = self.degrees / 2 - 1 / 3
+        cube = jnp.maximum(1 + normal[0] / jnp.sqrt(9 * shape), 1e-9) ** 3
+        is_kept = jnp.log(uniform[0]) < normal[0] ** 2 / 2 + shape * (1 - cube + jnp.log(cube))
+        scale = jnp.where(is_kept, jnp.sqrt(self.degrees / (2 * shape * cube)), 0.0)
+        standard = once(normal[1:] * once(scale))
+        log_densities = jnp.where(is_kept, self._log_density(jnp.sum(standard**2, 0)), jnp.inf)
+        return self.centre[:, None] + self.factor @ standard, log_densities
 
 
 class Chains(NamedTuple):
@@ -56,9 +60,9 @@ class Chains(NamedTuple):
 class _Progress(NamedTuple):
     skew: Skew
     proposal: StudentT
-    position: Array  # (chain, n)
+    position: Array  # (n, chain)
     log_weight: Array  # (chain,)
-    kept: Array  # (chain, draw, n)
+    kept: Array  # (n, chain, draw)
     accepted: Array
     log_heaviest: Array
     log_total: Array
@@ -68,7 +72,7 @@ def _refit(proposal: StudentT, candidates: Array, log_weights: Array, rounds: Ar
     """Move towards the importance-weighted moments, as far as their effective number warrants."""
     weights = jax.nn.softmax(log_weights)
     effective, size = 1 / jnp.sum(weights**2), len(proposal.centre)
-    offsets = jnp.where(weights[:, None] > 0, candidates - proposal.centre, 0.0)
+    offsets = jnp.where(weights[:, None] > 0, candidates.T - proposal.centre, 0.0)
     shift = weights @ offsets
     # A t's covariance is wider than its scale, which leaves the margin that the tails need.
     spread = (offsets - shift).T * weights @ (offsets - shift)
@@ -86,42 +90,40 @@ def _refit(proposal: StudentT, candidates: Array, log_weights: Array, rounds: Ar
 
 def run_chains(
     key: Array,
-    log_density: Callable[[Array], Array],
+    log_densities: Callable[[Array], Array],
     centre: Array,
     factor: Array,
     *,
     chains: int,
     draws: int,
-    warmup: Any = _BLOCK,
+    warmup: Any = BLOCK,
     thin: Any = 1,
     is_cautious: Any = False,
 ) -> Chains:
     """Propose around a normal approximation, whose covariance has the Cholesky `factor`.
 
-    Warm-up goes in whole blocks. In few dimensions the first fits a skew, and the others refit the
-    proposal. Then every `thin`-th state is kept. Caution means heavier tails, and no skew.
+    `log_densities` maps (n, point) to (point,). Warm-up goes in whole blocks. In few dimensions the
+    first fits a skew, and the others refit the proposal. Then every `thin`-th state is kept.
+    Caution means heavier tails, and no skew.
     """
     size = len(centre)
-    block = -(-draws // -(-draws // _BLOCK))
+    block = -(-draws // -(-draws // BLOCK))
     warm_blocks = jnp.maximum(jnp.round(warmup / block), 1).astype(int)
-
     has_skew = can_fit(size, block * chains)
 
-    def placed(points: Array, skew: Skew) -> tuple[Array, Array]:
+    def placed(points: Array, skew: Skew) -> tuple[Array, Any]:
         """The chain moves in coordinates in which the target is nearly standard normal."""
-        points, log_jacobians = skew.apply(points) if has_skew else (points, jnp.zeros(len(points)))
-        return centre + points @ factor.T, log_jacobians
+        points, log_jacobians = skew.apply(points) if has_skew else (points, 0.0)
+        return once(centre[:, None] + factor @ points), log_jacobians
 
     def advance(index: Array, old: _Progress) -> _Progress:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
-        candidates, log_chances = old.proposal.draw(draw_key, (block, chains))
-        flat = candidates.reshape(-1, size)
+        candidates, log_chances = old.proposal.draw(draw_key, chains * block)
         is_probing = (index == 0) & has_skew & jnp.logical_not(is_cautious)
         if has_skew:
-            flat = jnp.where(is_probing, probes(size, len(flat)), flat)
-        positions, log_jacobians = placed(flat, old.skew)
-        heights = lax.map(log_density, positions, batch_size=block) + log_jacobians
-        heights = heights.reshape(block, chains)
+            candidates = once(jnp.where(is_probing, probes(size, chains * block), candidates))
+        positions, log_jacobians = placed(candidates, old.skew)
+        heights = once(log_densities(positions) + log_jacobians)
         log_weights = jnp.where(jnp.isfinite(heights), heights - log_chances, -jnp.inf)
         thresholds = log_weights - jnp.log(jax.random.uniform(accept_key, log_weights.shape))
 
@@ -129,35 +131,35 @@ def run_chains(
             is_accepted = turn[1] > current
             return jnp.where(is_accepted, turn[0], current), is_accepted
 
-        log_weight, is_accepted = lax.scan(
-            decide, old.log_weight, jnp.stack([log_weights, thresholds], axis=1)
-        )
-        origin = lax.cummax(is_accepted * np.arange(1, block + 1)[:, None])
-        states = jnp.concatenate([old.position[None], candidates])[origin, np.arange(chains)]
+        turns = once(jnp.stack([log_weights, thresholds])).reshape(2, chains, block)
+        log_weight, is_accepted = lax.scan(decide, old.log_weight, jnp.moveaxis(turns, 2, 0))
+        # (chain, turn): the place of each state among the old ones and the candidates
+        own = np.arange(chains * (block + 1))[chains:].reshape(chains, block)
+        origin = lax.cummax(jnp.where(is_accepted.T, own, np.arange(chains)[:, None]), axis=1)
+        known = once(jnp.concatenate([old.position, candidates], axis=1))
+        last = known[:, origin[:, -1]]
 
         def probe() -> _Progress:
-            return old._replace(skew=fit_skew(size, heights.ravel())) if has_skew else old
+            return old._replace(skew=fit_skew(size, heights)) if has_skew else old
 
         def warm() -> _Progress:
-            new = _refit(old.proposal, flat, log_weights.ravel(), index)
-            change = jax.vmap(lambda x: old.proposal.log_density(x) - new.log_density(x))(
-                states[-1]
-            )
-            return old._replace(proposal=new, position=states[-1], log_weight=log_weight + change)
+            new = _refit(old.proposal, candidates, log_weights, index)
+            change = jax.vmap(lambda x: old.proposal.log_density(x) - new.log_density(x))(last.T)
+            return old._replace(proposal=new, position=last, log_weight=log_weight + change)
 
         def keep() -> _Progress:
             first = (index - warm_blocks) * block
             slots = jnp.minimum(first // thin, draws - block) + np.arange(block)
-            within = (slots + 1) * thin - 1 - first
-            window = lax.dynamic_slice_in_dim(old.kept, slots[0], block, axis=1)
-            chosen = states[jnp.clip(within, 0, block - 1)].swapaxes(0, 1)
-            window = jnp.where(((within >= 0) & (within < block))[:, None], chosen, window)
+            within = once((slots + 1) * thin - 1 - first)
+            window = lax.dynamic_slice_in_dim(old.kept, slots[0], block, axis=2)
+            chosen = known[:, once(origin[:, jnp.clip(within, 0, block - 1)])]
+            window = jnp.where((within >= 0) & (within < block), chosen, window)
             return _Progress(
                 old.skew,
                 old.proposal,
-                states[-1],
+                last,
                 log_weight,
-                lax.dynamic_update_slice_in_dim(old.kept, window, slots[0], axis=1),
+                lax.dynamic_update_slice_in_dim(old.kept, window, slots[0], axis=2),
                 old.accepted + is_accepted.mean(dtype=float),
                 jnp.maximum(old.log_heaviest, log_weights.max()),
                 jnp.logaddexp(old.log_total, jax.nn.logsumexp(log_weights)),
@@ -166,16 +168,17 @@ def run_chains(
         return lax.switch(jnp.where(index < warm_blocks, 1 - is_probing, 2), (probe, warm, keep))
 
     nothing, blocks = jnp.array(-jnp.inf), -(-draws * thin // block)
+    degrees = jnp.where(is_cautious, _CAUTIOUS_DEGREES, _DEGREES)
     start = _Progress(
         Skew.none(size),
-        StudentT(jnp.zeros(size), jnp.eye(size), jnp.where(is_cautious, 4, _MOST_DEGREES)),
-        jnp.zeros((chains, size)),
+        StudentT(jnp.zeros(size), jnp.eye(size), degrees),
+        jnp.zeros((size, chains)),
         jnp.full(chains, -jnp.inf),
-        jnp.zeros((chains, draws, size)),
+        jnp.zeros((size, chains, draws)),
         jnp.zeros(()),
         nothing,
         nothing,
     )
     end = lax.fori_loop(0, warm_blocks + blocks, advance, start)
-    kept = placed(end.kept.reshape(-1, size), end.skew)[0].reshape(end.kept.shape)
+    kept = lax.map(lambda chain: placed(chain, end.skew)[0].T, end.kept.swapaxes(0, 1))
     return Chains(kept, end.accepted / blocks, jnp.exp(end.log_heaviest - end.log_total))

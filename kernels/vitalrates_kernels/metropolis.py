@@ -101,8 +101,8 @@ def _propose(move: Move, key: Array, state: State, index: Array) -> tuple[Array,
         return move.draw(key, position), jnp.full((), jnp.inf, position.dtype)
     if isinstance(move, Independent):
         proposal = StudentT(state.mean, factor, move.degrees)
-        candidate, log_chance = proposal.draw(key, ())
-        return candidate, proposal.log_density(position) - log_chance
+        candidate, log_chance = proposal.draw(key, 1)
+        return candidate[:, 0], proposal.log_density(position) - log_chance[0]
     shift = scale * jnp.linalg.norm(factor[move.lead]) * jax.random.normal(key)
     if move.log_jacobian is not None:
         return move.move(position, shift), jnp.asarray(

@@ -5,7 +5,7 @@ is triangular and rises in each coordinate, so it is one to one and its Jacobian
 from the centre it turns linear, so it keeps the weight of a proposal's tails.
 """
 
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations_with_replacement
 from math import comb
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates_kernels.elementary import log
+from vitalrates_kernels.elementary import log, once
 
 _REACH = 5.0  # standard deviations
 
@@ -22,25 +22,25 @@ _REACH = 5.0  # standard deviations
 class Skew(NamedTuple):
     """Coordinate k depends on itself and on those before it."""
 
-    shift: Array  # (k,)
-    bend: Array  # (i * j, k) moves it by products of the others
-    stretch: Array  # (i, k) changes its log scale
-    lean: Array  # (k,) its own skew
+    shift: Array  # (k, 1)
+    bend: Array  # (k, i * j) moves it by products of the others
+    stretch: Array  # (k, i) changes its log scale
+    lean: Array  # (k, 1) its own skew
 
     @classmethod
     def none(cls, size: int) -> "Skew":
-        return cls(*map(jnp.zeros, (size, (size**2, size), (size, size), size)))
+        return cls(*(jnp.zeros((size, columns)) for columns in (1, size**2, size, 1)))
 
     def apply(self, points: Array) -> tuple[Array, Array]:
-        """The images of `points`, (point, n), and the logs of the Jacobians."""
+        """The images of `points`, (n, point), and the logs of the Jacobians."""
         root = jnp.sqrt(1 + (points / _REACH) ** 2)
         capped = points / root
-        products = (capped.T[:, None] * capped.T).reshape(-1, len(points))
-        log_scale = capped @ self.stretch
+        products = once(capped[:, None] * capped).reshape(len(points) ** 2, -1)
+        log_scale = self.stretch @ capped
         own = points + self.lean * 2 * _REACH**2 * (root - 1)
-        log_slope = log(jnp.prod(1 + 2 * self.lean * capped, axis=1))
-        images = jnp.exp(log_scale) * own + (self.bend.T @ products).T + self.shift
-        return images, log_scale.sum(axis=1) + log_slope
+        log_slope = log(reduce(jnp.multiply, 1 + 2 * self.lean * capped))
+        images = jnp.exp(log_scale) * own + self.bend @ products + self.shift
+        return images, self.stretch.sum(axis=0) @ capped + log_slope
 
 
 def can_fit(size: int, count: int) -> bool:
@@ -56,9 +56,9 @@ def _design(size: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def probes(size: int, count: int) -> np.ndarray:
-    """(count, size) fixed, normally scattered points, and their mirror images."""
+    """(size, count) fixed, normally scattered points, and their mirror images."""
     half = _design(size, count)[0]
-    return np.concatenate([half, -half])
+    return np.concatenate([half, -half]).T
 
 
 def fit_skew(size: int, log_densities: Array) -> Skew:
@@ -73,4 +73,5 @@ def fit_skew(size: int, log_densities: Array) -> Skew:
     stretch = terms[:, index, index] * (index[:, None] < index)
     lean = jnp.clip(terms[index, index, index], -0.4 / _REACH, 0.4 / _REACH)
     bend = (terms * (index[:, None] < index)).reshape(-1, size)
-    return Skew(linear + stretch.sum(axis=1) + 2 * lean, bend, stretch, lean)
+    shift = linear + stretch.sum(axis=1) + 2 * lean
+    return Skew(shift[:, None], bend.T, stretch.T, lean[:, None])

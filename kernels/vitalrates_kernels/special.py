@@ -1,8 +1,21 @@
 """Special functions in forms that keep their accuracy where the textbook ones cancel."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
+
+from vitalrates_kernels.elementary import log
+
+
+def log_factorial(count: Array) -> Array:
+    """log(count!) within about 1e-14, or rounding. Unlike `gammaln`, it vectorises on a CPU."""
+    raised, inverse, series = count + 9, 1 / (count + 9), 0.0 * count
+    for term in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):  # Stirling's
+        series = series * inverse**2 + term
+    added = math.prod(count + k for k in range(1, 9))
+    return (raised - 0.5) * log(raised) - raised + series * inverse - log(added / math.tau**0.5)
 
 
 def log_rising_ratio(base: Array, count: Array) -> Array:

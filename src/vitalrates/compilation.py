@@ -6,7 +6,11 @@ from typing import Any, Literal
 
 import jax
 
-_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
+_WIDE: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 # On a CPU, XLA's older emitters compile in half the time, and suit the optimiser as well.
 _USUAL = _WIDE | {"xla_cpu_use_fusion_emitters": False}
 # A lone fit of a small file waits for the compiler, not for the arithmetic.

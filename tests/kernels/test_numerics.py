@@ -7,7 +7,7 @@ from scipy import stats
 
 from vitalrates_kernels import counts, elementary, optimisers
 from vitalrates_kernels.elementary import complex_exp, complex_log
-from vitalrates_kernels.special import log_rising_ratio
+from vitalrates_kernels.special import log_factorial, log_rising_ratio
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -27,6 +27,12 @@ def test_rising_factorial_keeps_its_accuracy_for_a_huge_base():
     with mpmath.workdps(50):
         wanted = [float(mpmath.log(mpmath.rf(b, 37) / mpmath.mpf(b) ** 37)) for b in bases]
     np.testing.assert_allclose(log_rising_ratio(bases, 37.0), wanted, atol=1e-11)
+
+
+def test_log_factorial_matches_the_exact_one():
+    numbers = [*range(40), 10**3, 10**6, 10**12]
+    wanted = [float(mpmath.log(mpmath.factorial(n))) for n in numbers]
+    np.testing.assert_allclose(log_factorial(np.array(numbers, float)), wanted, 1e-15, 2e-14)
 
 
 def follows(draws, distribution):

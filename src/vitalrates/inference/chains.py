@@ -233,7 +233,7 @@ def run_chains(
     if plan.kernel == "independence":
         chains = independence.run_chains(
             key,
-            target.log_density,
+            partial(target.log_densities, width=independence.BLOCK),
             mode.position,
             mode.factor,
             chains=plan.chains,

@@ -18,6 +18,7 @@ from vitalrates.moves import Block
 from vitalrates.status import Flag, Status
 from vitalrates.summary import Summary
 from vitalrates_kernels import diagnostics
+from vitalrates_kernels.elementary import once
 
 MOST_RHAT, LEAST_ESS, WANTED_ESS, HEAVIEST = 1.01, 400, 1000, 0.01
 MOST_THIN = 1024  # a study stops at a sixteenth of this
@@ -62,13 +63,13 @@ def summarise_draws(
 ) -> tuple[Summary, Array, Detail | None]:
     """From `values`, (chain, draw, quantity): the summary, R-hat and, unless quick, more."""
     tails = jnp.array([1 - level, 1 + level]) / 2
-    values = jnp.moveaxis(values, 2, 0)
+    values = once(jnp.moveaxis(values, 2, 0))
     flat = values.reshape(len(values), -1)
     is_fixed, detail = jnp.all(flat == flat[:, :1], axis=1), None
     if is_quick:
         linked = names.apply("forward", values, axis=0)
         # A draw may have rounded to the very end of its range.
-        linked = jnp.where(jnp.isinf(linked), 40 * jnp.sign(linked), linked)
+        linked = once(jnp.where(jnp.isinf(linked), 40 * jnp.sign(linked), linked))
         rhat, ess, limits = jax.vmap(diagnostics.quick_diagnostics, (0, None))(linked, tails)
         limits = names.apply("inverse", limits, axis=0)
     else:
@@ -108,7 +109,10 @@ def reported_draws(model: Model, data: Any, positions: Array) -> tuple[Names, Ar
         params = layout.constrain(x)
         return *layout.report(params), model.strain(params, layout.data)
 
-    return lax.map(jax.vmap(one), positions)
+    # With the draws along the last axis, a CPU vectorises.
+    each = jax.vmap(one, 1, -1)
+    names, values, strain = lax.map(lambda chain: once(each(chain)), positions.swapaxes(1, 2))
+    return names, values.swapaxes(1, 2), strain
 
 
 def _summarise(static: tuple[Model, bool], data: Any, positions: Array, level: Array) -> Sample:

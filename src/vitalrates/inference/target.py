@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import LogNormal
 
 from vitalrates.inference import curvature
@@ -14,7 +15,7 @@ from vitalrates.inference.priors import slot_priors, support
 from vitalrates.layout import Layout, Slot
 from vitalrates.model import Model
 from vitalrates.parameters import LINKS, Params
-from vitalrates_kernels.elementary import softplus
+from vitalrates_kernels.elementary import once, softplus
 from vitalrates_kernels.optimisers import laplace_factor, newton
 
 _FAR = 1e6  # stands for an infinite limit
@@ -74,7 +75,8 @@ class Target(Layout):
 
     def _overshoot(self, z: Array) -> tuple[Array, Array]:
         (low, high), inner = self._walls, z[self._walled]
-        return softplus(self._sharpness * (low - inner)), softplus(self._sharpness * (inner - high))
+        below, above = (softplus(self._sharpness * gap) for gap in (low - inner, inner - high))
+        return once((below, above))
 
     def _merged(self, x: Array, walled: Array) -> Array:
         """`x` with new values for the walled coordinates. A scatter would be slow under vmap."""
@@ -141,6 +143,13 @@ class Target(Layout):
 
     def log_density(self, z: Array) -> Array:
         return self.log_likelihood(z) + self.log_prior(z)
+
+    def log_densities(self, points: Array, width: int) -> Array:
+        """At many `points`, (coordinate, point), with `width` likelihoods in memory at once."""
+        straight = once(jax.vmap(self.straighten, 1, 1)(points))
+        plain = Layout(self.model, self.data)
+        likelihoods = lax.map(plain.log_likelihood, straight.T, batch_size=width)
+        return likelihoods + jax.vmap(self.log_prior, 1)(points)
 
     @cached_property
     def coordinates(self) -> dict[str, list[int]]:

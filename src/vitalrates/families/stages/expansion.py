@@ -65,9 +65,9 @@ def expand(
         jnp.stack(parts[:kinds], axis=1)
         for parts in zip(log_leave, by_rate, by_hazard, strict=True)
     )
-    slopes = real, imaginary  # (i, kind, node)
+    slopes = once((real, imaginary))  # (i, kind, node)
 
-    leaving = multiply(left, reciprocal)
+    alive, leaving = once(alive), once(multiply(left, reciprocal))
     direct = _scaled(reciprocal, -hazard)  # how its own hazard changes the log of 1 / (s + hazard)
     weights = part_of(contour.weights, np.s_[:, : samples * (1 + process.has_deaths)])
     is_later, is_own = np.tri(stages + 1, stages, -1).T, np.eye(stages, stages + 1)  # (i, j)
@@ -80,7 +80,8 @@ def expand(
     def invert(transform: Pair) -> Array:
         real, imaginary = _cast(weights, transform[0].dtype)
         inverted = transform[0] @ real - transform[1] @ imaginary
-        return inverted.reshape(*inverted.shape[:-1], -1, samples) * factor.astype(real.dtype)
+        scaled = inverted.reshape(*inverted.shape[:-1], -1, samples) * factor.astype(real.dtype)
+        return once(scaled)
 
     # Columns are the table's or, where it pools none, the cells themselves, which saves a product.
     pooling = pooling.reshape(2, stages + 1, -1)[: kinds - 1].swapaxes(0, 1)
@@ -104,7 +105,7 @@ def expand(
         sum(is_later[:, j, None] * a[j] for j in range(1, stages + 1)) - b[:-1]
         for a, b in zip(total, lost, strict=True)
     )
-    through = real, imaginary  # (i, node): all that is proportional to b_i
+    through = once((real, imaginary))  # (i, node): all that is proportional to b_i
     carried = multiply(part_of(through, np.s_[:, None]), slopes)
     gradient = first = once(carried[0]).sum(axis=-1)  # (i, kind)
     if process.has_deaths:
@@ -114,19 +115,19 @@ def expand(
     # The expected information only steers the search, so 32 bits are enough for it.
     kind = cells.dtype if is_observed else jnp.float32
     real, imaginary = (
-        (is_later[..., None] * a - is_own[..., None] * b).astype(kind)[:, None]
+        once((is_later[..., None] * a - is_own[..., None] * b).astype(kind))[:, None]
         for a, b in zip(alive, leaving, strict=True)
     )
-    changes = multiply((real, imaginary), _cast(part_of(slopes, np.s_[:, :, None]), kind))
+    changes = once(multiply((real, imaginary), part_of(once(_cast(slopes, kind)), np.s_[:, :, None])))
     jacobian = invert(changes)  # (i, kind, *cells)
     if process.has_deaths:
-        own = invert(_cast(multiply(alive, direct), kind)) + (is_dead * cells).astype(kind)
-        jacobian += is_hazard[..., None, None].astype(kind) * own
+        own = invert(once(_cast(multiply(alive, direct), kind))) + (is_dead * cells).astype(kind)
+        jacobian = once(jacobian + is_hazard[..., None, None].astype(kind) * once(own))
     slope = jacobian.reshape(stages * kinds, -1, samples)
-    slope = (pooling.T.astype(kind) @ slope if is_pooled else slope).reshape(len(slope), -1)
+    slope = once((pooling.T.astype(kind) @ slope if is_pooled else slope).reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
-    slope = once(slope * jnp.sqrt(weight.ravel()))
-    information = jnp.sum(slope[:, None] * slope, axis=2)
+    slope = once(slope * once(jnp.sqrt(weight.ravel())))
+    information = slope @ slope.T
     if not is_observed:
         return Expansion(value, gradient.ravel(), -information)
 
