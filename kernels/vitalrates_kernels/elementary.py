@@ -6,7 +6,7 @@ a division, because XLA repeats cheap operations in every consumer but computes 
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,19 @@ T = TypeVar("T")
 
 # Lambert's continued fraction for tan(x) / x, to nine terms, as polynomials in x squared
 _TANGENT = (34459425, -4729725, 135135, -990, 1), (34459425, -16216200, 945945, -13860, 45)
+_EXPONENTIAL = (1, 5 / 44, 1 / 792, 1 / 665280), (1 / 2, 1 / 66, 1 / 15840)  # Padé's [6/6]
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ARTANH = [1 / (2 * k + 1) for k in range(11)]
 _PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08  # multiples of the first are exact
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def _polynomial(coefficients: Sequence[float], x: Array) -> Any:
+    """By Estrin's scheme, whose short chains of operations a CPU can overlap."""
+    terms: Any = coefficients
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return terms[0]
 
 
 def _log(x: Array) -> Array:
@@ -33,7 +37,7 @@ def _log(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa within sqrt(2) of 1
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = 2 * (mantissa - 1) * _horner(_ARTANH, ratio * ratio)
+    series = 2 * (mantissa - 1) * _polynomial(_ARTANH, ratio * ratio)
     return (exponent * math.log(2) * (mantissa + 1) + series) / (mantissa + 1)
 
 
@@ -58,6 +62,17 @@ def softplus(x: Array) -> Array:
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
+def _exp(x: Array) -> tuple[Array, Array]:
+    """The exponential as a numerator and a denominator, for x up to 708."""
+    x = jnp.where(x < -700, -700.0, x)
+    doublings = jnp.round(x * (1 / math.log(2)))
+    rest = x - doublings * _LOG_2_HIGH - doublings * _LOG_2_LOW
+    even, odd = (_polynomial(part, rest * rest) for part in _EXPONENTIAL)
+    bits = lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64) << 52
+    power = jnp.where(x > 708, jnp.inf, lax.bitcast_convert_type(bits, jnp.float64))
+    return power * (even + rest * odd), even - rest * odd
+
+
 def _angle(real: Array, imaginary: Array) -> Array:
     """Argument of a non-zero complex number, in (-pi, pi]."""
     x, y = jnp.abs(real), jnp.abs(imaginary)
@@ -68,7 +83,7 @@ def _angle(real: Array, imaginary: Array) -> Array:
     tangent = jnp.where(past_two, 1.0, jnp.where(past_one, math.tan(math.pi / 8), 0.0))
     turn = jnp.where(past_two, math.pi / 4, jnp.where(past_one, math.pi / 8, 0.0))
     ratio = once((small - tangent * large) / (large + tangent * small))
-    angle = turn + ratio * _horner(_ARTANH, -ratio * ratio)
+    angle = turn + ratio * _polynomial(_ARTANH, -ratio * ratio)
     angle = jnp.where(y > x, math.pi / 2 - angle, angle)
     angle = jnp.where(real < 0, math.pi - angle, angle)
     return angle / jnp.where(imaginary < 0, -1.0, 1.0)
@@ -96,11 +111,12 @@ def _complex_log_jvp(
 def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
     turns = jnp.round(imaginary * (1 / math.pi))
-    half = jnp.clip((imaginary - turns * _PI_HIGH - turns * _PI_LOW) / 2, -1.0, 1.0)
-    above, below = (_horner(part, half * half) for part in _TANGENT)
+    half = (imaginary - turns * _PI_HIGH - turns * _PI_LOW) / 2
+    above, below = (_polynomial(part, half * half) for part in _TANGENT)
     tangent = half * above / below
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
-    size = sign * jnp.exp(real) / (1 + tangent * tangent)
+    above, below = _exp(real)
+    size = above / (below * sign * (1 + tangent * tangent))
     return (1 - tangent * tangent) * size, 2 * tangent * size
 
 

@@ -68,26 +68,26 @@ def closed_form(contour: Contour, process: Process, rates: Rates) -> ClosedForm:
     """For gamma stages with constant hazards. Any other stage takes no time here."""
     stages = len(process.is_linear)
     real, imaginary = contour.nodes[0] + rates.hazard[:, None], contour.nodes[1]
-    norm = real**2 + imaginary**2
-    reciprocal = real / norm, -imaginary / norm
+    inverse_norm = 1 / (real**2 + imaginary**2)
+    reciprocal = real * inverse_norm, -imaginary * inverse_norm
 
-    log_leave = jnp.zeros_like(real[:-1]), jnp.zeros_like(real[:-1])
+    shape, log = rates.spread[:, None], (jnp.zeros_like(real[:-1]),) * 2
     if process.duration == "gamma":
-        shape, scale = rates.spread[:, None], 1 / rates.location[:, None]
+        scale = 1 / rates.location[:, None]
         log = complex_log(1 + real[:-1] * scale, imaginary * scale)
-        log_leave = -shape * log[0], -shape * log[1]
 
-    def combine(matrix: np.ndarray, rows: Array) -> Array:
+    def combine(matrix: Array | np.ndarray, rows: Array) -> Array:
         """`matrix @ rows`, in a form that XLA fuses and vectorises."""
         return sum(matrix[:, j, None] * rows[j] for j in range(stages))  # type: ignore[return-value]
 
     earlier = np.tri(stages) * ~np.array(process.by_quadrature)
-    passed = complex_exp(*(combine(earlier, part) for part in log_leave))
+    passed = complex_exp(*(combine(-earlier * shape.T, part) for part in log))
     below, level = np.eye(stages + 1, stages, -1), np.eye(stages + 1, stages)
     reach = combine(below, passed[0]) + np.eye(stages + 1, 1), combine(below, passed[1])
     left = combine(level, passed[0]), combine(level, passed[1])  # nobody leaves the final stage
-    alive = multiply((reach[0] - left[0], reach[1] - left[1]), reciprocal)
-    return ClosedForm(log_leave, reciprocal, reach, left, alive)
+    within = [combine(below - level, part) for part in passed]  # reach less left
+    alive = multiply((within[0] + np.eye(stages + 1, 1), within[1]), reciprocal)
+    return ClosedForm((-shape * log[0], -shape * log[1]), reciprocal, reach, left, alive)
 
 
 def _transforms(contour: Contour, process: Process, rates: Rates) -> tuple[Pair, Pair | None]:
