@@ -40,7 +40,7 @@ def test_the_small_worked_example():
     np.testing.assert_allclose(found, np.array([0.22, 0.18, 0.15, 0.35]) / 0.9)
 
 
-@pytest.mark.parametrize("period", [3, 8, 21])
+@pytest.mark.parametrize("period", [3, 8, 21, 60])
 def test_outcomes_add_up_to_one_on_every_schedule(period):
     generator = np.random.default_rng(period)
     truth = {

@@ -15,6 +15,7 @@ from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
 from vitalrates.formulas import build_regression, split_formulas, variables
 from vitalrates.model import Estimator, Model
 from vitalrates.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates_kernels.elementary import once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
     from vitalrates.io.table import Table
     from vitalrates.results import Fit
+
+_MOST_TABLED = 2**19  # A table of each nest's paths is quicker, until it outgrows the cache.
 
 
 def _intervals(data: Nests) -> tuple[Any, Any]:
@@ -180,10 +183,15 @@ class AgeSpecificSurvival(Model):
         (discovery, odds), risk = self._curves(params), self._risk(params, data)
         failing, delays, fledging = (mask * 1.0 for mask in admissible(data, self.period))
         ages = np.arange(self.period)
-        # (delay, age found): the chance of being found at that age and failing that much later
-        paths = jnp.append(odds, np.zeros(self.period))[ages[:, None] + ages] * discovery
-        seen = risk * jnp.sum(delays @ paths * failing, axis=1) + fledging @ discovery
-        return jnp.log(seen / (1 + risk * paths.sum()))
+        # A path is being found at some age, and failing some days later.
+        if failing.size * self.period < _MOST_TABLED:
+            delay, age = np.nonzero(ages[:, None] + ages < self.period)
+            paths = once(odds[age + delay] * discovery[age])
+            failure = once(delays[:, delay] * failing[:, age]) @ paths
+        else:
+            paths = jnp.append(odds, np.zeros(self.period))[ages[:, None] + ages] * discovery
+            failure = jnp.sum(delays @ paths * failing, axis=1)
+        return jnp.log((risk * failure + fledging @ discovery) / (1 + risk * paths.sum()))
 
     def outcomes(self, data: Nests) -> Any:
         # Not the daily model's: these probabilities also describe the age at discovery.

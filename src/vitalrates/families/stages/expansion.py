@@ -118,7 +118,9 @@ def expand(
         once((is_later[..., None] * a - is_own[..., None] * b).astype(kind))[:, None]
         for a, b in zip(alive, leaving, strict=True)
     )
-    changes = once(multiply((real, imaginary), part_of(once(_cast(slopes, kind)), np.s_[:, :, None])))
+    changes = once(
+        multiply((real, imaginary), part_of(once(_cast(slopes, kind)), np.s_[:, :, None]))
+    )
     jacobian = invert(changes)  # (i, kind, *cells)
     if process.has_deaths:
         own = invert(once(_cast(multiply(alive, direct), kind))) + (is_dead * cells).astype(kind)
