@@ -1,7 +1,7 @@
-"""Elementary functions as polynomials, which vectorise on a CPU where XLA's own do not.
+"""Elementary functions as rational ones, which vectorise on a CPU where XLA's own do not.
 
-Each is accurate to a few units in the last place of a 64-bit result of order one. Each ends in
-a division, because XLA repeats cheap operations in every consumer but computes a quotient once.
+Each is accurate to a few units in the last place of a 64-bit result of order one. The costly part
+of each ends in a division, because XLA repeats other operations in every consumer.
 """
 
 import math
@@ -131,4 +131,5 @@ def _complex_exp_jvp(
 
 def once(x: T) -> T:
     """`x`, stored. XLA would otherwise repeat its work in each use, often without vectors."""
+    # The extra axis keeps a later loop from writing in place, which the older emitters do slowly.
     return jax.tree.map(lambda part: lax.optimization_barrier(part[None])[0], x)

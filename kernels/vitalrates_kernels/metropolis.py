@@ -92,18 +92,20 @@ def init(
     )
 
 
-def _propose(move: Move, key: Array, state: State, index: Array) -> tuple[Array, Array]:
-    """A candidate, and the log of its Hastings ratio and Jacobian."""
+def _propose(
+    move: Move, key: Array, normal: Array, state: State, index: Array
+) -> tuple[Array, Array]:
+    """A candidate, from the key or from `normal`, (n,); and its log Hastings ratio and Jacobian."""
     position, factor, scale = state.position, state.factor[index], jnp.exp(state.log_scale[index])
     if isinstance(move, Walk):
-        return position + scale * factor @ jax.random.normal(key, position.shape), jnp.zeros(())
+        return position + scale * factor @ normal, jnp.zeros(())
     if isinstance(move, Gibbs):
         return move.draw(key, position), jnp.full((), jnp.inf, position.dtype)
     if isinstance(move, Independent):
         proposal = StudentT(state.mean, factor, move.degrees)
         candidate, log_chance = proposal.draw(key, 1)
         return candidate[:, 0], proposal.log_density(position) - log_chance[0]
-    shift = scale * jnp.linalg.norm(factor[move.lead]) * jax.random.normal(key)
+    shift = scale * jnp.linalg.norm(factor[move.lead]) * normal[0]
     if move.log_jacobian is not None:
         return move.move(position, shift), jnp.asarray(
             move.log_jacobian(position, shift), position.dtype
@@ -119,22 +121,29 @@ def sweep(
     distinct = [Walk(())] + [move for move in moves if not isinstance(move, Walk)]
     is_other = np.array([not isinstance(move, Walk) for move in moves])
 
-    def one(state: State, turn: tuple[Array, Array, Array]) -> tuple[State, Array]:
-        key, index, branch = turn
-        move_key, accept_key = jax.random.split(key)
+    def one(state: State, turn: tuple) -> tuple[State, Array]:
+        key, normal, threshold, index, branch = turn
         proposals = [partial(_propose, move) for move in distinct]
-        candidate, log_correction = lax.switch(branch, proposals, move_key, state, index)
+        candidate, log_correction = lax.switch(branch, proposals, key, normal, state, index)
         height = log_density(candidate)
         log_ratio = jnp.nan_to_num(height - state.log_density + log_correction, nan=-jnp.inf)
-        is_accepted = jnp.log(jax.random.uniform(accept_key)) < log_ratio
+        is_accepted = threshold < log_ratio
         state = state._replace(
             position=jnp.where(is_accepted, candidate, state.position),
             log_density=jnp.where(is_accepted, height, state.log_density),
         )
         return state, jnp.exp(jnp.minimum(log_ratio, 0.0))
 
-    turns = jax.random.split(key, len(moves)), np.arange(len(moves)), np.cumsum(is_other) * is_other
-    state, acceptance = lax.scan(one, state, turns)  # type: ignore[arg-type]
+    # On a CPU, each call for random numbers costs about as much as a small density.
+    keys = jax.random.split(key, len(moves) + 2)
+    turns: tuple = (
+        keys[2:],
+        jax.random.normal(keys[0], (len(moves), len(state.position))),
+        jnp.log(jax.random.uniform(keys[1], (len(moves),))),
+        np.arange(len(moves)),
+        np.cumsum(is_other) * is_other,
+    )
+    state, acceptance = lax.scan(one, state, turns)
     return state, Info(acceptance)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -69,6 +70,10 @@ def script() -> int:
     """The entry point of a process of its own, which may therefore change JAX's settings."""
     use_disk_cache()
     gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+    if sys.stderr.isatty():
+        progress = logging.getLogger("vitalrates")
+        progress.addHandler(logging.StreamHandler())
+        progress.setLevel(logging.INFO)
     status = main()
     if status == 130:
         os._exit(status)  # a worker's thread may be deep in a long chunk

@@ -9,6 +9,8 @@ from jax import Array, lax
 from vitalrates.layout import Layout
 from vitalrates_kernels.optimisers import Evaluate, with_hessian
 
+_MOST_DIRECTIONS = 16  # More are differentiated one at a time, to spare memory.
+
 
 def of_likelihood(
     layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
@@ -38,8 +40,8 @@ def _expected(layout: Layout) -> Evaluate:
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         mean, linear, seen = jax.linearize(means, x, has_aux=True)
-        # One direction at a time: under vmap, XLA would recompute the shared part for each.
-        jacobian = lax.map(linear, jnp.eye(len(x))).reshape(len(x), -1)
+        together = len(x) if len(x) <= _MOST_DIRECTIONS else None
+        jacobian = lax.map(linear, jnp.eye(len(x)), batch_size=together).reshape(len(x), -1)
         weight = jnp.asarray(layout.model.weights(layout.data))[..., None]
         mean = jnp.where(mean == 0, 1e-300, mean)
         loss = jnp.sum(weight * (mean - seen - seen * jnp.log(mean / jnp.maximum(seen, 1e-9))))

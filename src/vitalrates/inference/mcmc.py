@@ -1,5 +1,6 @@
 """Posteriors for a batch of data sets: run, diagnose, and run on only those that need it."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from vitalrates_kernels.elementary import once
 MOST_RHAT, LEAST_ESS, WANTED_ESS, HEAVIEST = 1.01, 400, 1000, 0.01
 MOST_THIN = 1024  # a study stops at a sixteenth of this
 _GROUP = 128  # data sets whose draws are in memory at once
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,15 +203,16 @@ def _run_kernel(
         shortfall = _shortfall(sample, WANTED_ESS)
         is_short = (shortfall > 1) & (tried.thin < most_thin)
         is_rash = (chains.divergences > 0) & (tried.caution < 2) & (plan.kernel == "nuts")
-        growth = np.where(is_short & ~is_rash, np.ceil(np.clip(1.5 * shortfall, 2, 16)), 1).astype(
-            int
-        )
+        growth = np.ceil(np.clip(1.5 * shortfall, 2, 32)).astype(int)
+        growth[is_rash | ~is_short] = 1
         effort.thin[todo] = np.minimum(tried.thin * growth, most_thin)
         effort.stretch[todo] = (
             np.maximum(effort.thin[todo] // 2, 1) if is_metropolis else effort.thin[todo]
         )
         effort.caution[todo] += is_rash | (plan.kernel == "independence")
         todo = todo[(is_short | is_rash) & is_finite & ~(can_refine & _is_strained(sample))]
+        if len(todo) and not settings.is_study:
+            _log.info("Running the chains again, thinned by %d.", effort.thin[todo].max())
     assert result is not None
     return result
 

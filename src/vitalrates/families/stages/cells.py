@@ -21,7 +21,7 @@ from vitalrates.families.stages.durations import (
     multiply,
     part_of,
 )
-from vitalrates_kernels.elementary import complex_exp, complex_log
+from vitalrates_kernels.elementary import complex_exp, complex_log, once
 
 
 class Occupancy(NamedTuple):
@@ -36,22 +36,18 @@ def _along_ray(ray: Ray, process: Process, rates: Rates, chosen: np.ndarray) -> 
     """The transforms of H(u) and u H(u) for the chosen stages, each (stage, node)."""
     spread, location, hazard, slope = (part[chosen, None] for part in rates)
     duration = DURATIONS[process.duration]
-    parts = density(duration, ray.inner_log_time[:, None], ray.turn, spread, location)
-    real, imaginary = (
-        jnp.cumsum((p * ray.inner_weight[:, None]).sum(axis=0), axis=1) for p in parts
-    )
+    parts = once(density(duration, ray.inner_log_time[:, None], ray.turn, spread, location))
+    real, imaginary = (once(jnp.cumsum(once(sum(p * ray.inner_weight[:, None])), 1)) for p in parts)
     size = jnp.exp(jnp.maximum(ray.log_time, jnp.log(ray.knee) - 100))
-    time = size * jnp.cos(ray.turn), size * jnp.sin(ray.turn)
+    time = once((size * jnp.cos(ray.turn), size * jnp.sin(ray.turn)))
     square = multiply(time, time)
     alive = complex_exp(*(-hazard * u - slope / 2 * v for u, v in zip(time, square, strict=True)))
-    staying = multiply((1 - real, -imaginary), alive)
-
-    def transform(function: Pair) -> Pair:
-        both = jnp.concatenate(function, axis=1) @ ray.kernel
-        return both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
-
-    plain = transform(staying)
-    return plain, transform(multiply(staying, time)) if any(process.is_linear) else plain
+    staying = once(multiply((1 - real, -imaginary), once(alive)))
+    functions = [staying, once(multiply(staying, time))][: 1 + any(process.is_linear)]
+    rows = once(jnp.block([list(function) for function in functions]))
+    transforms = (rows @ ray.kernel).reshape(len(functions), len(chosen), 2, -1)
+    plain, aged = (once((part[:, 0], part[:, 1])) for part in (transforms[0], transforms[-1]))
+    return plain, aged
 
 
 class ClosedForm(NamedTuple):
@@ -81,7 +77,7 @@ def closed_form(contour: Contour, process: Process, rates: Rates) -> ClosedForm:
         return sum(matrix[:, j, None] * rows[j] for j in range(stages))  # type: ignore[return-value]
 
     earlier = np.tri(stages) * ~np.array(process.by_quadrature)
-    passed = complex_exp(*(combine(-earlier * shape.T, part) for part in log))
+    passed = once(complex_exp(*(combine(-earlier * shape.T, part) for part in log)))
     below, level = np.eye(stages + 1, stages, -1), np.eye(stages + 1, stages)
     reach = combine(below, passed[0]) + np.eye(stages + 1, 1), combine(below, passed[1])
     left = combine(level, passed[0]), combine(level, passed[1])  # nobody leaves the final stage
@@ -96,24 +92,30 @@ def _transforms(contour: Contour, process: Process, rates: Rates) -> tuple[Pair,
     if contour.ray is None:
         return alive, None
 
-    stages, imaginary = len(process.is_linear), contour.nodes[1]
-    real = contour.nodes[0] + rates.hazard[:, None]
     chosen = np.flatnonzero(process.by_quadrature)
     stay, aged = _along_ray(contour.ray, process, rates, chosen)
-    lost, slope = multiply(stay, (real[chosen], imaginary)), rates.slope[chosen, None]
-    leave = 1 - lost[0] - slope * aged[0], -lost[1] - slope * aged[1]
-    delays = [(jnp.ones_like(imaginary), jnp.zeros_like(imaginary))]
-    for k in range(len(chosen)):
-        delays.append(multiply(delays[-1], part_of(leave, k)))
-    before = np.searchsorted(chosen, np.arange(stages + 1))
-    delay = jnp.stack([delays[k][0] for k in before]), jnp.stack([delays[k][1] for k in before])
-    own = multiply(part_of(reach, chosen), stay)
-    alive = multiply((alive[0].at[chosen].set(own[0]), alive[1].at[chosen].set(own[1])), delay)
-    if not any(process.is_linear):
-        return alive, None
-    linear = np.flatnonzero(process.is_linear)
-    entered = multiply(part_of(reach, linear), part_of(delay, linear))
-    return alive, multiply(entered, part_of(aged, before[linear]))
+    reach, alive = once(reach), once(alive)
+    living, ageing, delay = [], [], None  # `delay` is for passing the ray's stages so far
+
+    def delayed(transform: Pair) -> Pair:
+        return once(transform if delay is None else multiply(transform, delay))
+
+    for j in range(len(process.is_linear) + 1):
+        if j not in chosen:
+            living.append(delayed(part_of(alive, j)))
+            continue
+        own, older = (part_of(part, np.searchsorted(chosen, j)) for part in (stay, aged))
+        entered = delayed(part_of(reach, j))
+        living.append(once(multiply(entered, own)))
+        ageing += [once(multiply(entered, older))] * process.is_linear[j]
+        lost = multiply(own, (contour.nodes[0] + rates.hazard[j], contour.nodes[1]))
+        slope = rates.slope[j]
+        delay = delayed((1 - lost[0] - slope * older[0], -lost[1] - slope * older[1]))
+    return _stacked(living), _stacked(ageing) if ageing else None
+
+
+def _stacked(pairs: list[Pair]) -> Pair:
+    return once((jnp.stack([pair[0] for pair in pairs]), jnp.stack([pair[1] for pair in pairs])))
 
 
 def occupancy(

@@ -133,9 +133,14 @@ def survivors(process: Process, rates: Rates) -> tuple[Array, Array]:
     duration = DURATIONS[process.duration]
     if not process.has_deaths:
         return jnp.ones_like(spread), duration.mean(spread, location)
-    if not any(process.by_quadrature):
-        return jnp.exp(-spread * jnp.log1p(hazard / location)), spread / (location + hazard)
+    chance = length = jnp.zeros_like(spread)
+    if process.duration == "gamma":
+        chance = jnp.exp(-spread * jnp.log1p(hazard / location))
+        length = spread / (location + hazard)
+    if not len(chosen := np.flatnonzero(process.by_quadrature)):
+        return chance, length
 
-    time, mass = duration_rule(process.duration, spread, location)
-    mass = mass * jnp.exp(-hazard * time - slope * time**2 / 2)
-    return mass.sum(axis=0), (mass * time).sum(axis=0) / mass.sum(axis=0)
+    time, mass = duration_rule(process.duration, spread[chosen], location[chosen])
+    mass = mass * jnp.exp(-hazard[chosen] * time - slope[chosen] * time**2 / 2)
+    total, first_moment = mass.sum(axis=0), (mass * time).sum(axis=0)
+    return chance.at[chosen].set(total), length.at[chosen].set(first_moment / total)
