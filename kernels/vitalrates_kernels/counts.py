@@ -6,13 +6,13 @@ For counts up to millions it is several times as fast on a CPU as `jax.random`'s
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vitalrates_kernels.elementary import log, once
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_factorial
+from vitalrates_kernels.uniforms import uniforms
 
 _Search = tuple[Array, Array, Array, Array, Array]
 
@@ -55,8 +55,9 @@ def _log_power(base: Array, count: Array) -> Array:
 def _binomial(uniform: Array, trials: Array, probability: Array) -> Array:
     p = jnp.minimum(probability, 1 - probability)
     mode = jnp.floor((trials + 1) * p)
-    log_ways = log_factorial(trials) - log_factorial(mode) - log_factorial(trials - mode)
-    mass = jnp.exp(log_ways + _log_power(p, mode) + (trials - mode) * once(jnp.log1p(-p)))
+    every, some, rest = once(log_factorial(once(jnp.stack([trials, mode, trials - mode]))))
+    log_powers = once(_log_power(p, mode)) + (trials - mode) * once(jnp.log1p(-p))
+    mass = jnp.exp(every - some - rest + log_powers)
     count = _search(uniform, mode, mass, lambda k: ((trials - k + 1) * p, k * (1 - p)))
     return jnp.where(probability > 0.5, trials - count, count)
 
@@ -65,7 +66,7 @@ def binomial(key: Array, trials: Array, probability: Array) -> Array:
     """Binomial counts as floats, in the shape that the arguments broadcast to."""
     require_x64("Drawing counts")
     trials, probability = jnp.broadcast_arrays(jnp.asarray(trials, float), probability)
-    return _binomial(jax.random.uniform(key, trials.shape), trials, probability)
+    return _binomial(uniforms(key, trials.shape), trials, probability)
 
 
 def poisson(key: Array, mean: Array) -> Array:
@@ -73,7 +74,7 @@ def poisson(key: Array, mean: Array) -> Array:
     require_x64("Drawing counts")
     mode = jnp.floor(mean)
     mass = jnp.exp(_log_power(mean, mode) - mean - log_factorial(mode))
-    return _search(jax.random.uniform(key, mode.shape), mode, mass, lambda k: (mean, k))
+    return _search(uniforms(key, mode.shape), mode, mass, lambda k: (mean, k))
 
 
 def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
@@ -88,5 +89,5 @@ def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
         return remaining - count, count
 
     everyone = jnp.broadcast_to(jnp.asarray(trials, float), cells.shape[1:])
-    last, counts = lax.scan(draw, everyone, (jax.random.uniform(key, shares.shape), shares))
+    last, counts = lax.scan(draw, everyone, (uniforms(key, shares.shape), shares))
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)

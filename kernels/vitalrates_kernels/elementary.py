@@ -62,15 +62,32 @@ def softplus(x: Array) -> Array:
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
-def _exp(x: Array) -> tuple[Array, Array]:
-    """The exponential as a numerator and a denominator, for x up to 708."""
+def _exp(x: Array) -> tuple[Array, Array, Array]:
+    """The exponential as power * (even + odd) / (even - odd), for x up to 708."""
     x = jnp.where(x < -700, -700.0, x)
     doublings = jnp.round(x * (1 / math.log(2)))
     rest = x - doublings * _LOG_2_HIGH - doublings * _LOG_2_LOW
     even, odd = (_polynomial(part, rest * rest) for part in _EXPONENTIAL)
     bits = lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64) << 52
     power = jnp.where(x > 708, jnp.inf, lax.bitcast_convert_type(bits, jnp.float64))
-    return power * (even + rest * odd), even - rest * odd
+    return power, even, rest * odd
+
+
+@jax.custom_jvp
+@jax.jit
+def expm1(x: Array) -> Array:
+    """`jnp.expm1` of 64-bit numbers that are not positive."""
+    power, even, odd = _exp(x)
+    return ((power - 1) * even + (power + 1) * odd) / (even - odd)
+
+
+expm1.defjvps(lambda change, value, _: change * (value + 1))
+
+
+def logistic(x: Array) -> Array:
+    """1 / (1 + exp(-x)) of 64-bit numbers, with one division. It is not to be differentiated."""
+    power, even, odd = _exp(-x)
+    return (even - odd) / (even - odd + power * (even + odd))
 
 
 def _angle(real: Array, imaginary: Array) -> Array:
@@ -115,8 +132,8 @@ def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     above, below = (_polynomial(part, half * half) for part in _TANGENT)
     tangent = half * above / below
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
-    above, below = _exp(real)
-    size = above / (below * sign * (1 + tangent * tangent))
+    power, even, odd = _exp(real)
+    size = power * (even + odd) / ((even - odd) * sign * (1 + tangent * tangent))
     return (1 - tangent * tangent) * size, 2 * tangent * size
 
 

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vitalrates_kernels.elementary import once
 from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
+from vitalrates_kernels.uniforms import uniforms
 
 _DEGREES, _CAUTIOUS_DEGREES = 48.0, 4.0
 BLOCK = 128  # proposals for each chain that are in memory at once
@@ -40,7 +41,7 @@ class StudentT(NamedTuple):
         that fail it have an infinite density, so that a Metropolis-Hastings step refuses them.
         """
         # 32 bits halve the cost, and their grid is far finer than any Monte Carlo error.
-        uniform = jax.random.uniform(key, (len(self.centre) + 2, count), jnp.float32) + 2.0**-24
+        uniform = uniforms(key, (len(self.centre) + 2, count), jnp.float32) + 2.0**-24
         normal = once(2**0.5 * lax.erf_inv(2 * uniform[1:] - 1)).astype(float)
         shape = self.degrees / 2 - 1 / 3
         cube = jnp.maximum(1 + normal[0] / jnp.sqrt(9 * shape), 1e-9) ** 3
@@ -125,7 +126,7 @@ def run_chains(
         positions, log_jacobians = placed(candidates, old.skew)
         heights = once(log_densities(positions) + log_jacobians)
         log_weights = jnp.where(jnp.isfinite(heights), heights - log_chances, -jnp.inf)
-        thresholds = log_weights - jnp.log(jax.random.uniform(accept_key, log_weights.shape))
+        thresholds = log_weights - jnp.log(uniforms(accept_key, log_weights.shape))
 
         def decide(current: Array, turn: Array) -> tuple[Array, Array]:
             is_accepted = turn[1] > current

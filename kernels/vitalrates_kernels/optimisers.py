@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+
+from vitalrates_kernels.elementary import once
 
 Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 
 _RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
 _MOST_INVALID = 12
+_MOST_SWEPT = 12  # Up to here, the sweep operator beats calls to LAPACK under vmap.
 
 
 class Point(NamedTuple):
@@ -38,8 +42,11 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def with_hessian(loss: Callable[[Array], Array]) -> Evaluate:
-    """The value, gradient and exact Hessian of `loss`, as `newton` takes them."""
+def with_hessian(loss: Callable[[Array], Array], *, is_serial: bool = False) -> Evaluate:
+    """The value, gradient and exact Hessian of `loss`, as `newton` takes them.
+
+    `is_serial` takes one direction at a time, which keeps large arrays within the cache.
+    """
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -48,7 +55,11 @@ def with_hessian(loss: Callable[[Array], Array]) -> Evaluate:
 
         if not len(x):
             return loss(x), x, jnp.zeros((0, 0))
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+        if is_serial:
+            _, linear, (value, gradient) = jax.linearize(slope, x, has_aux=True)
+            hessian = lax.map(linear, jnp.eye(len(x)))
+        else:
+            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
         return value, gradient, (hessian + hessian.T) / 2
 
     return evaluate
@@ -59,6 +70,21 @@ def laplace_factor(curvature: Array) -> Array:
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
     values = jnp.maximum(jnp.abs(values), jnp.maximum(1e-12 * jnp.abs(values).max(), 1e-3))
     return jnp.linalg.cholesky((vectors / values) @ vectors.T)
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix; NaN unless it is positive definite."""
+    size = len(matrix)
+    if not 0 < size <= _MOST_SWEPT:
+        return cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size))
+
+    def sweep(index: Array, matrix: Array) -> Array:
+        row, is_pivot = once(matrix[index]), np.arange(size) == index
+        scale = jnp.where(row[index] > 0, 1 / row[index], jnp.nan)
+        row = jnp.where(is_pivot, -1.0, row)
+        return jnp.where(is_pivot[:, None] | is_pivot, 0.0, matrix) - row[:, None] * row * scale
+
+    return -lax.fori_loop(0, size, sweep, (matrix + matrix.T) / 2)
 
 
 def free_part(curvature: Array, is_held: Array) -> Array:
@@ -77,15 +103,14 @@ def _damped_inverse(curvature: Array, damping: Array) -> Array:
     diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor = jnp.linalg.cholesky(curvature + identity * (state[0] * diagonal + ridge))
-        return jnp.maximum(10 * state[0], 1e-6), factor
+        inverse = positive_inverse(curvature + identity * (state[0] * diagonal + ridge))
+        return jnp.maximum(10 * state[0], 1e-6), inverse
 
-    _, factor = lax.while_loop(
+    return lax.while_loop(
         lambda state: jnp.isnan(state[1]).any() & (state[0] < 1e12),
         attempt,
         (damping, jnp.full_like(curvature, jnp.nan)),
-    )
-    return cho_solve((factor, True), identity)
+    )[1]
 
 
 def newton(

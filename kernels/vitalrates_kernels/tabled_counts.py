@@ -1,12 +1,12 @@
 """Poisson draws by table look-up, for batches that share their means."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
 from vitalrates_kernels.counts import poisson
+from vitalrates_kernels.uniforms import uniforms
 
 _BITS = 10
 _LARGEST = 3500.0  # the table then reaches 8.6 standard deviations each way
@@ -25,7 +25,7 @@ def tabled_poisson(key: Array, mean: Array) -> Array:
         mass = jnp.exp(xlogy(values, mean[:, None]) - mean[:, None] - gammaln(values + 1))
         cumulative = jnp.cumsum(mass, axis=1)
         table = (cumulative / cumulative[:, -1:]).ravel()
-        uniform = jax.random.uniform(key, mean.shape)
+        uniform = uniforms(key, mean.shape)
         start = np.arange(len(mean), dtype=np.int32) * size
 
         def halve(place: Array, step: Array) -> tuple[Array, None]:

@@ -117,6 +117,10 @@ class Model:
         """`data` with any tables that do not depend on the parameters, built once for a fit."""
         return data
 
+    def is_bulky(self, data: Any) -> bool:
+        """Whether the likelihood's arrays are so large that derivatives should go one by one."""
+        return False
+
     def truth(self, values: Mapping[str, Any], design: Any) -> Mapping[str, Any]:
         """On the host: the parameters that a user means by `values`, which may name others."""
         return values

@@ -3,11 +3,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from vitalrates_kernels import counts, elementary, optimisers
 from vitalrates_kernels.elementary import complex_exp, complex_log
 from vitalrates_kernels.special import log_factorial, log_rising_ratio
+from vitalrates_kernels.uniforms import uniforms
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -93,3 +94,37 @@ def test_the_vectorised_logarithm_and_softplus(x64):
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
     x = np.linspace(-800, 800, 3201)
     np.testing.assert_allclose(jax.jit(elementary.softplus)(x), np.logaddexp(0, x), 1e-15, 1e-15)
+
+
+def test_the_vectorised_expm1_and_logistic():
+    x = -np.append(np.geomspace(1e-200, 800, 2000), [0, np.inf])
+    np.testing.assert_allclose(elementary.expm1(x), np.expm1(x), rtol=1e-15)
+    np.testing.assert_allclose(jax.vmap(jax.grad(elementary.expm1))(x), np.exp(x), atol=1e-15)
+    x = np.linspace(-800, 800, 3201)
+    np.testing.assert_allclose(jax.jit(elementary.logistic)(x), special.expit(x), 2e-15, 1e-300)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
+def test_uniforms_are_those_of_jax(make, dtype):
+    keys = jax.random.split(make(7), 3)
+    for shape in [(), (5,), (3, 11)]:
+        found = jax.vmap(lambda key, shape=shape: uniforms(key, shape, dtype))(keys)
+        assert np.array_equal(found, [jax.random.uniform(key, shape, dtype) for key in keys])
+    other = jax.random.key(7, impl="rbg")
+    assert np.array_equal(uniforms(other, (4,), dtype), jax.random.uniform(other, (4,), dtype))
+
+
+@pytest.mark.parametrize("size", [1, 4, 12, 13])
+def test_positive_inverse_matches_numpy_and_refuses_a_saddle(size):
+    rng = np.random.default_rng(size)
+    root = rng.normal(size=(size, size + 3)) * np.geomspace(1e-3, 1e3, size)[:, None]
+    matrix = root @ root.T
+    np.testing.assert_allclose(optimisers.positive_inverse(matrix), np.linalg.inv(matrix), 1e-9)
+    matrix[-1, -1] = 0
+    assert np.isnan(optimisers.positive_inverse(matrix)).all()
+
+
+def test_serial_hessians_are_exact():
+    _, _, hessian = optimisers.with_hessian(rosenbrock, is_serial=True)(jnp.array([2.0, 3.0]))
+    np.testing.assert_allclose(hessian, [[362, -80], [-80, 20]])

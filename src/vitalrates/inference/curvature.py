@@ -16,21 +16,22 @@ def of_likelihood(
     layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
 ) -> Evaluate:
     """For the negative log likelihood plus `penalty`, by the cheapest route on offer."""
+    is_serial = layout.size > _MOST_DIRECTIONS or layout.model.is_bulky(layout.data)
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         near = layout.model.expansion(layout.constrain(x), layout.data, is_observed=is_observed)
         if near is not None:
             parts = with_hessian(lambda x: -near(layout.constrain(x)))(x)
         elif is_observed:
-            parts = with_hessian(lambda x: -layout.log_likelihood(x))(x)
+            parts = with_hessian(lambda x: -layout.log_likelihood(x), is_serial=is_serial)(x)
         else:
-            parts = _expected(layout)(x)
+            parts = _expected(layout, is_serial)(x)
         return parts if penalty is None else jax.tree.map(jnp.add, parts, with_hessian(penalty)(x))
 
     return evaluate
 
 
-def _expected(layout: Layout) -> Evaluate:
+def _expected(layout: Layout, is_serial: bool) -> Evaluate:
     """With the expected information of multinomial or Poisson counts: first derivatives suffice."""
 
     def means(x: Array) -> tuple[Array, Array]:
@@ -40,7 +41,7 @@ def _expected(layout: Layout) -> Evaluate:
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         mean, linear, seen = jax.linearize(means, x, has_aux=True)
-        together = len(x) if len(x) <= _MOST_DIRECTIONS else None
+        together = None if is_serial else len(x)
         jacobian = lax.map(linear, jnp.eye(len(x)), batch_size=together).reshape(len(x), -1)
         weight = jnp.asarray(layout.model.weights(layout.data))[..., None]
         mean = jnp.where(mean == 0, 1e-300, mean)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from vitalrates.inference import curvature
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
@@ -94,7 +93,7 @@ def _solve(
     )
     x, loss, gradient, hessian = found.point
 
-    covariance = cho_solve((jnp.linalg.cholesky(hessian), True), jnp.eye(layout.size))
+    covariance = optimisers.positive_inverse(hessian)
     decrement = gradient @ covariance @ gradient
     is_curved = jnp.trace(covariance) * curvature_floor(gradient) < 1
     is_plain = jnp.isfinite(loss) & is_curved & (decrement < _CONVERGED) & ~found.is_held.any()

@@ -133,7 +133,7 @@ def _shortfall(sample: Sample, wanted_ess: float) -> np.ndarray:
     worst = np.nan_to_num(np.max(ratios, axis=0), nan=np.inf)
     is_fixed = sample.summary.flag == Flag.FIXED
     worst = np.where(is_fixed.all(axis=1), np.inf, np.where(is_fixed, 0.0, worst).max(axis=1))
-    return np.maximum(worst, sample.run.heaviest / HEAVIEST)
+    return np.maximum(worst, np.nan_to_num(sample.run.heaviest / HEAVIEST, nan=np.inf))
 
 
 def _plan(model: Model, kernel: Any, settings: Settings) -> Plan:

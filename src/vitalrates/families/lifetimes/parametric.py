@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from vitalrates.families.lifetimes.cox import Cox, hazard_ratios
 from vitalrates.families.lifetimes.kaplan_meier import kaplan_meier
@@ -18,7 +17,7 @@ from vitalrates.model import Estimator, Model
 from vitalrates.parameters import Params, Quantity, late_prior
 from vitalrates.status import Status
 from vitalrates.summary import Summary, delta_method
-from vitalrates_kernels.optimisers import newton, with_hessian
+from vitalrates_kernels.optimisers import newton, positive_inverse, with_hessian
 
 
 def maximum(model: Model, data: Lifetimes, level: Array) -> Summary:
@@ -31,7 +30,7 @@ def maximum(model: Model, data: Lifetimes, level: Array) -> Summary:
         return with_hessian(lambda x: -height(x))(x)
 
     found = newton(evaluate, layout.start(), tolerance=1e-9, max_steps=30)
-    covariance = cho_solve((jnp.linalg.cholesky(found.point.curvature), True), jnp.eye(layout.size))
+    covariance = positive_inverse(found.point.curvature)
     is_plain = (found.decrement < 1e-6) & (jnp.trace(covariance) < 1e4)
     x = jnp.where(is_plain, found.point.position + found.step, jnp.nan)
     names, values = layout.report(layout.constrain(x))

@@ -16,6 +16,7 @@ from vitalrates.formulas import build_regression, split_formulas, variables
 from vitalrates.model import Estimator, Model
 from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.elementary import once
+from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -206,7 +207,7 @@ class AgeSpecificSurvival(Model):
 
     def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
         (discovery, odds), risk = self._curves(params), self._risk(params, design)[:, None]
-        first, second = jax.random.uniform(key, (2, len(design.weight), 1))
+        first, second = uniforms(key, (2, len(design.weight), 1))
         alive = 1 + risk * lax.cumsum(odds, reverse=True)  # at dawn of each age, over success
         found = jnp.cumsum(discovery * alive, axis=1)
         age = jnp.sum(found[:, :-1] < first * found[:, -1:], axis=1)  # from 0

@@ -20,6 +20,7 @@ from vitalrates.model import Estimator, Model, quadratic
 from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.random_effects import log_marginal
+from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,7 +185,7 @@ class DailySurvival(Model):
 
     @property
     def batch_width(self) -> int:
-        return 16 if self.formulas else 256
+        return 32 if self.formulas else 256
 
     def weights(self, data: Nests) -> Any:
         return jnp.ones(data.group_count) if self.random else data.weight
@@ -211,7 +212,7 @@ class DailySurvival(Model):
         key, group_key = jax.random.split(key)
         effects = jax.random.normal(group_key, (design.group_count,)) if self.random else None
         hazard = jnp.abs(self._log_survival(params, design, effects))
-        endurance = -log(1 - jax.random.uniform(key, design.weight.shape))
+        endurance = -log(1 - uniforms(key, design.weight.shape))
         if hazard.shape[1] == 1:
             lived = jnp.floor(endurance / hazard[:, 0])
         else:

@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.families.stages.contour import Contour, Ray
+from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import (
-    DURATIONS,
     Pair,
     Process,
     Rates,
-    density,
     multiply,
     part_of,
 )
+from vitalrates.families.stages.ray import along_ray
 from vitalrates_kernels.elementary import complex_exp, complex_log, once
 
 
@@ -30,24 +29,6 @@ class Occupancy(NamedTuple):
     alive: Array
     exposure: Array  # the integral of `alive` over time
     ageing: Array  # the same, weighted by the time spent in the stage
-
-
-def _along_ray(ray: Ray, process: Process, rates: Rates, chosen: np.ndarray) -> tuple[Pair, Pair]:
-    """The transforms of H(u) and u H(u) for the chosen stages, each (stage, node)."""
-    spread, location, hazard, slope = (part[chosen, None] for part in rates)
-    duration = DURATIONS[process.duration]
-    parts = once(density(duration, ray.inner_log_time[:, None], ray.turn, spread, location))
-    real, imaginary = (once(jnp.cumsum(once(sum(p * ray.inner_weight[:, None])), 1)) for p in parts)
-    size = jnp.exp(jnp.maximum(ray.log_time, jnp.log(ray.knee) - 100))
-    time = once((size * jnp.cos(ray.turn), size * jnp.sin(ray.turn)))
-    square = multiply(time, time)
-    alive = complex_exp(*(-hazard * u - slope / 2 * v for u, v in zip(time, square, strict=True)))
-    staying = once(multiply((1 - real, -imaginary), once(alive)))
-    functions = [staying, once(multiply(staying, time))][: 1 + any(process.is_linear)]
-    rows = once(jnp.block([list(function) for function in functions]))
-    transforms = (rows @ ray.kernel).reshape(len(functions), len(chosen), 2, -1)
-    plain, aged = (once((part[:, 0], part[:, 1])) for part in (transforms[0], transforms[-1]))
-    return plain, aged
 
 
 class ClosedForm(NamedTuple):
@@ -93,7 +74,7 @@ def _transforms(contour: Contour, process: Process, rates: Rates) -> tuple[Pair,
         return alive, None
 
     chosen = np.flatnonzero(process.by_quadrature)
-    stay, aged = _along_ray(contour.ray, process, rates, chosen)
+    stay, aged = along_ray(contour.ray, process, rates, chosen)
     reach, alive = once(reach), once(alive)
     living, ageing, delay = [], [], None  # `delay` is for passing the ray's stages so far
 

@@ -7,27 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates
+from vitalrates.families.stages.ray import Ray, build_ray
 from vitalrates_kernels import laplace
-from vitalrates_kernels.elementary import complex_exp
 
 LADDER = (64, 192, 640, 2560)  # nodes on the hyperbola
-_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-
-
-class Ray(NamedTuple):
-    """A quadrature for the Laplace transform of a function that is known off the real axis.
-
-    On the left of the contour exp(-s u) grows with real u, so u runs along a ray turned by twice
-    the contour's angle, on which it decays. Points are evenly spaced in log u, and thin out double
-    exponentially towards 0.
-    """
-
-    turn: Array  # the argument of u
-    log_time: Array  # (point,) log |u|
-    kernel: Array  # (2 point, 2 node): exp(-s u) du, acting on real and imaginary parts
-    inner_log_time: Array  # (4, point) Gauss points in the gap below each point
-    inner_weight: Array  # (4, point)
-    knee: Array  # the time below which the points thin out
 
 
 class Contour(NamedTuple):
@@ -36,27 +19,6 @@ class Contour(NamedTuple):
     angle: Array
     capacity: Array
     ray: Ray | None
-
-
-def _ray(nodes: Array, angle: Array, times: Array) -> Ray:
-    knee, points = times.min() / 300, 2 * len(nodes)
-    step = (jnp.log(12 * times.max() / knee) + 6.2) / points
-    x = -6.2 + step * np.arange(1, points + 1)
-    inner = x - step * (1 - _ABSCISSAE[:, None]) / 2
-    log_time, turn = jnp.log(knee) + x - jnp.exp(-x), -2 * angle
-    time = jnp.exp(log_time + 1j * turn)
-    log_width = log_time + jnp.log(step * (1 + jnp.exp(-x)))
-    exponent = -time[:, None] * nodes
-    real, imaginary = complex_exp(exponent.real + log_width[:, None], exponent.imag + turn)
-    real, imaginary = (jnp.where(jnp.abs(part) < 1e-100, 0.0, part) for part in (real, imaginary))
-    return Ray(
-        turn,
-        log_time,
-        jnp.block([[real, imaginary], [-imaginary, real]]),
-        jnp.log(knee) + inner - jnp.exp(-inner),
-        step * _WEIGHTS[:, None] / 2 * (1 + jnp.exp(-inner)),
-        knee,
-    )
 
 
 def build_contour(times: Array, process: Process, nodes: int, inversion: str = "auto") -> Contour:
@@ -71,7 +33,7 @@ def build_contour(times: Array, process: Process, nodes: int, inversion: str = "
         weights, angle = weights[: len(times)], laplace.hyperbola_angle(covered, nodes)
         capacity = laplace.hyperbola_capacity(angle)
         if any(process.by_quadrature):
-            ray = _ray(path, angle, lax.stop_gradient(covered))
+            ray = build_ray(path, angle, lax.stop_gradient(covered))
     else:
         rule = (laplace.talbot_rule if inversion == "talbot" else laplace.stehfest_rule)(times)
         path = rule.nodes.ravel()

@@ -128,8 +128,8 @@ def expand(
     slope = jacobian.reshape(stages * kinds, -1, samples)
     slope = once((pooling.T.astype(kind) @ slope if is_pooled else slope).reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
-    slope = once(slope * once(jnp.sqrt(weight.ravel())))
-    information = slope @ slope.T
+    slope = once(slope * once(jnp.sqrt(weight.ravel().astype(kind))))
+    information = (slope @ slope.T).astype(cells.dtype)
     if not is_observed:
         return Expansion(value, gradient.ravel(), -information)
 

@@ -190,6 +190,9 @@ class StageDuration(StageStructure):
     def uses_scoring(self) -> bool:
         return self.sampling != "dirichlet-multinomial"
 
+    def is_bulky(self, data: StageCounts) -> bool:
+        return any(self.process(data).by_quadrature)
+
     def sample_size(self, data: StageCounts) -> Array:
         return data.weight @ data.size
 

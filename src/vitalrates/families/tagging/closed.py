@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +18,7 @@ from vitalrates.status import Flag, Status
 from vitalrates.summary import Estimated, Summary, summarise
 from vitalrates_kernels.quantiles import poisson_limits, student_reach
 from vitalrates_kernels.special import log_rising_ratio
+from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -235,8 +235,8 @@ class ClosedPopulation(Model):
             found = _hypergeometric(uniform, size - removed, marked, caught)
             return marked + released - found, (marked, found)
 
-        uniforms = jax.random.uniform(key, design.caught.shape)
-        each = (uniforms, design.caught, design.released, design.removed, design.marked)
+        luck = uniforms(key, design.caught.shape)
+        each = (luck, design.caught, design.released, design.removed, design.marked)
         marked, found = lax.scan(take, jnp.zeros(()), each)[1]
         return design.replace(marked=marked, recaptured=found)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +13,7 @@ from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories, history_probability, steps
 from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,13 +136,14 @@ class CJS(RateModel):
         rows = jnp.repeat(rows, jnp.asarray(design.weight, int), total_repeat_length=count)
         design = design.take(rows)  # type: ignore[arg-type]
         # One number settles both whether an animal lives and, if so, whether it is heard.
-        luck = jax.random.uniform(key, design.seen.shape)
+        luck = uniforms(key, design.seen.shape)
         survival = self._apparent(params, design).T
-        is_below = np.arange(len(design.lines)) >= design.start[:, None]
-        dies = is_below & (luck >= survival)
+        line = np.arange(len(design.lines), dtype=np.int16)
+        is_below = line >= design.start[:, None]
+        death = jnp.min(jnp.where(is_below & (luck >= survival), line, len(line)), axis=1)
         is_heard = design.is_sampled & (luck < survival * self.rate("detection", params, design).T)
         return design.replace(
-            seen=is_below & (jnp.cumsum(dies, axis=1) == 0) & is_heard,
+            seen=is_below & (line < death[:, None]) & is_heard,
             weight=jnp.ones(count),
             is_removed=jnp.zeros(count, bool),
             animals=None,

@@ -25,6 +25,7 @@ from vitalrates.families.telemetry.records import Histories
 from vitalrates.model import quadratic
 from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels.precision import require_x64
+from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -234,7 +235,7 @@ class TravelTime(RateModel):
         """Each fish swims until it dies. None is removed on the way."""
         leg_key, key = jax.random.split(key)
         legs = self.draw_legs(leg_key, params, design)
-        fate, luck = jax.random.uniform(key, (2, *legs.shape))
+        fate, luck = uniforms(key, (2, *legs.shape))
         is_below = np.arange(len(design.lines)) >= design.start[:, None]
         dies = is_below & (fate >= self.rate("daily_survival", params, design).T ** legs)
         is_heard = design.is_sampled & (luck < self.rate("detection", params, design).T)

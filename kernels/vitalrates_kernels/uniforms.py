@@ -1,0 +1,48 @@
+"""`jax.random.uniform`'s numbers, several times as fast on a CPU.
+
+There JAX keeps the rounds of Threefry (Salmon and others 2011) in a loop, and each pass of it goes
+through memory. Written out, they fuse into one.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vitalrates_kernels.elementary import once
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
+    """Twenty rounds on the blocks (0, counter)."""
+    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    left, right = schedule[0], counter + schedule[1]
+    for turn in range(20):
+        left, by = left + right, _ROTATIONS[turn % 8]
+        right = ((right << by) | (right >> (32 - by))) ^ left
+        if turn % 4 == 3:
+            count = turn // 4 + 1
+            left, right = left + schedule[count % 3], right + (schedule[(count + 1) % 3] + count)
+    return left, right
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def uniforms(key: Array, shape: tuple[int, ...], dtype: Any = float) -> Array:
+    """Numbers in [0, 1), of 32 or 64 bits."""
+    is_usual = str(jax.random.key_impl(key)) == "threefry2x32"
+    is_usual &= jax.config.values.get("jax_threefry_partitionable", True)
+    if not is_usual or math.prod(shape) >= 2**32:
+        return jax.random.uniform(key, shape, dtype)
+    high, low = _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, math.prod(shape)))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if dtype == np.float32:
+        bits = ((high ^ low) >> 9) | np.uint32(0x3F800000)
+    else:
+        bits = (high.astype(jnp.uint64) << 20) | (low >> 12) | np.uint64(0x3FF << 52)
+    return once(lax.bitcast_convert_type(bits, dtype) - 1).reshape(shape)
