@@ -129,13 +129,14 @@ def tails():
 
 
 def convergence():
-    """Every exact kernel, at its defaults, on the source's table with deaths."""
-    agree("pham_a2", vr.stages.StageDuration(), vr.example("pham-a2"))
+    """Every exact kernel, at its defaults, on both of the source's tables."""
+    for name in ("pham-a1", "pham-a2"):
+        agree(name, vr.stages.StageDuration(), vr.example(name))
 
 
 def agree(title, model, data):
     nuts = vr.sample(model, data, kernel="nuts").to_frame()
-    for kernel in ("bayes", "blocked-mh", "transform-mh", "single-site-mh"):
+    for kernel in ("bayes", "independence", "blocked-mh", "transform-mh", "single-site-mh"):
         post = vr.sample(model, data, kernel=kernel)
         rows = post.to_frame()
         worst = np.max(

@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vitalrates_kernels.elementary import once
-
 Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 
 _RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
@@ -79,7 +77,7 @@ def positive_inverse(matrix: Array) -> Array:
         return cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size))
 
     def sweep(index: Array, matrix: Array) -> Array:
-        row, is_pivot = once(matrix[index]), np.arange(size) == index
+        row, is_pivot = matrix[index], np.arange(size) == index
         scale = jnp.where(row[index] > 0, 1 / row[index], jnp.nan)
         row = jnp.where(is_pivot, -1.0, row)
         return jnp.where(is_pivot[:, None] | is_pivot, 0.0, matrix) - row[:, None] * row * scale

@@ -38,4 +38,18 @@ def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: A
     """`jax.jit`, trading the time to compile against speed by how long the `work` will be."""
     wanted = _OPTIONS[work] if current_device().platform == "cpu" else {}
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-    return jax.jit(function, compiler_options=known, **options)
+    program = jax.jit(function, compiler_options=known, **options)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal program
+        try:
+            return program(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            # XLA makes one kernel of a loop over very few numbers, and that can hold no barrier.
+            if "opt-barrier" not in str(error):
+                raise
+            program = jax.jit(function, **options)
+            return program(*arguments)
+
+    call.lower = program.lower  # type: ignore[attr-defined]
+    return call
