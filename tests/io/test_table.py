@@ -72,12 +72,12 @@ def test_workbooks_parquet_and_frames_whatever_the_extension(tmp_path):
 
 def test_roles_where_and_split(load):
     table = load(
-        "day,count,site\n1,2,A\n2,3,b\n3.0,4,a\n", columns={"time": "Day"}, where={"day": [1, 3]}
+        "day,count,site\n1,2,A\n2,3,b\n3.0,4,c\n", columns={"time": "Day"}, where={"day": [1, 3]}
     )
     assert table.numbers("time").tolist() == [1, 3]
     assert {key: part.row_numbers.tolist() for key, part in table.split("site").items()} == {
         "A": [2],
-        "a": [4],
+        "c": [4],
     }
 
 
@@ -102,6 +102,17 @@ def test_roles_where_and_split(load):
 def test_errors_name_the_place_and_the_remedy(content, message, load):
     with pytest.raises(DataError, match=message):
         load(content).counts("count")
+
+
+def test_labels_ignore_case_and_spaces_but_genotypes_do_not(load):
+    table = load(
+        "time,site,gene\n1,OLD FIELD,Aa\n2,old field,aa\n3,old field,AA\n4,1.1,Aa\n5,11,aa\n"
+    )
+    assert {site: len(part) for site, part in table.split("site").items()} == {
+        "old field": 3, "1.1": 1, "11": 1,
+    }  # fmt: skip
+    assert table.covariates(["site", "gene"]).nunique().tolist() == [3, 3]
+    assert table.where("gene", "Aa").numbers("time").tolist() == [1, 4]
 
 
 def test_dates(load):

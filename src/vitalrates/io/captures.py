@@ -28,8 +28,8 @@ def histories_table(
         history, *values = record.fields
         if len(values) != width + len(covariates):
             record.fail(
-                f"{len(values)} numbers follow the history, where {width + len(covariates)} are "
-                "expected. Name each frequency column with --groups A,B and each covariate with "
+                f"{len(values)} numbers follow the history, not {width + len(covariates)}. "
+                "Name each frequency column with --groups A,B and each covariate with "
                 "--covariates X,Y; or look for a missing semicolon."
             )
         for group, freq in zip(groups or [""], values, strict=False):

@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +22,13 @@ _FORMS = {
 }
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _CLOCK = re.compile(r"[T ]+(\d{1,2}):(\d{2})(?::(\d{2}(?:\.\d+)?))? *([ap]m)? *(?:z|utc)?$", re.I)
+_GENOTYPE = re.compile(r"(?:([a-z])/?\1)+")
+
+
+def label_key(text: str) -> str:
+    """What the spellings of one label share. Case tells only genotypes apart, as Aa from aa."""
+    packed = "".join(unicodedata.normalize("NFKC", text).split())
+    return packed if _GENOTYPE.fullmatch(packed.casefold()) else packed.casefold()
 
 
 class Ambiguous(ValueError):

@@ -1,5 +1,6 @@
 """The one table reader. Cells stay text until a family asks for numbers, so `0011` is not 11."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -101,10 +102,12 @@ class Table:
     def labels(
         self, name: str, *, allow_missing: bool = False, known: Sequence[str] = ()
     ) -> np.ndarray:
-        """As `text`, with one spelling, `known` or the first, for names that are alike."""
-        texts = self.text(name, allow_missing=allow_missing)
-        spelling = {normal(text): text for text in (*texts[::-1], *known)}
-        return np.array([spelling[normal(text)] for text in texts], object)
+        """As `text`, with one spelling of each label: the `known` one, or the file's commonest."""
+        codes, distinct = pd.factorize(self.text(name, allow_missing=allow_missing))
+        written = Counter((self.whole or self)._cells(self.require(name))).most_common()
+        spelling = {cells.label_key(text): text for text, _ in written[::-1]}
+        spelling |= {cells.label_key(text): text for text in ("", *known)}
+        return np.array([spelling[cells.label_key(text)] for text in distinct], object)[codes]
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -189,7 +192,7 @@ class Table:
             if self.is_number(column).sum() > np.sum(~self.is_missing(column)) / 2:
                 frame[name] = self.numbers(column, allow_missing=allow_missing)
             else:
-                texts = self.text(column, allow_missing=allow_missing)
+                texts = self.labels(column, allow_missing=allow_missing)
                 frame[name] = pd.Categorical([text or None for text in texts])
         return pd.DataFrame(frame, index=range(len(self)))
 
@@ -207,10 +210,10 @@ class Table:
         values = [
             str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])
         ]
-        texts = set(map(str.casefold, values))
+        texts = set(map(cells.label_key, values))
         numbers = set(map(cells.parse_number, values)) - {None}
         keep = self._convert(
-            column, lambda t: t.casefold() in texts or cells.parse_number(t) in numbers, bool
+            column, lambda t: cells.label_key(t) in texts or cells.parse_number(t) in numbers, bool
         )
         if not keep.any():
             hint = choices_hint(values[0], dict.fromkeys(self._cells(column)))
@@ -221,7 +224,8 @@ class Table:
 
     def split(self, name: str) -> dict[str, "Table"]:
         column = self.require(name, is_role=False)
-        groups = pd.Series(self.text(column)).groupby(self.text(column), sort=False).indices
+        labels = self.labels(column)
+        groups = pd.Series(labels).groupby(labels, sort=False).indices
         in_order = sorted(groups.items(), key=lambda group: group[1][0])
         return {
             value: replace(self.take(rows), selectors=(*self.selectors, column))

@@ -63,6 +63,12 @@ def either_reader(request, monkeypatch):
         monkeypatch.setattr(exports, "CHUNK", 2)
 
 
+def test_covariates_keep_their_values_when_the_marks_change(files):
+    releases = "tag;release_time;mass;lot\n001;2021-05-01;1.250;007\n002;2021-05-01;980,5;008\n"
+    table = histories(**files(releases=releases)).table
+    assert table[["mass", "lot"]].to_numpy().tolist() == [["1250", "007"], ["980.5", "008"]]
+
+
 def test_everything_set_aside_is_counted(files, either_reader):
     arrivals = histories(**files())
     assert days(arrivals) == [[1, 2], [0, 1.25], [0, 0]]

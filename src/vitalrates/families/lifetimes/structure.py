@@ -98,7 +98,7 @@ class LifetimeModel(Model):
             data = _with_covariates(data, terms)
         group, groups = None, ()
         if column is not None:
-            names, group = np.unique(data.table.text(column).astype(str), return_inverse=True)
+            names, group = np.unique(data.table.labels(column).astype(str), return_inverse=True)
             groups = tuple(names.tolist())
         _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
         data = data.replace(

@@ -83,7 +83,7 @@ def _by_interval(table: Table, success: Any) -> _Records:
 
 
 def _by_visit(table: Table, success: Any) -> _Records:
-    names, date = table.text(table.require(*_NAMES)), table.require("date", "day")
+    names, date = table.labels(table.require(*_NAMES)), table.require("date", "day")
     status = table.require("status", "Fate")
     day, are_dates = _days(table, date)
     fates, notes = read_fates(table, status, success, is_log=True)

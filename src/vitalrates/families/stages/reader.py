@@ -80,7 +80,7 @@ def _long(table: Table, stages: Sequence[str] | None, covariates: list[str]) -> 
 
     keys = pd.DataFrame({"time": table.numbers("time")})
     for k, name in enumerate(filter(None, (table.find("replicate", "rep"), *covariates))):
-        keys[k] = table.text(name)
+        keys[k] = table.labels(name)
     # A stage that comes again at one time starts another sample.
     keys["repeat"] = keys.assign(stage=labels).groupby([*keys, "stage"]).cumcount()
     sample = keys.groupby(list(keys), sort=False).ngroup().to_numpy()

@@ -141,7 +141,7 @@ def _from_matrix(table: Table, occasions: Occasions) -> tuple[np.ndarray, ...]:
         places = [numbers.index(f"{y:.0f}") if f"{y:.0f}" in numbers else -1 for y in years]
         first = np.array(places) if min(places) >= 0 else (years - years.min()).astype(int)
     else:
-        group = table.text("group") if table.find("group") else np.zeros(len(table))
+        group = table.labels("group") if table.find("group") else np.zeros(len(table))
         first = pd.Series(group).groupby(group).cumcount().to_numpy()
     table.check(
         first >= len(names),

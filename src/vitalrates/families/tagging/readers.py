@@ -52,7 +52,7 @@ def _marked(table: Table, given: int | None) -> float:
 def _survey(marked: int | None, pool: bool, table: Table) -> Survey:
     caught, recaptured = _catches(table)
     code, strata = pd.factorize(
-        table.text("stratum") if table.find("stratum") else np.full(len(table), "all")
+        table.labels("stratum") if table.find("stratum") else np.full(len(table), "all")
     )
     first = np.unique(code, return_index=True)[1]
     lines = np.bincount(code)

@@ -60,7 +60,7 @@ def _stations(source: Any) -> tuple[pd.Index, np.ndarray, list[str]]:
     """The stations, the line of each, and the names of the lines."""
     table = load_table(source, ["station", "line"])
     stations = table.text(table.require("station", "receiver", is_role=False))
-    line, names = pd.factorize(table.text(table.require("line", is_role=False)))
+    line, names = pd.factorize(table.labels(table.require("line", is_role=False)))
     code, distinct = pd.factorize(stations)
     first = line[np.unique(code, return_index=True)[1]]
     table.check(line != first[code], "line", "this station is on two lines. Remove one row.")
@@ -167,6 +167,16 @@ def _first_arrivals(
     )
 
 
+def _for_csv(table: Table, index: int) -> np.ndarray:
+    """A column as written, but for numbers whose marks would mean something else in our file."""
+    name, texts = table.names[index], table.cells[:, index]
+    is_marked = np.array([bool(set(text) & set(".,")) for text in texts])
+    if table.names.count(name) > 1 or not np.all(table.is_number(name) | table.is_missing(name)):
+        return texts
+    values = table.numbers(name, allow_missing=True)
+    return np.where(is_marked & np.isfinite(values), [f"{x:.15g}" for x in values], texts)
+
+
 def _from_atlas(source: Any, clock: Clock) -> Arrivals:
     table = atlas.read_atlas(source, clock)
     frame = pd.DataFrame(table.cells, columns=table.names)
@@ -261,7 +271,7 @@ def histories(
                 f"{released.source}: the column {name} clashes with another. Rename it."
             )
         if name not in (tag, when):
-            frame[name] = released.cells[:, index]
+            frame[name] = _for_csv(released, index)
     frame |= {f"line_{name}": days[:, j] for j, name in enumerate(names)}
     reading = f"detections in {clock.zone} and releases in {zone}, unless they carry an offset"
     notes.insert(0, f"Read as {export.name}: {'times are days' if clock.is_numeric else reading}.")

@@ -56,7 +56,8 @@ def release_lines(table: Table, lines: Sequence[str]) -> np.ndarray:
     """(fish,) how many lines lie at or above each release."""
     if not table.find("release_line"):
         return np.zeros(len(table), int)
-    start = pd.Index(["", *lines]).get_indexer(table.text("release_line", allow_missing=True))
+    named = table.labels("release_line", allow_missing=True, known=lines)
+    start = pd.Index(["", *lines]).get_indexer(named)
     table.check(
         start < 0,
         "release_line",
