@@ -129,6 +129,12 @@ def test_dates(load):
         load("count,time\n1,03/04/2021\n").days("time")
 
 
+def test_text_outside_a_mark_comment_is_named(tmp_path):
+    (tmp_path / "a.inp").write_text("My nests\nNest survival group=1;\n1 9 9 0 1;")
+    with pytest.raises(DataError, match="text before 'Nest survival'"):
+        read_records(tmp_path / "a.inp")
+
+
 def test_mark_records(tmp_path):
     (tmp_path / "a.txt").write_bytes(
         b"/* two;\r\n lines */\r\n/*A1*/ 0011 1\r\n 0;\r\n1.10\t-1 2; /* B */\r\n"

@@ -63,6 +63,9 @@ def read_records(source: Any) -> list[Record] | None:
     text = decode(content, str(source))
     bare = re.sub(r"/\*.*?(\*/|\Z)", " ", text[:20_000], flags=re.S)
     is_keyword = re.match(r"\s*(nest\s+survival|recovery\s+matrix)", bare, re.I)
+    stray = re.search(r"^[ \t]*(nest\s+survival|recovery\s+matrix)\s+group\s*=", bare, re.I | re.M)
+    if stray and not is_keyword:
+        raise DataError(f"{source} has text before '{stray[1]}'. Put it between /* and */.")
     is_history = re.match(r"\s*[\d.]+\s+[-+\d.\seE]+;", bare)
     return parse_records(text, str(source)) if is_keyword or is_history else None
 

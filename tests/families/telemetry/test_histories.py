@@ -133,8 +133,10 @@ def test_atlas_travel_times_match_cbratlas(field):
     np.testing.assert_allclose(1 / (1 / times).mean(), [0.7792, 1.1356, 3.2560, 3.6592], atol=5e-5)
 
 
-def test_atlas_code_2_is_a_removal(tmp_path):
-    row = "R,1,T,2021-05-01 00:00:00,2021-05-02 00:00:00,{}\n"
-    (tmp_path / "a.csv").write_text(row.format("Z,2,2021-05-04 00:00:00") + row.format("A,0,"))
+@pytest.mark.parametrize("title", ["", "Spring release,,,\n,,,\n", "sep=,\n# From: a, b, c\n"])
+@pytest.mark.parametrize("date", ["2021-05-0{} 00:00:00", "{} May 2021 00:00", "4431{}.5"])
+def test_atlas_code_2_is_a_removal_however_the_file_was_saved(title, date, tmp_path):
+    row = f"R,1,T,{date.format(1)},{date.format(2)},"
+    (tmp_path / "a.csv").write_text(f"{title}{row}Z,2.0,{date.format(4)}\n{row}A,0,\n")
     data = read(tmp_path / "a.csv")
     assert (data.lines, data.time.tolist(), data.is_removed[0]) == (("Z", "A"), [[2, 0]], True)

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import replace
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from vitalrates.io.sources import load_grids
 from vitalrates.io.table import Table
 
 _COLUMNS = ["group", "lot", "tag", "activation", "release", "site", "code", "time"]
-_DATE = r"\"?\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}[^,;\t]*"
+_DATE = r"\"?(\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}[^,;\t]*|\d{5}(\.\d+)?\"?)"  # or Excel's serial
 _ROW = re.compile(
-    rf"([^,;\t]*[,;\t] *){{3}}({_DATE}[,;\t] *){{2}}[^,;\t]*[,;\t] *\"?\d\"?([,;\t].*)?"
+    rf"([^,;\t]*[,;\t] *){{3}}({_DATE}[,;\t] *){{2}}[^,;\t]*[,;\t] *\"?\d(\.0)?\"?([,;\t].*)?"
 )
 
 
@@ -31,14 +32,20 @@ def head(source: Any) -> bytes:
         raise DataError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
 
 
+def _is_title(row: list[str]) -> bool:
+    return sum(bool(cell.strip()) for cell in row) < 3 or row[0].startswith("#")
+
+
 def is_atlas(source: Any) -> bool:
-    first = head(source).replace(b"\0", b"").decode("latin-1").strip().splitlines()[:1]
-    return bool(first and _ROW.fullmatch(first[0].strip()))
+    lines = head(source).replace(b"\0", b"").decode("latin-1").splitlines()
+    first = next((line for line in lines if not _is_title(re.split("[,;\t]", line))), "")
+    return bool(_ROW.fullmatch(first.strip()))
 
 
 def _long_table(source: Any) -> Table:
     grid = load_grids(source)[0]
-    kept = [(n, row) for n, row in zip(grid.numbers, grid.rows, strict=True) if any(row)]
+    rows = dropwhile(lambda pair: _is_title(pair[1]), zip(grid.numbers, grid.rows, strict=True))
+    kept = [(number, row) for number, row in rows if any(row)]
     for number, row in kept:
         if len(row) < 7 or any(row[8:]):
             raise DataError(
@@ -53,8 +60,8 @@ def read_atlas(source: Any, clock: Clock) -> Table:
     """The table of histories, with each fish's first row number. Sites keep their order."""
     long = _long_table(source)
     (fish, tags), (site, sites) = pd.factorize(long.text("tag")), pd.factorize(long.text("site"))
-    code, first = long.text("code"), np.unique(fish, return_index=True)[1]
-    long.check(~np.isin(code, ["0", "1", "2"]), "code", "{} is not 0, 1 or 2. Correct the cell.")
+    code, first = long.numbers("code"), np.unique(fish, return_index=True)[1]
+    long.check(~np.isin(code, [0, 1, 2]), "code", "{} is not 0, 1 or 2. Correct the cell.")
     release, activation = clock.read(long, "release"), clock.read(long, "activation")
     long.check(
         (release != release[first][fish]) | pd.Series(fish * len(sites) + site).duplicated(),
@@ -69,9 +76,9 @@ def read_atlas(source: Any, clock: Clock) -> Table:
     )
     long.check(activation > release, "activation", "{} is after the release. Correct the cell.")
     long.check(
-        (code == "0") & ~long.is_missing("time"), "time", "a miss has a time. Correct the code."
+        (code == 0) & ~long.is_missing("time"), "time", "a miss has a time. Correct the code."
     )
-    heard = np.flatnonzero(code != "0")
+    heard = np.flatnonzero(code != 0)
     detections = long.take(heard)
     days = (clock.read(detections, "time") - release[heard]) / DAY
     detections.check(days <= 0, "time", "{} is not after the release. Correct the cell.")
@@ -79,7 +86,7 @@ def read_atlas(source: Any, clock: Clock) -> Table:
     times[fish[heard], site[heard]] = list(map(repr, days.tolist()))
     np.maximum.at(last, fish[heard], site[heard])
     long.check(
-        (code == "2") & (site < last[fish]),
+        (code == 2) & (site < last[fish]),
         "code",
         "the fish is removed here, yet detected below. Correct the code.",
     )
@@ -88,7 +95,7 @@ def read_atlas(source: Any, clock: Clock) -> Table:
         "group": long.text("group", allow_missing=True)[first],
         "lot": long.text("lot", allow_missing=True)[first],
         "tag_age": list(map(repr, ((release - activation)[first] / DAY).tolist())),
-        "removed": np.where(np.bincount(fish, code == "2") > 0, "1", "0").tolist(),
+        "removed": np.where(np.bincount(fish, code == 2) > 0, "1", "0").tolist(),
         **{f"line_{name}": times[:, j] for j, name in enumerate(sites)},
     }
     cells = np.array([list(column) for column in columns.values()], object).T
