@@ -131,7 +131,7 @@ class Model:
 
     @property
     def uses_scoring(self) -> bool:
-        """Whether `counts` gives the expected information, for Fisher scoring."""
+        """Whether the search starts on a cheaper curvature, from `expansion` or from `counts`."""
         return False
 
     def total(self, params: Params, data: Any) -> Array | None:

@@ -180,8 +180,12 @@ class DailySurvival(Model):
         if self.random or not self.formulas:
             return None
         here = params["daily_survival"]
-        value, gradient, hessian = derivatives(here, data)
+        value, gradient, hessian = derivatives(here, data, is_rough=not is_observed)
         return quadratic(lambda params: params["daily_survival"] - here, value, gradient, hessian)
+
+    @property
+    def uses_scoring(self) -> bool:
+        return bool(self.formulas) and not self.random
 
     @property
     def batch_width(self) -> int:

@@ -19,11 +19,11 @@ def constant_total(survival: Array, data: Nests) -> Array:
     return data.weight @ data.days_survived * log_survival + failed @ log(-expm1(last))
 
 
-def _over_days(matrix: Array, weight: Array) -> Array:
-    """Weighted sums, (term, nest). Written out, they are one pass that vectorises over nests."""
-    if len(weight) > 32:
-        return jnp.sum(matrix * weight, axis=1)
-    return once(reduce(jnp.add, [matrix[:, day] * row for day, row in enumerate(weight)]))
+def _combined(weights: Array, rows: Array) -> Array:
+    """A weighted sum of `rows`. Written out, a short one is a single pass that vectorises."""
+    if len(rows) > 32:
+        return jnp.sum(jnp.expand_dims(weights, range(1, 1 + rows.ndim - weights.ndim)) * rows, 0)
+    return reduce(jnp.add, [weight * row for weight, row in zip(weights, rows, strict=True)])
 
 
 def _gram(rows: Array, weight: Array) -> Array:
@@ -35,28 +35,42 @@ def _gram(rows: Array, weight: Array) -> Array:
     return (weight @ once((rows[first] * rows[second]).T))[place]
 
 
-def derivatives(coefficients: Array, data: Nests) -> tuple[Array, Array, Array]:
-    """The total under a regression, its gradient and its Hessian."""
-    matrix = jnp.moveaxis(data.matrix, (0, 2), (2, 0))  # (term, day or 1, nest)
-    survived, gap, failed = data.days_survived, data.last_gap, data.weight * data.failed
-    linear = jnp.tensordot(coefficients, matrix, 1)
-    dying = once(logistic(-linear))
+def derivatives(coefficients: Array, data: Nests, *, is_rough: bool) -> tuple[Array, Array, Array]:
+    """The total under a regression, its gradient and its Hessian.
+
+    Rough ones only steer the search. They are in 32 bits, and their Hessian puts each failure on
+    the first day that it could have been.
+    """
+    kind, logarithm = (jnp.float32, jnp.log) if is_rough else (jnp.float64, log)
+    matrix = once(jnp.moveaxis(data.matrix, (0, 2), (2, 0)).astype(kind))  # (term, day or 1, nest)
+    parts = coefficients, data.days_survived, data.last_gap, data.weight, data.weight * data.failed
+    # Tied to the coefficients, the masks of days are not lifted out of the search and stored.
+    coefficients, survived, gap, weight, failed = lax.optimization_barrier(
+        [part.astype(kind) for part in parts]
+    )
+    linear = _combined(coefficients, matrix)
+    dying = once(1 / (1 + jnp.exp(linear)) if is_rough else logistic(-linear))
     if matrix.shape[1] == 1:
         lived, last, log_daily = survived, gap, -jnp.logaddexp(0.0, -linear[0])
-        log_lived, ended = survived * log_daily, -expm1(gap * log_daily)
+        log_lived, ended = survived * log_daily, -jnp.expm1(gap * log_daily)
+        exposed = weight * survived + failed
     else:
         # Products over the days leave one logarithm for each nest.
-        day = np.arange(matrix.shape[1])[:, None]
+        day = np.arange(matrix.shape[1], dtype=np.float32)[:, None]
         lived, last = day < survived, (day >= survived) & (day < survived + gap)
-        log_lived = log(once(jnp.prod(jnp.where(lived, 1 - dying, 1.0), axis=0)))
-        ended = lax.reduce(jnp.where(last, dying, 0.0), 0.0, lambda a, b: a + b - a * b, [0])
+        log_lived = logarithm(once(jnp.prod(jnp.where(lived, 1 - dying, 1.0), axis=0)))
+        chances = jnp.where(last, dying, 0.0)
+        ended = lax.reduce(chances, np.zeros((), kind), lambda a, b: a + b - a * b, [0])
+        exposed = jnp.where(lived, weight, jnp.where(day == survived, failed, 0.0))
 
     ended = once(jnp.where(failed > 0, ended, 1.0))
-    log_lived = jnp.where(data.weight > 0, log_lived, 0.0)
-    value = jnp.sum(once(data.weight * log_lived + failed * log(ended)))
+    log_lived = jnp.where(weight > 0, log_lived, 0.0)
+    value = jnp.sum(once(weight * log_lived + failed * logarithm(ended)), dtype=float)
 
     pull = once(failed * (1 - 1 / ended))  # a failure's slope in the log of its last interval
-    days = once((data.weight * lived + pull * last) * dying)
-    flat, slopes = matrix.reshape(len(matrix), -1), _over_days(matrix, last * dying)
-    hessian = once(pull / ended * slopes) @ slopes.T - _gram(flat, once(days * (1 - dying)).ravel())
-    return value, days.ravel() @ once(flat.T), hessian
+    days, flat = once((weight * lived + pull * last) * dying), matrix.reshape(len(matrix), -1)
+    hessian = -_gram(flat, once((exposed * dying if is_rough else days) * (1 - dying)).ravel())
+    if not is_rough:
+        slopes = once(_combined(last * dying, matrix.swapaxes(0, 1)))
+        hessian += once(pull / ended * slopes) @ slopes.T
+    return value, (days.ravel() @ once(flat.T)).astype(float), hessian.astype(float)
