@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 FUNCTIONS = ("C", "I", "abs", "bs", "center", "cr", "exp", "log", "log10", "poly", "scale", "sqrt")
 MOST_CHARACTERS, MOST_TERMS, MOST_COLUMNS = 2000, 200, 500
+_COLLINEAR = 1e-13
 _SYNTAX = (
     *(ast.Expression, ast.Load, ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UnaryOp, ast.USub, ast.UAdd),
@@ -192,6 +193,18 @@ class Regression:
         return self.basis @ (predictions.ravel() @ matrix @ self.basis) / len(matrix)
 
 
+def _check_origins(matrix: np.ndarray, frame: "pd.DataFrame", terms: str) -> None:
+    """Powers of a year are not collinear, but so nearly that rounding would decide the fit."""
+    spreads = np.linalg.svd(matrix, compute_uv=False) / np.sqrt(len(matrix))
+    if np.any((spreads > _COLLINEAR) & (spreads**2 <= _COLLINEAR)):
+        for name, column in frame.select_dtypes("number").items():
+            if abs(column.mean()) > 30 * column.std() > 0:
+                raise ModelError(
+                    f"{name} lies so far from 0 that the terms of ~ {terms} cannot be told apart. "
+                    f"Write center({name}) in its place, or poly({name}, DEGREE) for its powers."
+                )
+
+
 def build_regression(
     terms: str, frame: "pd.DataFrame", *, intercept: bool = True
 ) -> tuple[Regression, np.ndarray]:
@@ -232,8 +245,10 @@ def build_regression(
     size = np.sqrt(np.mean(centred**2, axis=0))
     size = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh((centred / size).T @ (centred / size) / len(matrix))
+    if np.any(values <= _COLLINEAR):
+        _check_origins(centred / size, frame, terms)
     # A collinear direction keeps its length, and the fit reports it as not identified.
-    basis = vectors / np.sqrt(np.where(values > 1e-13, values, 1.0)) / size[:, None]
+    basis = vectors / np.sqrt(np.where(values > _COLLINEAR, values, 1.0)) / size[:, None]
     constant = basis @ (centred @ basis).mean(axis=0)
     regression = Regression(
         terms=tuple(labels[skipped:]),

@@ -208,3 +208,16 @@ def test_random_intercept_matches_direct_integration():
 def test_mayfield_refuses_a_formula():
     with pytest.raises(vr.ModelError, match="takes no formula"):
         vr.fit(regression("Time"), nests((1, 5, 5, 0, 9), (1, 3, 7, 1, 1)), method="mayfield")
+
+
+def test_the_origin_of_a_covariate_changes_no_conclusion():
+    year = np.random.default_rng(0).integers(2001, 2012, 300)
+    plan = design(300, period=21, visits=(3, 4), covariates={"year": year, "since": year - 2006})
+    data = vr.simulate(DailySurvival(), {"daily_survival": 0.96}, plan)
+    far, near = (
+        vr.fit(DailySurvival(formulas=f"daily_survival ~ {x} + I({x}**2)"), data).to_frame().iloc[2]
+        for x in ("year", "since")
+    )
+    np.testing.assert_allclose([far.estimate, far.se], [near.estimate, near.se], rtol=1e-6)
+    with pytest.raises(vr.ModelError, match=r"center\(year\)"):
+        vr.fit(DailySurvival(formulas="daily_survival ~ year + I(year**2) + I(year**3)"), data)

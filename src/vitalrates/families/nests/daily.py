@@ -179,9 +179,12 @@ class DailySurvival(Model):
     ) -> Callable[[Params], Array] | None:
         if self.random or not self.formulas:
             return None
-        here = params["daily_survival"]
-        value, gradient, hessian = derivatives(here, data, is_rough=not is_observed)
-        return quadratic(lambda params: params["daily_survival"] - here, value, gradient, hessian)
+        assert data.regression is not None
+        # On orthonormal columns, a covariate far from 0 costs the Hessian no digits.
+        here, basis = params["daily_survival"], data.regression.basis
+        inverse = jnp.linalg.inv(basis)
+        parts = derivatives(inverse @ here, data.matrix @ basis, data, is_rough=not is_observed)
+        return quadratic(lambda params: inverse @ (params["daily_survival"] - here), *parts)
 
     @property
     def uses_scoring(self) -> bool:

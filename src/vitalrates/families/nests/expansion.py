@@ -35,14 +35,16 @@ def _gram(rows: Array, weight: Array) -> Array:
     return (weight @ once((rows[first] * rows[second]).T))[place]
 
 
-def derivatives(coefficients: Array, data: Nests, *, is_rough: bool) -> tuple[Array, Array, Array]:
-    """The total under a regression, its gradient and its Hessian.
+def derivatives(
+    coefficients: Array, design: Array, data: Nests, *, is_rough: bool
+) -> tuple[Array, Array, Array]:
+    """The total under a regression, its gradient and its Hessian. `design` is (nest, day, term).
 
     Rough ones only steer the search. They are in 32 bits, and their Hessian puts each failure on
     the first day that it could have been.
     """
     kind, logarithm = (jnp.float32, jnp.log) if is_rough else (jnp.float64, log)
-    matrix = once(jnp.moveaxis(data.matrix, (0, 2), (2, 0)).astype(kind))  # (term, day or 1, nest)
+    matrix = once(jnp.moveaxis(design, (0, 2), (2, 0)).astype(kind))  # (term, day or 1, nest)
     parts = coefficients, data.days_survived, data.last_gap, data.weight, data.weight * data.failed
     # Tied to the coefficients, the masks of days are not lifted out of the search and stored.
     coefficients, survived, gap, weight, failed = lax.optimization_barrier(
