@@ -1,7 +1,9 @@
 """The one table reader. Cells stay text until a family asks for numbers, so `0011` is not 11."""
 
+import gc
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn, TypedDict, TypeVar, Unpack
@@ -233,6 +235,19 @@ class Table:
         }
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Python's collector would search a large file's rows over and over, and find no garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadOptions]) -> Table:
     """Read CSV or other delimited text, a workbook, Parquet or a DataFrame.
 
