@@ -1,7 +1,7 @@
 """Weibull and Cox fits beside loops in R, on one core. Arguments: weibull, cox or both.
 
-Our time is that of a whole study of 10,000
-data sets, with simulation and summaries. R's is that of its fits alone, on 500 of the same kind.
+Our time is that of a whole study of 10,000 data sets, with simulation and summaries. R's is that of
+its fits alone, on 500 of the same kind.
 """
 
 import subprocess

@@ -10,6 +10,7 @@ pin_to_one_core()
 
 import jax
 import numpy as np
+import numpyro.infer  # noqa: F401 (or the first kernel would pay for the import)
 
 from vitalrates.families.stages import catalogue
 from vitalrates.inference.fitting import KERNELS

@@ -25,7 +25,9 @@ def seconds(replicates, **options):
 
 def million():
     seconds(2048)
-    tenth, whole = seconds(100_000), seconds(1_000_000)
+    # A short run on each side of the long one evens out a shared machine's changes of pace.
+    before, whole, after = seconds(100_000), seconds(1_000_000), seconds(100_000)
+    tenth = (before + after) / 2
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
         f"A million fits: {whole:.0f} s, {whole / tenth:.1f} times 100,000; peak memory "

@@ -88,7 +88,7 @@ STUDIES = {
     "travel-time-3": BuiltInStudy(
         about="Correlated legs, fitted as independent with one variance",
         scenarios=case_3,
-        replicates=200,
+        replicates=100,
     ),
     "travel-time-4": BuiltInStudy(
         about="Rates that fall along the route, fitted both ways; hardly a fish reaches line 5",
