@@ -93,6 +93,6 @@ STUDIES = {
     "travel-time-4": BuiltInStudy(
         about="Rates that fall along the route, fitted both ways; hardly a fish reaches line 5",
         scenarios=case_4,
-        replicates=20,
+        replicates=5,  # each takes minutes
     ),
 }
