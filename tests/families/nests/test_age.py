@@ -55,6 +55,27 @@ def test_outcomes_add_up_to_one_on_every_schedule(period):
         assert part.sum() == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.parametrize(("gaps", "has_few_kinds"), [([3] * 10, True), (range(1, 10), False)])
+def test_grouping_like_records_keeps_the_outcomes_adding_up_to_one(gaps, has_few_kinds):
+    schedules = [outcomes(25, [gap]) for gap in gaps]
+    model = AgeSpecificSurvival(period=25)
+    model, data = model.bind(records(list(itertools.chain(*schedules))))
+    prepared = jax.jit(model.prepare)(data)
+    assert (prepared.tables.kind.max() < len(prepared.tables.by_kind)) == has_few_kinds
+    generator = np.random.default_rng(0)
+    truth = {"daily_survival": generator.uniform(0.8, 1, 25), "discovery": generator.random(25)}
+    params = model.truth(truth, data)
+
+    def total(params):
+        return jax.numpy.exp(model.log_likelihood(params, prepared)).sum()
+
+    value, slopes = jax.jit(jax.value_and_grad(total))(params)
+    assert value == pytest.approx(len(schedules), abs=1e-11)
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(slopes)), 0, atol=1e-10)
+    each = jax.jit(model.log_likelihood)
+    np.testing.assert_allclose(each(params, prepared), each(params, data), rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("number", "success", "given_found", "first", "last"),
     [(1, 0.4719186, 0.4977531, 0.071585, 0.390247), (2, 0.2110330, 0.2225874, 0.071635, 0.174512)],

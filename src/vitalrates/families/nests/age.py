@@ -11,11 +11,12 @@ from jax import Array, lax
 
 from vitalrates.errors import ModelError
 from vitalrates.families.nests import smoothing
+from vitalrates.families.nests.paths import admissible, chances, intervals, tabulate
 from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
 from vitalrates.formulas import build_regression, split_formulas, variables
 from vitalrates.model import Estimator, Model
 from vitalrates.parameters import Parameter, Params, Quantity, late_prior
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
@@ -24,37 +25,6 @@ if TYPE_CHECKING:
 
     from vitalrates.io.table import Table
     from vitalrates.results import Fit
-
-_MOST_TABLED = 2**19  # A table of each nest's paths is quicker, until it outgrows the cache.
-
-
-def _intervals(data: Nests) -> tuple[Any, Any]:
-    """Days from discovery to the last active visit (Z1), and to the final one (Z1 + Z2).
-
-    MARK gives a success the day of fledging as both dates, so it was last active the day before.
-    """
-    end = data.last_checked - data.found
-    return end - data.last_gap - ((data.last_gap == 0) & ~data.is_unfinished), end
-
-
-def admissible(data: Nests, period: int) -> tuple[Any, Any, Any]:
-    """What each record allows, as three (nest, period) masks.
-
-    They are the ages at discovery that could end in failure, the days from discovery to that
-    failure, and the ages at discovery that could end in success.
-    """
-    active, end = (days[:, None] for days in _intervals(data))
-    age = np.arange(1, period + 1)
-    is_open = data.is_unfinished[:, None]
-    failed = data.failed[:, None] > 0
-    is_possible = (
-        (data.least_age[:, None] <= age)
-        & (age <= data.most_age[:, None])
-        & (age + active <= period)
-    )
-    delays = (age > active) & ((age <= end) | is_open)
-    fledges = ~failed & ((age + end > period) | is_open)
-    return is_possible & (failed | is_open), delays, is_possible & fledges
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +60,7 @@ class AgeSpecificSurvival(Model):
         assert source is not None
         failing, _, fledging = admissible(data, self.period)
         for nest in np.flatnonzero(~(failing | fledging).any(axis=1))[:1]:
-            active = _intervals(data)[0][nest]
+            active = intervals(data)[0][nest]
             if active >= self.period:
                 source.fail(
                     nest,
@@ -179,25 +149,20 @@ class AgeSpecificSurvival(Model):
             return jnp.ones(1)
         return jnp.exp(data.matrix @ params["failure"])
 
+    def prepare(self, data: Nests) -> Nests:
+        return data.replace(tables=tabulate(data, self.period))
+
     def log_likelihood(self, params: Params, data: Nests) -> Array:
         """Every probability is over that of success, which cancels. Nothing is subtracted."""
-        (discovery, odds), risk = self._curves(params), self._risk(params, data)
-        failing, delays, fledging = (mask * 1.0 for mask in admissible(data, self.period))
-        ages = np.arange(self.period)
-        # A path is being found at some age, and failing some days later.
-        if failing.size * self.period < _MOST_TABLED:
-            delay, age = np.nonzero(ages[:, None] + ages < self.period)
-            paths = once(odds[age + delay] * discovery[age])
-            failure = once(delays[:, delay] * failing[:, age]) @ paths
-        else:
-            paths = jnp.append(odds, np.zeros(self.period))[ages[:, None] + ages] * discovery
-            failure = jnp.sum(delays @ paths * failing, axis=1)
-        return jnp.log((risk * failure + fledging @ discovery) / (1 + risk * paths.sum()))
+        risk = self._risk(params, data)
+        failure, success, any_failure = chances(*self._curves(params), data)
+        chance = (risk * failure + success) / (1 + risk * any_failure)
+        return log(chance) if chance.dtype == jnp.float64 else jnp.log(chance)
 
     def outcomes(self, data: Nests) -> Any:
         # Not the daily model's: these probabilities also describe the age at discovery.
         return (
-            *_intervals(data),
+            *intervals(data),
             data.failed,
             data.is_unfinished,
             data.least_age,
@@ -222,6 +187,7 @@ class AgeSpecificSurvival(Model):
             is_unfinished=jnp.zeros(len(age), bool),
             least_age=jnp.ones(len(age)),
             most_age=jnp.full(len(age), float(MOST_DAYS)),
+            tables=None,
         )
 
     def _survival(self, odds: Array, risk: Array, share: Array) -> dict[str, Quantity]:

@@ -79,7 +79,8 @@ def penalised(model: "AgeSpecificSurvival", key: Array, data: Nests, level: Arra
     """
     names = [f"{name}_variance" for name in CURVES]
     fixed = dict(model.fix)
-    layout = Layout(model.replace(fix=dict.fromkeys(names, 1.0) | fixed), model.prepare(data))
+    # Not prepared: in a batch of data sets, the tables would cost more than they save.
+    layout = Layout(model.replace(fix=dict.fromkeys(names, 1.0) | fixed), data)
     places = [layout.slots[f"{name}_bends"].place for name in CURVES]
 
     def loss(variances: Array, x: Array) -> Array:

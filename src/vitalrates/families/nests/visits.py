@@ -40,6 +40,7 @@ class Nests(Data):
     group_count: int = static(default=0)
     regression: Regression | None = None
     typical: Any = None  # the design at the mean covariates: (age, term), or (term,) by age
+    tables: Any = None  # set by the age model's `prepare`
 
     covariates: "Covariates | None" = host(default=None)
     set_aside: int = host(default=0)
