@@ -90,6 +90,7 @@ class Fit:
     _covariance: Any = None
     _flat: Any = None
     _constraints: tuple[str, ...] = ()
+    _inaccuracy: float = 0.0  # of the log likelihood at its maximum, or at the posterior's mode
 
     @property
     def succeeded(self) -> bool:

@@ -77,4 +77,5 @@ def script() -> int:
     status = main()
     if status == 130:
         os._exit(status)  # a worker's thread may be deep in a long chunk
+    gc.freeze()  # or Python would search all those objects once more as it exits
     return status

@@ -167,6 +167,7 @@ def _likelihood_fit(data: Any, solution: Solution, level: float, intervals: str,
         _position=solution.position,
         _covariance=factor * solution.covariance,
         _flat=solution.flatness,
+        _inaccuracy=float(solution.inaccuracy),
     )
 
 

@@ -47,7 +47,12 @@ def examine(
     lengths = np.array([0.7, 1.5, 2.0, 3.0]) + travel[:, None] * np.array([0.0, 0.0, 0.5, 1.0])
     lengths = jnp.concatenate([0 * lengths[:, :1], lengths, -lengths], axis=1)
     points = jnp.clip(x + lengths[:, :, None] * probes.T[:, None, :], *layout.bounds)
-    heights = lax.map(layout.log_likelihood, points.reshape(-1, len(x))).reshape(len(x), -1)
+
+    def probe(index: Array, heights: Array) -> Array:
+        return heights.at[index].set(lax.map(layout.log_likelihood, points[index]))
+
+    # Only the flat directions matter, and they come first.
+    heights = lax.fori_loop(0, is_flat.sum(), probe, jnp.zeros(lengths.shape))
     falls = (heights[:, :1] - heights[:, 1:]).reshape(len(x), 2, -1)
     has_fallen = falls > _FALLEN
     stays = (falls[:, :, 0] < _LEVEL) & ~has_fallen[:, :, 1]

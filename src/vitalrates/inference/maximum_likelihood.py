@@ -105,6 +105,9 @@ def _solve(
         log_likelihood=jnp.where(is_plain, decrement / 2, 0.0) - loss,
     )
     size = model.sample_size(layout.data)
+    if size is None:
+        weights = model.weights(layout.data)
+        size = jnp.sum(weights if jnp.size(weights) > 1 else layout.terms(x)[1])
     return Solution(
         summary,
         params,
@@ -117,7 +120,7 @@ def _solve(
         found.decrement,
         model.inaccuracy(params, layout.data),
         ~is_plain & ~(model.strain(params, layout.data) < 0.7),
-        jnp.sum(layout.terms(x)[1]) if size is None else size,
+        size,
         misfit(model, params, layout.data),
     )
 

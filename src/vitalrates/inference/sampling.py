@@ -120,6 +120,7 @@ def _posterior(
         params=params,
         _position=centre,
         _covariance=np.atleast_2d(np.cov(positions.reshape(-1, len(centre)).T)),
+        _inaccuracy=float(sample.inaccuracy),
         _columns=columns,
         _given_priors=settings.priors,
         _positions=positions,

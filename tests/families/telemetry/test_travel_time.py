@@ -100,7 +100,7 @@ def test_atlas_converges_near_cbratlas(field, tmp_path):
     data = read(field / "telemetry/Single_Release_ATLAS_Practice_File_no_censors.csv")
     fit = vr.fit(TravelTime(), data)
     assert fit.status in ("ok", "boundary")
-    assert fit.statistics["integration_error"] < fit.model.accuracy
+    assert 0 < fit.statistics["integration_error"] < fit.model.accuracy
     for j, (estimate, se) in enumerate(
         [(0.969949, 0.0034), (0.958784, 0.0041), (0.891226, 0.0065)]
     ):

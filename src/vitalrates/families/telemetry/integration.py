@@ -53,6 +53,7 @@ class _Fish(NamedTuple):
     spread: Any = None
 
 
+@jax.jit  # so that its many uses are traced once
 def _times(matrix: Array, vector: Array) -> Array:
     # Written out, because XLA is slow to reduce over a leading axis.
     return reduce(jnp.add, (matrix[:, k] * vector[k] for k in range(len(vector))))

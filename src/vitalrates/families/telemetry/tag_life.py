@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from vitalrates.errors import DataError
 from vitalrates.families.telemetry.records import Histories
@@ -12,6 +12,8 @@ from vitalrates.io.table import load_table
 
 def weibull_life(source: Any) -> tuple[float, float]:
     """The maximum-likelihood shape and scale."""
+    from scipy import optimize  # slow to import
+
     table = load_table(source, ["tag_life_days"])
     days = table.numbers(table.require("tag_life_days", is_role=False))
     table.check(days <= 0, "tag_life_days", "a tag's life must be positive. Correct the cell.")

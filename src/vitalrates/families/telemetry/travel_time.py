@@ -6,7 +6,6 @@ add up to the observed span.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -37,16 +36,6 @@ _MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
 _MOST_PARTIAL = float(np.arctanh(0.98))  # nearer to 1, no affordable rule is accurate
 _STEP = 2e-7
 _CORRELATION = "log_time_correlation"
-
-
-@cache
-def population(lines: int) -> np.ndarray:
-    """(line, fish) evenly spread normal deviates, with exact moments up to the third."""
-    from scipy import special, stats
-
-    half = special.ndtri(stats.qmc.Sobol(lines, scramble=False).random(512) + 1 / 1024).T
-    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / 512), half)
-    return np.concatenate([half, -half], axis=1)
 
 
 def _small_moves(parameter: Parameter, value: Array) -> Array:
@@ -253,7 +242,7 @@ class TravelTime(RateModel):
         lines, factor = len(data.lines), correlation.correlation_factor(params)
         mean, sd = params["log_time_mean"], params["log_time_sd"]
         daily, groups = self.shown("daily_survival", params, data, inputs)
-        legs = jnp.exp(mean[:, None] + (sd[:, None] * factor) @ population(lines))
+        legs = jnp.exp(mean[:, None] + (sd[:, None] * factor) @ quadrature.population(lines))
         exposure = (np.tri(lines) * jnp.log(daily)[:, None]) @ legs
         cumulative = jnp.exp(exposure).mean(axis=2)
         above = jnp.pad(cumulative[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
@@ -296,9 +285,7 @@ class TravelTime(RateModel):
         return integration.integration_error(self.route(params, data), data)
 
     def statistics(self, fit: "Fit") -> dict[str, float]:
-        if fit.data.legs is not None or not fit.params:
-            return {}
-        return {"integration_error": float(_compiled_error()(self, fit.params, fit.data))}
+        return {} if fit.data.legs is not None else {"integration_error": fit._inaccuracy}
 
     def warnings(self, fit: "Fit") -> list[str]:
         last = f"[{len(fit.data.lines)}]"
@@ -315,11 +302,6 @@ class TravelTime(RateModel):
         from vitalrates.families.telemetry.plots import draw_route
 
         draw_route(fit, figure, expected=_expected_arrivals(self, fit.params, fit.data))
-
-
-@cache
-def _compiled_error() -> Any:
-    return compiled(TravelTime.inaccuracy, static_argnums=0)
 
 
 def _expected_arrivals(model: TravelTime, params: Params, data: Histories) -> Histories:
