@@ -192,7 +192,7 @@ class DailySurvival(Model):
 
     @property
     def batch_width(self) -> int:
-        return 32 if self.formulas else 256
+        return 64 if self.formulas else 256
 
     def weights(self, data: Nests) -> Any:
         return jnp.ones(data.group_count) if self.random else data.weight
