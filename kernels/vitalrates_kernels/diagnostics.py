@@ -17,12 +17,31 @@ def _split(draws: Array) -> Array:
     return jnp.concatenate([draws[:, :half], draws[:, -half:]])
 
 
+def _sorted(draws: Array) -> Array:
+    """Flat, and all NaN if any is. On a CPU, XLA sorts integers four times as fast as floats."""
+    kind = np.dtype(f"int{8 * draws.dtype.itemsize}")
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(kind).max, bits)
+
+    keys = lax.sort(flipped(lax.bitcast_convert_type(draws.ravel(), kind)), is_stable=False)
+    ordered = lax.bitcast_convert_type(flipped(keys), draws.dtype)
+    return jnp.where(jnp.isnan(ordered[0]) | jnp.isnan(ordered[-1]), jnp.nan, ordered)
+
+
+def quantiles(draws: Array, probabilities: Any) -> Array:
+    """Interpolated linearly, as by NumPy."""
+    ordered, place = _sorted(draws), jnp.asarray(probabilities) * (draws.size - 1)
+    low, high = (ordered[whole(place).astype(int)] for whole in (jnp.floor, jnp.ceil))
+    return jnp.where(low == high, low, low * (1 - place % 1) + high * (place % 1))
+
+
 def _scores(rank: Array, count: int) -> Array:
     return ndtri((rank - 3 / 8) / (count + 1 / 4))
 
 
 def _rank_normalised(draws: Array) -> Array:
-    ordered = jnp.sort(draws.ravel())
+    ordered = _sorted(draws)
     below, through = (
         jnp.searchsorted(ordered, draws, side=side).astype(float) for side in ("left", "right")
     )
@@ -57,7 +76,7 @@ def _plain_ess(draws: Array) -> Array:
 def rhat(draws: Array) -> Array:
     """Rank-normalised split R-hat: the larger of those for location and for scale."""
     halves = _split(draws)
-    folded = jnp.abs(halves - jnp.median(halves))
+    folded = jnp.abs(halves - quantiles(halves, 0.5))
     return jnp.maximum(_plain_rhat(_rank_normalised(halves)), _plain_rhat(_rank_normalised(folded)))
 
 
@@ -71,7 +90,7 @@ def ess_mean(draws: Array) -> Array:
 
 def ess_tail(draws: Array) -> Array:
     """The smaller effective sample size of the 5% and 95% quantiles."""
-    low, high = jnp.quantile(draws, jnp.array([0.05, 0.95]))
+    low, high = quantiles(draws, [0.05, 0.95])
     return jnp.minimum(
         ess_mean((draws <= low).astype(float)), ess_mean((draws <= high).astype(float))
     )
@@ -84,7 +103,7 @@ def mcse_mean(draws: Array) -> Array:
 
 def hpd_interval(draws: Array, level: Any) -> Array:
     """The shortest interval that holds this share of the draws."""
-    ordered = jnp.sort(draws.ravel())
+    ordered = _sorted(draws)
     span = jnp.floor(level * draws.size).astype(int)
     ends = np.arange(draws.size) + span
     first = jnp.argmin(
@@ -125,8 +144,8 @@ def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
 
     rank = jnp.append(probabilities, 0.5) * (count - 1) + 0.5
     level = jnp.sum(through <= rank[:, None], axis=1)
-    quantiles = value_at(level + 1 - (through[level] - rank) / within[level])
-    middles, median = value_at(jnp.arange(_LEVELS) + 0.5), quantiles[-1]
+    found = value_at(level + 1 - (through[level] - rank) / within[level])
+    middles, median = value_at(jnp.arange(_LEVELS) + 0.5), found[-1]
     ranks = through - within / 2
     folded_ranks = jnp.abs(ranks - below(2 * median - middles))
     scores, folded = (
@@ -138,5 +157,5 @@ def quick_diagnostics(draws: Array, probabilities: Array) -> Quick:
     return Quick(
         jnp.maximum(_plain_rhat(scores), _plain_rhat(folded)).astype(float),
         _plain_ess(scores).astype(float),
-        centre + spread * quantiles[:-1],
+        centre + spread * found[:-1],
     )

@@ -54,3 +54,14 @@ def test_pareto_smoothing_recovers_the_tail(shape):
     smoothed, estimate = pareto_smooth(np.log(weights))
     assert estimate == pytest.approx(shape, abs=0.04)
     np.testing.assert_allclose(np.exp(smoothed)[:-3], (weights / weights.sum())[:-3], rtol=0.12)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["plain", "tied"])
+def test_quantiles_are_numpys(kind, precision):
+    draws, levels = (chains(kind) - 1).astype(precision), [0, 0.025, 0.3, 0.5, 0.975, 1]
+    found = diagnostics.quantiles(draws, levels)
+    np.testing.assert_allclose(found, np.quantile(draws, levels), rtol=1e-6)
+    for missing in (np.nan, -np.nan):
+        draws[1, 7] = missing
+        assert np.isnan(diagnostics.quantiles(draws, levels)).all()

@@ -24,6 +24,7 @@ from vitalrates_kernels.elementary import once
 MOST_RHAT, LEAST_ESS, WANTED_ESS, HEAVIEST = 1.01, 400, 1000, 0.01
 MOST_THIN = 1024  # a study stops at a sixteenth of this
 _GROUP = 128  # data sets whose draws are in memory at once
+_COSTLY_DRAWS = 40
 _log = logging.getLogger(__name__)
 
 
@@ -85,7 +86,7 @@ def summarise_draws(
             return (
                 diagnostics.rhat(draws),
                 diagnostics.ess_bulk(draws),
-                jnp.quantile(draws, tails),
+                diagnostics.quantiles(draws, tails),
                 Detail(*more),
             )
 
@@ -111,6 +112,8 @@ def reported_draws(model: Model, data: Any, positions: Array) -> tuple[Names, Ar
         params = layout.constrain(x)
         return *layout.report(params), model.strain(params, layout.data)
 
+    if model.is_costly:  # what it derives from each draw fills the cache
+        return lax.map(lambda chain: lax.map(one, chain, batch_size=_COSTLY_DRAWS), positions)
     # With the draws along the last axis, a CPU vectorises.
     each = jax.vmap(one, 1, -1)
     names, values, strain = lax.map(lambda chain: once(each(chain)), positions.swapaxes(1, 2))
