@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_MOST_COMPARED = 160  # Up to here, comparing every pair of rows beats XLA's sort.
+
 
 class _Sorted(NamedTuple):
     """Rows by stratum, then from the latest time to the earliest."""
@@ -28,6 +30,15 @@ class RiskSets(NamedTuple):
     has_late: Array | None  # whether any row of its stratum enters at or after its exit
     tied: Array  # events at its time in its stratum, without weights
     fraction: Array  # its place among them, over their number
+
+
+def _latest_first(times: Array) -> Array:
+    """The order of the rows. Ties keep theirs."""
+    if len(times) > _MOST_COMPARED:
+        return jnp.argsort(-times)
+    row = np.arange(len(times))
+    is_ahead = jnp.where(row[:, None] < row, times[:, None] >= times, times[:, None] > times)
+    return jnp.zeros(len(row), int).at[is_ahead.sum(axis=0, dtype=jnp.int32)].set(row)
 
 
 def _running_sum(values: Array, rows: _Sorted) -> Array:
@@ -61,7 +72,7 @@ def risk_sets(
     group = jnp.zeros(count, int) if strata is None else jnp.asarray(strata)
 
     def arrange(values: Array) -> tuple[Array, Array | None]:
-        order = jnp.argsort(-values) if strata is None else jnp.lexsort((-values, group))
+        order = _latest_first(values) if strata is None else jnp.lexsort((-values, group))
         return order, None if strata is None else jnp.diff(group[order], prepend=-1) != 0
 
     order, is_first = arrange(time)

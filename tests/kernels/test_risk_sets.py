@@ -21,13 +21,13 @@ def by_enumeration(predictor, time, event, entry, strata, ties):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("is_plain", [True, False])
-def test_partial_likelihood_matches_enumeration(ties, is_plain):
+@pytest.mark.parametrize(("is_plain", "rows"), [(True, 70), (True, 200), (False, 70)])
+def test_partial_likelihood_matches_enumeration(ties, is_plain, rows):
     rng = np.random.default_rng(1)
-    entry = rng.integers(0, 5, 70) * (1.0 - is_plain)
-    time, event = entry + rng.integers(1, 7, 70), rng.random(70) < 0.7
-    strata, predictor = rng.integers(0, 3, 70) * (1 - is_plain), rng.normal(size=70)
-    weight = (np.arange(70) < 60) * 1.0
+    entry = rng.integers(0, 5, rows) * (1.0 - is_plain)
+    time, event = entry + rng.integers(1, 7, rows), rng.random(rows) < 0.7
+    strata, predictor = rng.integers(0, 3, rows) * (1 - is_plain), rng.normal(size=rows)
+    weight = (np.arange(rows) < rows - 10) * 1.0
 
     @jax.jit
     def compute(predictor, time, event, entry, strata):
@@ -38,5 +38,5 @@ def test_partial_likelihood_matches_enumeration(ties, is_plain):
 
     arrays = predictor, time, event, entry, strata
     np.testing.assert_allclose(
-        compute(*arrays), by_enumeration(*(a[:60] for a in arrays), ties), rtol=1e-12
+        compute(*arrays), by_enumeration(*(a[:-10] for a in arrays), ties), rtol=1e-12
     )
