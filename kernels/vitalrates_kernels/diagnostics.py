@@ -19,6 +19,7 @@ def _split(draws: Array) -> Array:
 
 def _sorted(draws: Array) -> Array:
     """Flat, and all NaN if any is. On a CPU, XLA sorts integers four times as fast as floats."""
+    draws = jnp.asarray(draws, jnp.result_type(draws, 0.0))  # the keys are those of floats
     kind = np.dtype(f"int{8 * draws.dtype.itemsize}")
 
     def flipped(bits: Array) -> Array:

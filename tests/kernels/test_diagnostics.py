@@ -56,6 +56,14 @@ def test_pareto_smoothing_recovers_the_tail(shape):
     np.testing.assert_allclose(np.exp(smoothed)[:-3], (weights / weights.sum())[:-3], rtol=0.12)
 
 
+def test_draws_may_be_negative_whole_numbers():
+    draws = np.round(3 * chains("plain")).astype(int)
+    np.testing.assert_allclose(
+        diagnostics.quantiles(draws, [0.1, 0.5]), np.quantile(draws, [0.1, 0.5])
+    )
+    assert jax.jit(diagnostics.ess_bulk)(draws) == pytest.approx(float(arviz.ess(draws)))
+
+
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", ["plain", "tied"])
 def test_quantiles_are_numpys(kind, precision):
