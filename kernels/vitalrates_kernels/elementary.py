@@ -44,7 +44,9 @@ def _log(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
-    """`jnp.log` of 64-bit numbers."""
+    """`jnp.log`, quicker for 64-bit numbers."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
     is_plain = (x >= 2.3e-308) & (x < jnp.inf)
     return jnp.where(is_plain, _log(x), jnp.where(x >= 0, jnp.sign(x - 1) * jnp.inf, jnp.nan))
 

@@ -156,8 +156,7 @@ class AgeSpecificSurvival(Model):
         """Every probability is over that of success, which cancels. Nothing is subtracted."""
         risk = self._risk(params, data)
         failure, success, any_failure = chances(*self._curves(params), data)
-        chance = (risk * failure + success) / (1 + risk * any_failure)
-        return log(chance) if chance.dtype == jnp.float64 else jnp.log(chance)
+        return log((risk * failure + success) / (1 + risk * any_failure))
 
     def outcomes(self, data: Nests) -> Any:
         # Not the daily model's: these probabilities also describe the age at discovery.

@@ -43,7 +43,7 @@ def derivatives(
     Rough ones only steer the search. They are in 32 bits, and their Hessian puts each failure on
     the first day that it could have been.
     """
-    kind, logarithm = (jnp.float32, jnp.log) if is_rough else (jnp.float64, log)
+    kind = jnp.float32 if is_rough else jnp.float64
     matrix = once(jnp.moveaxis(design, (0, 2), (2, 0)).astype(kind))  # (term, day or 1, nest)
     parts = coefficients, data.days_survived, data.last_gap, data.weight, data.weight * data.failed
     # Tied to the coefficients, the masks of days are not lifted out of the search and stored.
@@ -60,14 +60,14 @@ def derivatives(
         # Products over the days leave one logarithm for each nest.
         day = np.arange(matrix.shape[1], dtype=np.float32)[:, None]
         lived, last = day < survived, (day >= survived) & (day < survived + gap)
-        log_lived = logarithm(once(jnp.prod(jnp.where(lived, 1 - dying, 1.0), axis=0)))
+        log_lived = log(once(jnp.prod(jnp.where(lived, 1 - dying, 1.0), axis=0)))
         chances = jnp.where(last, dying, 0.0)
         ended = lax.reduce(chances, np.zeros((), kind), lambda a, b: a + b - a * b, [0])
         exposed = jnp.where(lived, weight, jnp.where(day == survived, failed, 0.0))
 
     ended = once(jnp.where(failed > 0, ended, 1.0))
     log_lived = jnp.where(weight > 0, log_lived, 0.0)
-    value = jnp.sum(once(weight * log_lived + failed * logarithm(ended)), dtype=float)
+    value = jnp.sum(once(weight * log_lived + failed * log(ended)), dtype=float)
 
     pull = once(failed * (1 - 1 / ended))  # a failure's slope in the log of its last interval
     days, flat = once((weight * lived + pull * last) * dying), matrix.reshape(len(matrix), -1)
