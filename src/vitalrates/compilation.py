@@ -1,10 +1,12 @@
 """How the engine's programs are compiled."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
 import jax
+
+from vitalrates_kernels.lapack import one_matrix_at_a_time
 
 # JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
 _WIDE: dict[str, Any] = {
@@ -35,10 +37,21 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: Any) -> Any:
-    """`jax.jit`, trading the time to compile against speed by how long the `work` will be."""
-    wanted = _OPTIONS[work] if current_device().platform == "cpu" else {}
+    """`jax.jit`, trading the time to compile against speed by how long the `work` will be.
+
+    The program is safe to run on several threads at once. Only leading arguments may be static.
+    """
+    is_cpu = current_device().platform == "cpu"
+    wanted = _OPTIONS[work] if is_cpu else {}
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-    program = jax.jit(function, compiler_options=known, **options)
+    statics = options.get("static_argnums", -1) + 1
+
+    def safe(*arguments: Any) -> Any:
+        traced = partial(function, *arguments[:statics])
+        return (one_matrix_at_a_time(traced) if is_cpu else traced)(*arguments[statics:])
+
+    safe.__name__ = getattr(function, "__name__", "program")
+    program = jax.jit(safe, compiler_options=known, **options)
 
     def call(*arguments: Any) -> Any:
         nonlocal program
@@ -48,7 +61,7 @@ def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: A
             # XLA makes one kernel of a loop over very few numbers, and that can hold no barrier.
             if "opt-barrier" not in str(error):
                 raise
-            program = jax.jit(function, **options)
+            program = jax.jit(safe, **options)
             return program(*arguments)
 
     call.lower = program.lower  # type: ignore[attr-defined]

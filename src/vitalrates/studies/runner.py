@@ -1,5 +1,6 @@
 """Run a study chunk by chunk, in constant memory, storing and resuming if it has a folder."""
 
+import logging
 import os
 import sys
 from collections import deque
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from vitalrates.studies.storage import Folder
 
 Path = str | os.PathLike[str]
+_PATIENCE = 120.0  # seconds, which is longer than most models take to compile
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -112,6 +115,27 @@ def _tasks(scenarios: int, replicates: int, size: int) -> Iterator[Task]:
             yield Task(scenario, first, min(first + size, replicates))
 
 
+def _awaited(future: Any, task: Task, ledger: Ledger) -> Chunk:
+    """The chunk, with a warning each time that the wait for it doubles."""
+    waited = 0.0
+    while True:
+        try:
+            return future.result(timeout=max(waited, _PATIENCE))
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            waited += max(waited, _PATIENCE)
+            _log.warning(
+                "No progress for %.0f seconds: replicates %d to %d of %s have not finished. The "
+                "model may be slow, or the workers stuck or absent. Try a few replicates with "
+                "--workers 1; with --out, finished chunks are kept.",
+                waited,
+                task.first,
+                task.stop - 1,
+                ledger.scenarios[task.scenario],
+            )
+
+
 def _work_through(
     tasks: Iterator[Task],
     executor: Executor,
@@ -126,7 +150,7 @@ def _work_through(
         task, result, claim = pending[0]
         with claim:
             if not ledger.has_reached_target(task.scenario):
-                chunk = result if isinstance(result, dict) else result.result()
+                chunk = result if isinstance(result, dict) else _awaited(result, task, ledger)
                 if folder and chunk is not result:
                     folder.write(task, chunk)
                 ledger.add(task.scenario, chunk)
