@@ -7,6 +7,9 @@ import argparse
 import contextlib
 import inspect
 import io
+import json
+import typing
+import zipfile
 from pathlib import Path
 from unittest import mock
 
@@ -14,6 +17,8 @@ import vitalrates as vr
 import vitalrates_kernels
 from vitalrates import registry
 from vitalrates.cli.main import COMMANDS, main
+from vitalrates.io.table import ReadOptions
+from vitalrates.studies.runner import run_plan
 
 PINNED = Path(__file__).with_name("interface.txt")
 MEMBERS = {
@@ -21,6 +26,10 @@ MEMBERS = {
     "Posterior": "plot to_arviz",
     "Study": "to_frame to_dict plot",
     "Model": "parameters initial log_likelihood simulate derived bind replace",
+}
+ATTRIBUTES = {
+    "Fit": "__getitem__ succeeded covariance",
+    "Posterior": "draws",
 }
 
 
@@ -45,6 +54,29 @@ def python_lines():
             yield from arguments(full, value)
             for member in MEMBERS.get(name, "").split():
                 yield from arguments(f"{full}.{member}", getattr(value, member))
+
+
+def documented_lines():
+    """What signatures do not show: attributes, and the options that ** passes on."""
+    for name, members in ATTRIBUTES.items():
+        value = getattr(vr, name)
+        known = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+        yield from (f"vitalrates.{name}.{member}" for member in known & set(members.split()))
+    yield from (f"vitalrates.study ** {option}" for option in run_plan.__kwdefaults__)
+    yield from (f"read ** {option}" for option in typing.get_type_hints(ReadOptions))
+
+
+def reported_lines():
+    """The names that each saved fit holds. Refitting it must report them again."""
+    for path in sorted(Path(__file__).parent.glob("*/format-*/*.zip")):
+        with zipfile.ZipFile(path) as archive:
+            results = json.loads(archive.read("fit.json"))["results"]
+        stems = {row["name"].split("[")[0].split(":")[0] for row in results["estimates"]}
+        yield from (f"{results['model']} reports {s}" for s in stems if results["model"] != "model")
+
+
+def all_lines():
+    return {*python_lines(), *command_lines(), *documented_lines(), *reported_lines()}
 
 
 def parser_of(words):
@@ -84,7 +116,7 @@ def command_lines():
 
 
 def test_nothing_is_lost_and_nothing_is_added_unseen():
-    now, pinned = {*python_lines(), *command_lines()}, set(PINNED.read_text().splitlines())
+    now, pinned = all_lines(), set(PINNED.read_text().splitlines())
     assert pinned - now == set(), "a program written against a release would break"
     assert now - pinned == set(), "if these are meant to be public for good, record them"
 
@@ -115,5 +147,5 @@ def test_json_keys():
 
 
 if __name__ == "__main__":
-    lines = {*python_lines(), *command_lines(), *PINNED.read_text().splitlines()}
+    lines = {*all_lines(), *PINNED.read_text().splitlines()}
     PINNED.write_text("".join(f"{line}\n" for line in sorted(lines)))

@@ -12,9 +12,10 @@ import jax
 from jax import lax
 from jax.extend import core
 
-_ROUTINES = frozenset(
-    ["cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"]
-)
+_ROUTINES = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 
 
 def _stack_shape(equation: Any) -> tuple[int, ...]:

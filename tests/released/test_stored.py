@@ -1,0 +1,83 @@
+"""What a release stored opens, predicts, refits and resumes as it did under that release."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import vitalrates as vr
+from tests.released.cases import FITS, STUDIES, WHOLE
+
+FOLDER = Path(__file__).parent / "format-1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+NUMBERS = ["estimate", "se", "lower", "upper"]
+
+
+def each(names):
+    marked = [pytest.param(n, marks=pytest.mark.xdist_group(f"stored {n}")) for n in names]
+    return pytest.mark.parametrize("name", marked)
+
+
+def opened(name, path=None):
+    own = {"model": FITS[name].model, "data": FITS[name].data()} if name == "own" else {}
+    return vr.load(path or FOLDER / f"{name}.zip", **own)
+
+
+def assert_includes(found, expected, keys=("name",), columns=NUMBERS, tolerance=1e-4):
+    """Later releases may report more."""
+    expected = pd.DataFrame(expected).set_index(list(keys))
+    found = found.set_index(list(keys)).loc[expected.index]
+    np.testing.assert_allclose(found[columns], expected[columns], rtol=tolerance, atol=1e-6)
+
+
+@each(FITS)
+def test_a_saved_fit_opens_whole_and_predicts(name, tmp_path):
+    with zipfile.ZipFile(FOLDER / f"{name}.zip") as archive:
+        results = json.loads(archive.read("fit.json"))["results"]
+    opened(name).save(tmp_path / "again.zip")
+    for fit in (opened(name), opened(name, tmp_path / "again.zip")):
+        assert fit.to_dict() == results
+        if new := FITS[name].new:
+            assert_includes(fit.predict(new), EXPECTED["predictions"][name], ["name", *new])
+        if isinstance(fit, vr.Posterior):
+            means = [fit.draws[row.name].mean() for row in fit.estimates]
+            np.testing.assert_allclose(means, fit.to_frame()["estimate"], rtol=1e-9)
+
+
+@each(FITS)
+def test_a_saved_fit_refits(name):
+    saved = opened(name)
+    again = vr.fit(saved.model, saved.data, method=saved.method)
+    assert again.status == saved.status
+    if isinstance(saved, vr.Posterior):
+        old, new = (fit.to_frame().set_index("name") for fit in (saved, again))
+        gaps = (new["estimate"] - old["estimate"]).abs() / (2**0.5 * old["mcse"])
+        assert gaps[old.index].max() < 4
+        assert again.priors == saved.priors
+    else:
+        assert_includes(again.to_frame(), saved.to_frame())
+        np.testing.assert_allclose(again.log_likelihood, saved.log_likelihood, rtol=1e-8)
+
+
+@each(sorted(set(FITS) - {"cjs-centred", "cjs-posterior", "weibull-posterior"}))
+def test_a_released_program_gives_its_results(name):
+    """But for `scale(mass)` over pooled rows, which the release centred on the wrong mean."""
+    case = FITS[name]
+    fit = vr.fit(case.model, case.data(), method=case.method)
+    assert_includes(fit.to_frame(), opened(name).to_frame())
+
+
+@each(STUDIES)
+def test_an_unfinished_study_resumes(name, tmp_path):
+    folder = shutil.copytree(FOLDER / f"study-{name}", tmp_path / "study")
+    first = folder / "chunks/00000-0000000000.parquet"
+    before = first.read_bytes()
+    resumed = vr.study(*STUDIES[name](), replicates=WHOLE, out=folder)
+    assert first.read_bytes() == before
+    keys, columns = ("scenario", "method", "name"), ["truth", "mean", "model_se", "failed"]
+    for study in (resumed, vr.summarise(folder)):
+        assert_includes(study.to_frame(), EXPECTED["studies"][name], keys, columns, 1e-3)
