@@ -7,10 +7,10 @@ pin_to_one_core()
 import jax
 import numpy as np
 
-from vitalrates.compilation import compiled
+from vitalrates.core.compilation import compiled
+from vitalrates.design.layout import Layout
 from vitalrates.families.stages import catalogue
-from vitalrates.inference import curvature
-from vitalrates.layout import Layout
+from vitalrates.inference.likelihood import curvature
 from vitalrates.studies.experiment import Experiment
 
 

@@ -11,8 +11,8 @@ import vitalrates as vr
 from vitalrates.catalogue import Scenario
 from vitalrates.families.stages import catalogue
 from vitalrates.inference.batching import Batch, keys_for, run
-from vitalrates.inference.chains import Effort, Plan, run_chains
-from vitalrates.inference.target import find_mode
+from vitalrates.inference.mcmc.chains import ChainPlan, Effort, run_chains
+from vitalrates.inference.mcmc.target import find_mode
 from vitalrates.studies.runner import run_study
 
 THINNING = {
@@ -94,7 +94,7 @@ def calibration(datasets=1000, draws=99):
             width = 1 if kernel in ("nuts", "independence") else 50
             chains = run(
                 run_chains,
-                Plan(model, kernel, 4 if kernel == "independence" else 1, draws, 200),
+                ChainPlan(model, kernel, 4 if kernel == "independence" else 1, draws, 200),
                 batch,
                 each,
                 (priors,),

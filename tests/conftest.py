@@ -9,8 +9,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from vitalrates import compilation
 from vitalrates.cli.main import main
+from vitalrates.core import compilation
 from vitalrates.inference import batching
 
 # The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from vitalrates.compilation import compiled
+from vitalrates.core.compilation import compiled
 from vitalrates_kernels.elementary import once
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from vitalrates import registry
-from vitalrates.compilation import compiled
-from vitalrates.inference import curvature
-from vitalrates.inference.maximum_likelihood import _solve, coordinates
+from vitalrates.core.compilation import compiled
+from vitalrates.core.model import Model
+from vitalrates.design.layout import Layout
+from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.likelihood.maximise import _solve, coordinates
 from vitalrates.inference.simulation import simulate_batch
-from vitalrates.layout import Layout
-from vitalrates.model import Model
 from vitalrates.studies.experiment import Experiment
 
 CASES = {

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vitalrates as vr
-from vitalrates.inference.priors import DISTRIBUTIONS, parse_prior
+from vitalrates.inference.mcmc.priors import DISTRIBUTIONS, parse_prior
 from vitalrates.io import sources
 from vitalrates.io.table import load_table
 

@@ -55,7 +55,7 @@ class StudentT(NamedTuple):
 class Chains(NamedTuple):
     positions: Array  # (chain, draw, n)
     acceptance: Array
-    heaviest: Array  # the largest share of the importance weight that one proposal carries
+    max_weight: Array  # the largest share of the importance weight that one proposal carries
 
 
 class _Progress(NamedTuple):
@@ -65,7 +65,7 @@ class _Progress(NamedTuple):
     log_weight: Array  # (chain,)
     kept: Array  # (n, chain, draw)
     accepted: Array
-    log_heaviest: Array
+    log_max_weight: Array
     log_total: Array
 
 
@@ -162,7 +162,7 @@ def run_chains(
                 log_weight,
                 lax.dynamic_update_slice_in_dim(old.kept, window, slots[0], axis=2),
                 old.accepted + is_accepted.mean(dtype=float),
-                jnp.maximum(old.log_heaviest, log_weights.max()),
+                jnp.maximum(old.log_max_weight, log_weights.max()),
                 jnp.logaddexp(old.log_total, jax.nn.logsumexp(log_weights)),
             )
 
@@ -182,4 +182,4 @@ def run_chains(
     )
     end = lax.fori_loop(0, warm_blocks + blocks, advance, start)
     kept = lax.map(lambda chain: placed(chain, end.skew)[0].T, end.kept.swapaxes(0, 1))
-    return Chains(kept, end.accepted / blocks, jnp.exp(end.log_heaviest - end.log_total))
+    return Chains(kept, end.accepted / blocks, jnp.exp(end.log_max_weight - end.log_total))

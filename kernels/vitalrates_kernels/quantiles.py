@@ -49,7 +49,7 @@ def poisson_limits(count: Array, level: Array) -> tuple[Array, Array]:
     return gamma_quantile((1 - level) / 2, count), gamma_quantile((1 + level) / 2, count + 1)
 
 
-def student_reach(level: Array, df: Array) -> Array:
+def student_t_critical_value(level: Array, df: Array) -> Array:
     """The t for which P(|T| < t) is `level`; NaN without degrees of freedom."""
 
     def halve(step: Array, angle: Array) -> Array:

@@ -3,25 +3,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vitalrates.core.version import __version__ as __version__
 from vitalrates.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
-    from vitalrates.errors import DataError as DataError
-    from vitalrates.errors import ModelError as ModelError
-    from vitalrates.errors import VitalratesError as VitalratesError
-    from vitalrates.inference.checking import check_fit as check_fit
-    from vitalrates.inference.comparison import compare as compare
+    from vitalrates.core.errors import DataError as DataError
+    from vitalrates.core.errors import ModelError as ModelError
+    from vitalrates.core.errors import VitalratesError as VitalratesError
+    from vitalrates.core.model import Model as Model
+    from vitalrates.core.moves import Block as Block
+    from vitalrates.core.parameters import Parameter as Parameter
+    from vitalrates.core.parameters import Quantity as Quantity
+    from vitalrates.inference.comparison.ranking import compare as compare
+    from vitalrates.inference.comparison.selection import select as select
     from vitalrates.inference.fitting import fit as fit
-    from vitalrates.inference.posterior import Posterior as Posterior
-    from vitalrates.inference.sampling import sample as sample
-    from vitalrates.inference.selection import select as select
-    from vitalrates.model import Model as Model
-    from vitalrates.moves import Block as Block
-    from vitalrates.parameters import Parameter as Parameter
-    from vitalrates.parameters import Quantity as Quantity
+    from vitalrates.inference.likelihood.checking import check_fit as check_fit
+    from vitalrates.inference.mcmc.sampling import sample as sample
     from vitalrates.registry import example as example
-    from vitalrates.results import Fit as Fit
-    from vitalrates.saving import load as load
+    from vitalrates.results.fit import Fit as Fit
+    from vitalrates.results.posterior import Posterior as Posterior
+    from vitalrates.results.saving import load as load
     from vitalrates.studies.advice import calibrate as calibrate
     from vitalrates.studies.advice import plan as plan
     from vitalrates.studies.ranks import sampler_ranks as sampler_ranks
@@ -30,30 +31,29 @@ if TYPE_CHECKING:
     from vitalrates.studies.runner import study as study
     from vitalrates.studies.runner import summarise as summarise
 
-__version__ = "0.1.0"
 
 # Imported on first use, so that the command's help does not wait for JAX.
 _HOMES = {
-    "Block": "moves",
-    "DataError": "errors",
-    "Fit": "results",
-    "Model": "model",
-    "ModelError": "errors",
-    "Parameter": "parameters",
-    "Posterior": "inference.posterior",
-    "Quantity": "parameters",
+    "Block": "core.moves",
+    "DataError": "core.errors",
+    "Fit": "results.fit",
+    "Model": "core.model",
+    "ModelError": "core.errors",
+    "Parameter": "core.parameters",
+    "Posterior": "results.posterior",
+    "Quantity": "core.parameters",
     "Study": "studies.result",
-    "VitalratesError": "errors",
+    "VitalratesError": "core.errors",
     "calibrate": "studies.advice",
-    "check_fit": "inference.checking",
-    "compare": "inference.comparison",
+    "check_fit": "inference.likelihood.checking",
+    "compare": "inference.comparison.ranking",
     "example": "registry",
     "fit": "inference.fitting",
-    "load": "saving",
+    "load": "results.saving",
     "plan": "studies.advice",
-    "sample": "inference.sampling",
+    "sample": "inference.mcmc.sampling",
     "sampler_ranks": "studies.ranks",
-    "select": "inference.selection",
+    "select": "inference.comparison.selection",
     "simulate": "studies.runner",
     "study": "studies.runner",
     "summarise": "studies.runner",

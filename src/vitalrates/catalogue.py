@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from vitalrates.model import Model
+from vitalrates.core.model import Model
 
 
 @dataclass(frozen=True)

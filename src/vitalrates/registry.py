@@ -9,7 +9,7 @@ from pathlib import Path
 from pkgutil import iter_modules
 from typing import TYPE_CHECKING, Any
 
-from vitalrates.errors import check_choice
+from vitalrates.core.errors import check_choice
 
 if TYPE_CHECKING:
     from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Example

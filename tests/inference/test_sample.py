@@ -10,10 +10,10 @@ from scipy import integrate, special, stats
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
-from vitalrates.inference import mcmc
 from vitalrates.inference.batching import Batch, keys_for, run
-from vitalrates.inference.chains import Effort, Plan, run_chains
-from vitalrates.inference.target import find_mode
+from vitalrates.inference.mcmc import runs
+from vitalrates.inference.mcmc.chains import ChainPlan, Effort, run_chains
+from vitalrates.inference.mcmc.target import find_mode
 
 pytestmark = pytest.mark.xdist_group("sample")
 EXACT = {"clutch": stats.gamma(22, scale=1 / 5.5), "hatching": stats.beta(16, 6)}
@@ -87,7 +87,9 @@ def test_under_vmap_over_data_sets_a_nan_spoils_no_other(kernel, x64):
     mode = run(find_mode, Hatching(), batch, shared=({},), work="brief")
     effort = Effort(np.array([3, 3]), np.array([1, 1]), np.array([0, 0]))
     each = (keys_for(0, 1, np.arange(2)), mode, effort)
-    chains = run(run_chains, Plan(Hatching(), kernel, 2, 600, 300), batch, each, ({},), width=2)
+    chains = run(
+        run_chains, ChainPlan(Hatching(), kernel, 2, 600, 300), batch, each, ({},), width=2
+    )
     clutch = np.exp(chains.positions[0, :, :, 0])
     assert abs(clutch.mean() - 4) < 4 * float(arviz.mcse(clutch))
     assert mode.is_finite.tolist() == [True, False]
@@ -111,7 +113,7 @@ def test_a_chain_that_is_too_short_gets_a_warning_and_a_status():
 
 def test_bayes_escalates_to_nuts_and_says_so(monkeypatch):
     assert posterior("bayes").to_dict()["kernel"] == "independence"
-    monkeypatch.setattr(mcmc, "HEAVIEST", 1e-9)
+    monkeypatch.setattr(runs, "MAX_IMPORTANCE_WEIGHT", 1e-9)
     post = vr.sample(Hatching(), CLUTCHES)
     assert (post.method, post.kernel) == ("bayes", "nuts")
     assert_matches(post, EXACT)
@@ -167,9 +169,9 @@ def test_kernels_and_their_diagnostics_lower_for_cuda(kernel, x64):
     def step(key, data):
         mode = find_mode(Hatching(), data, {})
         chains = run_chains(
-            Plan(Hatching(), kernel, 4, 100, 50), data, key, mode, Effort(1, 1, 0), {}
+            ChainPlan(Hatching(), kernel, 4, 100, 50), data, key, mode, Effort(1, 1, 0), {}
         )
-        return mcmc._summarise((Hatching(), True), data, chains.positions, 0.95).rhat
+        return runs._summarise((Hatching(), True), data, chains.positions, 0.95).rhat
 
     exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.PRNGKey(0), CLUTCHES)
     assert exported.out_avals[0].shape == (3,)

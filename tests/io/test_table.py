@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.io.mark import parse_records, read_records
 from vitalrates.io.table import load_table
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from vitalrates_kernels.quantiles import gamma_quantile, student_reach
+from vitalrates_kernels.quantiles import gamma_quantile, student_t_critical_value
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -21,5 +21,5 @@ def test_gamma_quantiles_match_scipy(probability):
 def test_student_quantiles_match_scipy(level):
     df = np.array([0.0, 1, 2, 7, 300])
     np.testing.assert_allclose(
-        jax.jit(student_reach)(level, df), stats.t.ppf(0.5 + level / 2, df), rtol=1e-8
+        jax.jit(student_t_critical_value)(level, df), stats.t.ppf(0.5 + level / 2, df), rtol=1e-8
     )

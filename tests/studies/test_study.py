@@ -3,10 +3,10 @@ import pytest
 
 import vitalrates as vr
 from tests.inference.toys import Clutches, Hatching
-from vitalrates.layout import Names
-from vitalrates.status import Flag, Status
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary
+from vitalrates.design.layout import Names
 from vitalrates.studies.performance import Tally
-from vitalrates.summary import Summary
 
 pytestmark = pytest.mark.xdist_group("study")
 TRUTH, DESIGN = {"clutch": 4.0, "hatching": 0.7}, Clutches(np.zeros(60), np.zeros(60))

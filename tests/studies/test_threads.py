@@ -15,7 +15,7 @@ import pytest
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
-from vitalrates.compilation import compiled
+from vitalrates.core.compilation import compiled
 from vitalrates.studies import runner
 from vitalrates.studies.experiment import Experiment
 

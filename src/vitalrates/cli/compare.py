@@ -7,14 +7,14 @@ from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.options import choose_model, new_parser, print_json, warn
 from vitalrates.cli.outputs import add_file_options, check_files, write_files
-from vitalrates.errors import VitalratesError
-from vitalrates.tables import frame_table, json_ready
+from vitalrates.core.errors import VitalratesError
+from vitalrates.results.tables import frame_table, json_ready
 
 
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("compare", arguments)
     from vitalrates.cli import inputs
-    from vitalrates.inference.comparison import compare
+    from vitalrates.inference.comparison.ranking import compare
 
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)

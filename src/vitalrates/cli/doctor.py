@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 from vitalrates.cli.options import new_parser
-from vitalrates.tables import format_table
+from vitalrates.results.tables import format_table
 
 
 def _errors() -> tuple[float, float]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.options import new_parser
-from vitalrates.tables import format_table
+from vitalrates.results.tables import format_table
 
 
 def run(arguments: Sequence[str]) -> int:

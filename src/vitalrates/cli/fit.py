@@ -10,8 +10,8 @@ from typing import Any
 from vitalrates import registry
 from vitalrates.cli.options import check_figure, check_output, choose_model, pair, print_json, warn
 from vitalrates.cli.outputs import add_file_options, check_files, write_files
-from vitalrates.errors import VitalratesError, check_choice
-from vitalrates.tables import frame_table, json_ready, printable
+from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.results.tables import frame_table, json_ready, printable
 
 
 def number_or_name(text: str) -> float | str:
@@ -69,7 +69,7 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
             f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
             "leave out --intervals, --c-hat and --optimiser."
         )
-    from vitalrates.inference.sampling import sample
+    from vitalrates.inference.mcmc.sampling import sample
 
     if "prior" in sampling:
         if flags.priors:
@@ -91,8 +91,8 @@ def _group_path(path: str, group: str | None, order: int) -> Path:
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("fit", arguments)
     from vitalrates.cli import inputs
-    from vitalrates.inference.checking import check_fit
     from vitalrates.inference.fitting import methods_of
+    from vitalrates.inference.likelihood.checking import check_fit
 
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)

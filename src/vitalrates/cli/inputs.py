@@ -7,9 +7,9 @@ from typing import Any
 from vitalrates import registry
 from vitalrates.catalogue import Entry, Option
 from vitalrates.cli.options import add_options, given, pair
-from vitalrates.errors import VitalratesError, check_choice
-from vitalrates.formulas import variables
-from vitalrates.model import Model
+from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.design.formulas import variables
 
 READING = (
     Option(

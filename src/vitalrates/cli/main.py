@@ -8,11 +8,11 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from vitalrates import __version__
 from vitalrates.cli.cache import use_disk_cache
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
+from vitalrates.core.version import __version__
 from vitalrates.registry import TOOLS
-from vitalrates.tables import printable
+from vitalrates.results.tables import printable
 
 COMMANDS = {
     "fit": "fit a model to a file or a built-in example",

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
 from vitalrates.registry import FAMILIES, MODELS
-from vitalrates.tables import printable
+from vitalrates.results.tables import printable
 
 if TYPE_CHECKING:
     from vitalrates.catalogue import Option

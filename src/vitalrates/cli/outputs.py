@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates.cli.options import check_output
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
 
 
 def add_file_options(parser: Any) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from vitalrates.cli.options import add_options, choose_model, given, print_json, warn
 from vitalrates.cli.simulate import simulator_of
-from vitalrates.errors import check_choice
-from vitalrates.tables import frame_table, json_ready
+from vitalrates.core.errors import check_choice
+from vitalrates.results.tables import frame_table, json_ready
 
 
 def run(arguments: Sequence[str]) -> int:

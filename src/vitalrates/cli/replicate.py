@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from vitalrates import registry
 from vitalrates.cli.options import new_parser
 from vitalrates.cli.simulate import add_table_option, check_table, write_table
-from vitalrates.errors import VitalratesError, check_choice
+from vitalrates.core.errors import VitalratesError, check_choice
 
 
 def run(arguments: Sequence[str]) -> int:

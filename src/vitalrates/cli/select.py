@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.options import choose_model, print_json, warn
-from vitalrates.tables import printable
+from vitalrates.results.tables import printable
 
 
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("select", arguments)
     from vitalrates.cli import inputs
-    from vitalrates.inference.selection import select
+    from vitalrates.inference.comparison.selection import select
 
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)

@@ -6,7 +6,7 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli.options import add_options, check_output, choose_model, given
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
 
 
 def simulator_of(name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 from vitalrates.cli.options import check_figure, new_parser, pair, print_json, warn
 from vitalrates.cli.outputs import add_file_options, check_files, write_files
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
 
 
 def shard(text: str) -> tuple[int, int]:

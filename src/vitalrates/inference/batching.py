@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from vitalrates.compilation import Work, compiled, current_device
-from vitalrates.model import Model
+from vitalrates.core.compilation import Work, compiled, current_device
+from vitalrates.core.model import Model
 
 T = TypeVar("T")
 

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from vitalrates.data import Data
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference import assessment
+from vitalrates.core.data import Data
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary, wald_limits
 from vitalrates.inference.batching import Batch, group_width, key_for, run, take, width_for
-from vitalrates.inference.maximum_likelihood import OPTIMISERS, Solution, maximise
-from vitalrates.model import Model
-from vitalrates.results import Fit, estimates_of
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Summary, wald_limits
+from vitalrates.inference.likelihood import assessment
+from vitalrates.inference.likelihood.maximise import OPTIMISERS, Solution, maximise
+from vitalrates.results.fit import Fit, estimates_of
 
 KERNELS = (
     "bayes",
@@ -137,7 +137,7 @@ def _likelihood_fit(data: Any, solution: Solution, level: float, intervals: str,
     if intervals == "profile":
         wanted = [Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED]
     for index in np.flatnonzero(np.isin(summary.flag, wanted) & has_result):
-        from vitalrates.inference.profile import profile_drop, profile_limits
+        from vitalrates.inference.likelihood.profile import profile_drop, profile_limits
 
         limits = profile_limits(
             model,
@@ -215,7 +215,7 @@ def fit(
     if kind != "likelihood" and (intervals, c_hat, optimiser) != ("wald", None, "auto"):
         raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {chosen}.")
     if kind == "sampler":
-        from vitalrates.inference.sampling import sample
+        from vitalrates.inference.mcmc.sampling import sample
 
         return sample(model, data, kernel=chosen, seed=seed, level=level)
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import Params
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, key_for, run
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.parameters import Params
 
 
 @jax.tree_util.register_static
@@ -45,13 +45,13 @@ def true_params(model: Model, values: Mapping[str, Any], design: Any) -> dict[st
 
 
 def _strain(model: Model, design: Any, params: Params) -> Any:
-    return model.strain(params, model.prepare(design))
+    return model.resolution_error(params, model.prepare(design))
 
 
 def cheapest_resolution(model: Model, params: Params, design: Any) -> Model:
     """The first resolution that leaves room around the truth."""
     model = model.coarsest(design)
-    while (finer := model.finer(design, is_strained=True)) is not None:
+    while (finer := model.finer(design, is_underresolved=True)) is not None:
         if run(_strain, model, Batch.of([design]), shared=(params,), work="brief")[0] < 0.7:
             break
         model = finer

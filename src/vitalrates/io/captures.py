@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vitalrates.data import MOST_OCCASIONS
-from vitalrates.errors import DataError
+from vitalrates.core.data import MOST_OCCASIONS
+from vitalrates.core.errors import DataError
 from vitalrates.io.cells import parse_number
 from vitalrates.io.mark import Record, records_table
 from vitalrates.io.table import Table

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.io.cells import parse_number
 from vitalrates.io.sources import Grid
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.io.sources import decode, read_bytes
 from vitalrates.io.table import Table
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, choices_hint
+from vitalrates.core.errors import DataError, choices_hint
 
 MOST_BYTES, MOST_CELLS = 500 * 2**20, 30_000_000
 _MARKS = (

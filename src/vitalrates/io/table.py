@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypedDict, TypeVar, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, check_choice, choices_hint
+from vitalrates.core.errors import DataError, check_choice, choices_hint
 from vitalrates.io import cells
 from vitalrates.io.header import find_body, header_index, normal
 from vitalrates.io.sources import load_grids

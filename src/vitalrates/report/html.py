@@ -10,11 +10,11 @@ from typing import Any
 
 import jinja2
 
-from vitalrates import __version__
+from vitalrates.core.version import __version__
 from vitalrates.report import methods
-from vitalrates.results import Fit
+from vitalrates.results.fit import Fit
+from vitalrates.results.tables import format_value, json_ready
 from vitalrates.studies.result import Study
-from vitalrates.tables import format_value, json_ready
 
 _STATUSES = {
     "ok": "The fit succeeded.",

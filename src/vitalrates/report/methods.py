@@ -4,7 +4,7 @@ import tomllib
 from functools import cache
 from pathlib import Path
 
-from vitalrates.results import Fit
+from vitalrates.results.fit import Fit
 
 
 @cache

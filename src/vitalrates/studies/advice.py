@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 
 from vitalrates.catalogue import Scenario
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
 from vitalrates.inference.fitting import check_whole, fit
-from vitalrates.model import Model
-from vitalrates.results import Fit
+from vitalrates.results.fit import Fit
 from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.performance import Tally, usable
 from vitalrates.studies.runner import run_study

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.errors import VitalratesError, check_choice
+from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.inference import batching
 from vitalrates.studies.experiment import Chunk, Experiment
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.data import fingerprint, with_host_fields
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.data import fingerprint, with_host_fields
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.summary import Summary
 from vitalrates.inference.batching import Batch, group_width, keys_for, numbers_in, take
 from vitalrates.inference.fitting import estimate_batch, methods_of
-from vitalrates.inference.maximum_likelihood import maximise
+from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.inference.simulation import cheapest_resolution, simulate_batch, true_params
-from vitalrates.model import Model
-from vitalrates.summary import Summary
 
 # By method: the estimates for some replicates, and their true values, (replicate, quantity)
 Chunk = dict[str, tuple[Summary, np.ndarray]]
@@ -49,8 +49,8 @@ class Experiment:
         check_choice("method", name, {**methods_of(model), **scenario.fits})
         kind, priors = methods_of(model)[name], {}
         if kind == "sampler":
-            from vitalrates.inference.priors import given_priors
-            from vitalrates.inference.sampling import check_priors
+            from vitalrates.inference.mcmc.priors import given_priors
+            from vitalrates.inference.mcmc.sampling import check_priors
 
             priors = given_priors(model, scenario.priors)
             model = model.with_priors_on(tuple(priors))
@@ -120,7 +120,7 @@ class Experiment:
         batch = batch if design is None else self._rebound(batch, design)
         stream, count = (self.seed, zlib.crc32(label.encode())), len(indices)
         if kind == "sampler":
-            from vitalrates.inference.mcmc import Settings, sample_batch
+            from vitalrates.inference.mcmc.runs import Settings, sample_batch
 
             settings = Settings(kernel=name, priors=priors, level=self.level, is_study=True)
             return sample_batch(model, batch, keys_for(*stream, indices), settings).summary

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.plotting import panels
+from vitalrates.results.figures import panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vitalrates.errors import check_choice
-from vitalrates.status import NOT_THE_POSTERIOR, Status
+from vitalrates.core.errors import check_choice
+from vitalrates.core.status import NOT_THE_POSTERIOR, Status
 from vitalrates.studies.experiment import Chunk
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.result import Study

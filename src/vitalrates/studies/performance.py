@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Summary
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary
 
 _KEPT = 300
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent

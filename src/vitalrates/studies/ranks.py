@@ -10,17 +10,17 @@ import pandas as pd
 from jax import Array
 from scipy import stats
 
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.status import Flag, Status
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, keys_for, run, take
 from vitalrates.inference.fitting import check_model, check_whole, methods_of
-from vitalrates.inference.mcmc import Settings, reported_draws, sample_batch
-from vitalrates.inference.priors import Truncated, given_priors, support
-from vitalrates.inference.sampling import check_priors
-from vitalrates.inference.target import Target
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.plotting import Destination, panels, render
-from vitalrates.status import Flag, Status
+from vitalrates.inference.mcmc.priors import Truncated, given_priors, support
+from vitalrates.inference.mcmc.runs import Settings, reported_draws, sample_batch
+from vitalrates.inference.mcmc.sampling import check_priors
+from vitalrates.inference.mcmc.target import Target
+from vitalrates.results.figures import Destination, panels, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.errors import VitalratesError, check_choice
-from vitalrates.plotting import Destination, render
+from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.results.figures import Destination, render
+from vitalrates.results.tables import format_table, json_ready, notebook_html
 from vitalrates.studies.figures import KINDS
-from vitalrates.tables import format_table, json_ready, notebook_html
 
 if TYPE_CHECKING:
     import pandas as pd

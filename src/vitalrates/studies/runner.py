@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from vitalrates.catalogue import Scenario
-from vitalrates.data import fingerprint
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.data import fingerprint
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model, as_tuple
 from vitalrates.inference.batching import take
 from vitalrates.inference.fitting import check_level, check_model, check_whole
-from vitalrates.model import Model, as_tuple
 from vitalrates.studies import executors
 from vitalrates.studies.executors import Executor, Task
 from vitalrates.studies.experiment import Chunk, Experiment

@@ -10,8 +10,8 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.catalogue import Option, Scenario
-from vitalrates.errors import ModelError, VitalratesError, check_choice
-from vitalrates.model import Model
+from vitalrates.core.errors import ModelError, VitalratesError, check_choice
+from vitalrates.core.model import Model
 
 MOST_SCENARIOS = 10_000
 _KINDS: dict[str, Any] = {

@@ -22,13 +22,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vitalrates import __version__
-from vitalrates.errors import DataError, VitalratesError
-from vitalrates.layout import Names
-from vitalrates.status import Flag, Status
+from vitalrates.core.errors import DataError, VitalratesError
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary
+from vitalrates.core.version import __version__
+from vitalrates.design.layout import Names
 from vitalrates.studies.executors import Task
 from vitalrates.studies.experiment import Chunk
-from vitalrates.summary import Summary
 
 FORMAT = 1
 _NUMBERS = ("estimate", "se", "lower", "upper", "ess")

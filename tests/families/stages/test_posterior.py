@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import vitalrates as vr
-from vitalrates.inference import chains
+from vitalrates.inference.mcmc import chains
 from vitalrates.stages import StageDuration, read
 from vitalrates_kernels import metropolis
 

@@ -8,11 +8,11 @@ from scipy import integrate, stats
 
 import vitalrates as vr
 from tests.families.stages.oracles import two_stages
-from vitalrates.compilation import compiled
+from vitalrates.core.compilation import compiled
+from vitalrates.design.layout import Layout
 from vitalrates.families.stages import catalogue
 from vitalrates.families.stages.matching import _staying
-from vitalrates.inference import curvature
-from vitalrates.layout import Layout
+from vitalrates.inference.likelihood import curvature
 from vitalrates_kernels.optimisers import with_hessian
 
 CASES = json.loads((Path(__file__).parent / "stage_probabilities.json").read_text())["cases"]

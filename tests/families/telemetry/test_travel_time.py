@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import vitalrates as vr
-from vitalrates.compilation import compiled
+from vitalrates.core.compilation import compiled
+from vitalrates.design.layout import Layout
 from vitalrates.families.telemetry import correlation, studies
-from vitalrates.layout import Layout
 from vitalrates.telemetry import TravelTime, design, read
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -100,7 +100,7 @@ def test_atlas_converges_near_cbratlas(field, tmp_path):
     data = read(field / "telemetry/Single_Release_ATLAS_Practice_File_no_censors.csv")
     fit = vr.fit(TravelTime(), data)
     assert fit.status in ("ok", "boundary")
-    assert 0 < fit.statistics["integration_error"] < fit.model.accuracy
+    assert 0 < fit.statistics["integration_error"] < fit.model.likelihood_tolerance
     for j, (estimate, se) in enumerate(
         [(0.969949, 0.0034), (0.958784, 0.0041), (0.891226, 0.0065)]
     ):

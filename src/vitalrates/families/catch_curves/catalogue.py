@@ -13,11 +13,11 @@ from vitalrates.catalogue import (
     Tool,
     late,
 )
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
 from vitalrates.families.catch_curves.catch import Catch, design
 from vitalrates.families.catch_curves.model import CatchCurve
 from vitalrates.families.catch_curves.zero_class import zero_class_tests
-from vitalrates.tables import format_table
+from vitalrates.results.tables import format_table
 
 _read = late(__package__, "reader", "read")
 

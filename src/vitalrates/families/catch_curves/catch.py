@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.data import Data, host, record, static
-from vitalrates.errors import DataError, ModelError
+from vitalrates.core.data import Data, host, record, static
+from vitalrates.core.errors import DataError, ModelError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logit, ndtri
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.catch_curves.catch import Catch
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
-from vitalrates_kernels.quantiles import student_reach
+from vitalrates_kernels.quantiles import student_t_critical_value
 
 if TYPE_CHECKING:
     from vitalrates.families.catch_curves.model import CatchCurve
@@ -155,7 +155,7 @@ def regression(
     """Least squares on the log catch. Empty and pooled classes have no place on the line."""
     _check(model, data)
     _, slope, se, df = line(data, is_weighted=is_weighted)
-    low, high = slope + np.array([-1, 1]) * student_reach(level, df) * se
+    low, high = slope + np.array([-1, 1]) * student_t_critical_value(level, df) * se
     rows = {
         "survival": Estimated(
             jnp.exp(slope), jnp.exp(slope) * se, lower=jnp.exp(low), upper=jnp.exp(high)

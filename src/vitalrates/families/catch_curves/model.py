@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Counts, Estimator, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.catch_curves.catch import Catch
 from vitalrates.families.catch_curves.estimators import ESTIMATORS, dispersion
 from vitalrates.families.catch_curves.zero_class import tested_counts, zero_class
-from vitalrates.model import Counts, Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vitalrates.families.catch_curves.estimators import line
-from vitalrates.plotting import logarithmic, panels
+from vitalrates.results.figures import logarithmic, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 def draw_curve(fit: "Fit", figure: "Figure") -> None:

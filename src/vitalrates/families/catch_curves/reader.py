@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.catch_curves.catch import MOST_AGES, Catch
 from vitalrates.io.table import ReadOptions, Table, read_table
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vitalrates.errors import check_choice
+from vitalrates.core.errors import check_choice
+from vitalrates.core.model import quadratic
+from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.lifetimes import residuals
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel
-from vitalrates.model import quadratic
-from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels import risk_sets
 
 if TYPE_CHECKING:
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 TIES = ("efron", "breslow")
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vitalrates.core.model import Model
+from vitalrates.core.moves import Block
+from vitalrates.core.parameters import Params, late_prior
 from vitalrates.families.lifetimes.parametric import cumulative_hazard, log_times
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.model import Model
-from vitalrates.moves import Block
-from vitalrates.parameters import Params, late_prior
 from vitalrates_kernels.slices import slice_step, truncated_gamma_step
 
 _VAGUE = 0.01  # of a death, is what the default prior for the scale is worth

@@ -11,22 +11,22 @@ from jax import Array
 from jax.scipy.special import ndtri
 from scipy import special
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Estimator
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import MOST_TIMES, LifetimeModel, time_label
-from vitalrates.model import Estimator
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
 from vitalrates_kernels import risk_sets
 
 if TYPE_CHECKING:
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _MOST_GROUPS = 50
 _ROUNDING = 1e-9
 
 
-class Curve(NamedTuple):
+class SurvivalCurve(NamedTuple):
     """A step at each animal's exit, in order of time; all but `time` are (group, animal)."""
 
     time: Any
@@ -37,7 +37,7 @@ class Curve(NamedTuple):
     is_member: Any
 
 
-def product_limit(data: Lifetimes, level: Any) -> Curve:
+def product_limit(data: Lifetimes, level: Any) -> SurvivalCurve:
     """Tied censoring follows deaths. Limits are on the log scale, as is the default in R."""
     sets = risk_sets.risk_sets(data.time, data.event, data.weight, entry=data.entry)
     order, ones = sets.exits.order[::-1], jnp.ones(len(data.time))
@@ -60,7 +60,7 @@ def product_limit(data: Lifetimes, level: Any) -> Curve:
         return survival, survival * jnp.sqrt(variance), *limits, weight[order] > 0
 
     is_member = True if data.group is None else data.group == np.arange(len(data.groups))[:, None]
-    return Curve(time, *jax.vmap(one)(jnp.atleast_2d(data.weight * is_member)))
+    return SurvivalCurve(time, *jax.vmap(one)(jnp.atleast_2d(data.weight * is_member)))
 
 
 def _median(time: Array, curve: Array) -> Array:

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from vitalrates.core.model import Estimator
+from vitalrates.core.parameters import Parameter, Params
 from vitalrates.families.lifetimes import gibbs, parametric, weibull
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.model import Estimator
-from vitalrates.parameters import Parameter, Params
 
 if TYPE_CHECKING:
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 def independence_p(data: Lifetimes) -> float:

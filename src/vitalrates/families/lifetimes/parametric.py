@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.model import Estimator, Model
+from vitalrates.core.parameters import Params, Quantity, late_prior
+from vitalrates.core.status import Status
+from vitalrates.core.summary import Summary, delta_method
+from vitalrates.design.layout import Layout
 from vitalrates.families.lifetimes.cox import Cox, hazard_ratios
 from vitalrates.families.lifetimes.kaplan_meier import kaplan_meier
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel, check_positive_times, time_label
-from vitalrates.layout import Layout
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Params, Quantity, late_prior
-from vitalrates.status import Status
-from vitalrates.summary import Summary, delta_method
 from vitalrates_kernels.optimisers import newton, positive_inverse, with_hessian
 
 

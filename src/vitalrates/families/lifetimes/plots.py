@@ -10,7 +10,7 @@ from vitalrates.families.lifetimes.kaplan_meier import product_limit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _MOST_CURVES = 10
 

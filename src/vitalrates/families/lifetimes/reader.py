@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.io import cells
 from vitalrates.io.table import ReadOptions, Table, read_table

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.data import MOST_ANIMALS, Data, host, record, rows, static
-from vitalrates.errors import DataError
+from vitalrates.core.data import MOST_ANIMALS, Data, host, record, rows, static
+from vitalrates.core.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd

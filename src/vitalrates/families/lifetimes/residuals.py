@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from vitalrates.core.parameters import Params
 from vitalrates.families.lifetimes.kaplan_meier import life_table
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import MOST_TIMES, time_label
-from vitalrates.parameters import Params
 from vitalrates_kernels import risk_sets
 
 if TYPE_CHECKING:
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _MOST_STRATA = 50  # whose baselines are reported
 

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from vitalrates.errors import DataError, ModelError
+from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.model import Model
+from vitalrates.design.formulas import build_regression, formula_terms, split_formulas, variables
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.formulas import build_regression, formula_terms, split_formulas, variables
-from vitalrates.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 MOST_TIMES = 200
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.model import Estimator, quadratic
+from vitalrates.core.parameters import Parameter, Params
+from vitalrates.core.summary import Summary
 from vitalrates.families.lifetimes import parametric
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.model import Estimator, quadratic
-from vitalrates.parameters import Parameter, Params
-from vitalrates.summary import Summary
 from vitalrates_kernels.elementary import once
 
 

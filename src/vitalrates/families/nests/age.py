@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Estimator, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates.design.formulas import build_regression, split_formulas, variables
 from vitalrates.families.nests import smoothing
 from vitalrates.families.nests.paths import admissible, chances, intervals, tabulate
 from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
-from vitalrates.formulas import build_regression, split_formulas, variables
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import uniforms
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, ModelError, choices_hint
-from vitalrates.formulas import Regression
+from vitalrates.core.errors import DataError, ModelError, choices_hint
+from vitalrates.design.formulas import Regression
 from vitalrates.io.table import Table
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Estimator, Model, quadratic
+from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates.design.formulas import build_regression, split_formulas, variables
 from vitalrates.families.nests.expansion import constant_total, derivatives
 from vitalrates.families.nests.mayfield import EXPOSURES, exposure_days, mayfield
 from vitalrates.families.nests.visits import Nests, check_period
-from vitalrates.formulas import build_regression, split_formulas, variables
-from vitalrates.model import Estimator, Model, quadratic
-from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.random_effects import log_marginal
 from vitalrates_kernels.uniforms import uniforms
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _NODES = (15, 45, 121)
 _SPREAD_PRIOR = late_prior("HalfNormal", 1.0)
@@ -197,12 +197,12 @@ class DailySurvival(Model):
     def weights(self, data: Nests) -> Any:
         return jnp.ones(data.group_count) if self.random else data.weight
 
-    def finer(self, data: Nests, *, is_strained: bool) -> Self | None:
-        if is_strained or not self.random:
+    def finer(self, data: Nests, *, is_underresolved: bool) -> Self | None:
+        if is_underresolved or not self.random:
             return None
         return next((self.replace(_nodes=n) for n in _NODES if n > self._nodes), None)
 
-    def inaccuracy(self, params: Params, data: Nests) -> Array:
+    def likelihood_error(self, params: Params, data: Nests) -> Array:
         if not self.random:
             return jnp.zeros(())
         finer = self.replace(_nodes=self._nodes * 3 // 2).log_likelihood(params, data)

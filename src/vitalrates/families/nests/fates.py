@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vitalrates.errors import DataError, choices_hint
+from vitalrates.core.errors import DataError, choices_hint
 from vitalrates.io.cells import parse_number
 from vitalrates.io.table import Table
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit, ndtri
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.nests.visits import Nests
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
 
 if TYPE_CHECKING:
     from vitalrates.families.nests.daily import DailySurvival

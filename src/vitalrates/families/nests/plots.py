@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.plotting import draw_estimates, panels
+from vitalrates.results.figures import draw_estimates, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.families.nests.age import AgeSpecificSurvival
     from vitalrates.families.nests.daily import DailySurvival
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _LABELS = {"NestAge": "nest age (days)", "Time": "days since day 1 of the season"}
 _POINTS = 40

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.nests.covariates import Covariates, date_of
 from vitalrates.families.nests.fates import ACTIVE, FAILED, SUCCEEDED, read_fates
 from vitalrates.families.nests.visits import MOST_DAYS, MOST_NESTS, Nests

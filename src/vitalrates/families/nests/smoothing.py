@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.parameters import Parameter, Params, late_prior
+from vitalrates.core.status import Status
+from vitalrates.core.summary import Summary, delta_method
+from vitalrates.design.layout import Layout
 from vitalrates.families.nests.visits import Nests
-from vitalrates.layout import Layout
-from vitalrates.parameters import Parameter, Params, late_prior
-from vitalrates.status import Status
-from vitalrates.summary import Summary, delta_method
 from vitalrates_kernels.optimisers import newton, with_hessian
 
 if TYPE_CHECKING:

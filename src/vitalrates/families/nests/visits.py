@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.data import Data, host, record, rows, static
-from vitalrates.errors import ModelError
-from vitalrates.formulas import Regression
+from vitalrates.core.data import Data, host, record, rows, static
+from vitalrates.core.errors import ModelError
+from vitalrates.design.formulas import Regression
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,7 +18,7 @@ from vitalrates.catalogue import (
     numbers,
     words,
 )
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
 from vitalrates.families.stages.counts import StageCounts, design
 from vitalrates.families.stages.deaths import StageHazards, read_deaths
 from vitalrates.families.stages.durations import DURATIONS

@@ -42,7 +42,7 @@ def build_contour(times: Array, process: Process, nodes: int, inversion: str = "
     return Contour((path.real, path.imag), (weights.real, weights.imag), angle, capacity, ray)
 
 
-def contour_strain(contour: Contour, process: Process, rates: Rates) -> Array:
+def contour_error(contour: Contour, process: Process, rates: Rates) -> Array:
     """A bound on the inversion's error, scaled so that 1 is about 1e-10 (1e-8 along a ray)."""
     duration, is_linear = DURATIONS[process.duration], np.array(process.is_linear)
     sharpness = duration.sharpness(rates.spread) * (1 + is_linear)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.data import Data, host, record, rows, static
-from vitalrates.errors import DataError, check_choice
-from vitalrates.formulas import Regression
+from vitalrates.core.data import Data, host, record, rows, static
+from vitalrates.core.errors import DataError, check_choice
+from vitalrates.design.formulas import Regression
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.design.formulas import build_regression, variables
 from vitalrates.families.stages.counts import StageCounts
-from vitalrates.formulas import build_regression, variables
 
 if TYPE_CHECKING:
     import pandas as pd

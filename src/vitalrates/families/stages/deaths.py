@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.data import Data, host, record, rows, static
-from vitalrates.errors import DataError, ModelError
-from vitalrates.formulas import Regression, build_regression, split_formulas, variables
-from vitalrates.layout import Names
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import element_names
-from vitalrates.summary import Summary, bootstrap_summary
+from vitalrates.core.data import Data, host, record, rows, static
+from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.model import Estimator, Model
+from vitalrates.core.parameters import element_names
+from vitalrates.core.summary import Summary, bootstrap_summary
+from vitalrates.design.formulas import Regression, build_regression, split_formulas, variables
+from vitalrates.design.layout import Names
 from vitalrates_kernels.optimisers import newton, with_hessian
 from vitalrates_kernels.risk_sets import (
     RiskSets,
@@ -30,7 +30,7 @@ from vitalrates_kernels.risk_sets import (
 
 if TYPE_CHECKING:
     from vitalrates.io.table import ReadOptions, Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 ROLES = ("time", "stage", "dead", "entry")
 RESAMPLES = 400

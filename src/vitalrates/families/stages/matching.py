@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfcx
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.parameters import Quantity
+from vitalrates.core.summary import Summary, bootstrap_summary
+from vitalrates.design.layout import Layout, flatten_quantities
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import Process, Rates, duration_rule, survivors
 from vitalrates.families.stages.start import cell_shares, guess
-from vitalrates.layout import Layout, flatten_quantities
-from vitalrates.parameters import Quantity
-from vitalrates.summary import Summary, bootstrap_summary
 from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:

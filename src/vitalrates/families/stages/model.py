@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.model import Counts, Estimator, quadratic
+from vitalrates.core.moves import Block, Curve, Ridge
+from vitalrates.core.parameters import Params, Quantity
 from vitalrates.families.stages import covariates, ridges, tails
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
-from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_strain
+from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_error
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import laplace_matching
 from vitalrates.families.stages.start import Guess, guess
 from vitalrates.families.stages.structure import StageStructure
-from vitalrates.model import Counts, Estimator, quadratic
-from vitalrates.moves import Block, Curve, Ridge
-from vitalrates.parameters import Params, Quantity
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _FLOOR = 1e-15  # below this, an inverted probability is rounding noise
 _TAIL = 1e-6
@@ -109,7 +109,7 @@ class StageDuration(StageStructure):
         if process.has_deaths and not self.is_poisson(data) and self.misses_dead(data):
             columns = columns / columns.sum(axis=1, keepdims=True)
         return columns * jnp.where(
-            contour_strain(contour, process, rates) <= 1, 1.0, jnp.nan
+            contour_error(contour, process, rates) <= 1, 1.0, jnp.nan
         ), is_noise
 
     def _sample_size(self, params: Params, data: StageCounts) -> Array:
@@ -147,7 +147,7 @@ class StageDuration(StageStructure):
         count = data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
         contour, rates = self._contour(params, data), self.rates(params, data)
         found = expand(contour, process, rates, count, data.pooling, is_observed=is_observed)
-        is_sound = contour_strain(contour, process, rates) <= 1
+        is_sound = contour_error(contour, process, rates) <= 1
         return found._replace(value=found.value * jnp.where(is_sound, 1.0, jnp.nan))
 
     def total(self, params: Params, data: StageCounts) -> Array | None:
@@ -332,19 +332,19 @@ class StageDuration(StageStructure):
     def coarsest(self, data: StageCounts) -> Self:
         return self.replace(_nodes=LADDER[any(self.process(data).by_quadrature)], _has_tails=False)
 
-    def finer(self, data: StageCounts, *, is_strained: bool) -> Self | None:
+    def finer(self, data: StageCounts, *, is_underresolved: bool) -> Self | None:
         if self.is_resolution_forced:
             return None
-        if not (is_strained or self._has_tails or any(self.process(data).by_quadrature)):
+        if not (is_underresolved or self._has_tails or any(self.process(data).by_quadrature)):
             return self.replace(_nodes=max(self._nodes, LADDER[1]), _has_tails=True)
         return next((self.replace(_nodes=n) for n in LADDER if n > self._nodes), None)
 
-    def strain(self, params: Params, data: StageCounts) -> Array:
-        return contour_strain(
+    def resolution_error(self, params: Params, data: StageCounts) -> Array:
+        return contour_error(
             self._contour(params, data), self.process(data), self.rates(params, data)
         )
 
-    def inaccuracy(self, params: Params, data: StageCounts) -> Array:
+    def likelihood_error(self, params: Params, data: StageCounts) -> Array:
         nodes = LADDER[-1] if self.is_resolution_forced else self._nodes * 3 // 2
         check = self.replace(inversion="auto", _nodes=nodes)
         columns, is_noise = self._columns(params, data)

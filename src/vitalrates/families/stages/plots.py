@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.families.stages.model import StageDuration
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 _MOST_PANELS = 6
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
-from vitalrates.families.stages.contour import LADDER, build_contour, contour_strain
+from vitalrates.families.stages.contour import LADDER, build_contour, contour_error
 from vitalrates.families.stages.durations import DURATIONS, Process, Rates
 from vitalrates_kernels.precision import require_x64
 
@@ -17,7 +17,7 @@ from vitalrates_kernels.precision import require_x64
 @partial(jax.jit, static_argnums=(0, 1))
 def _is_trusted(process: Process, ladder: tuple[int, ...], times: Array, rates: Rates) -> Array:
     # Building a contour here costs nothing: all of it but the strain is dead code.
-    strains = [contour_strain(build_contour(times, process, n), process, rates) for n in ladder]
+    strains = [contour_error(build_contour(times, process, n), process, rates) for n in ladder]
     mean = DURATIONS[process.duration].mean(rates.spread, rates.location)
     return (jnp.stack(strains) <= 1) & jnp.all((rates.spread > 0) & (mean > 0))
 

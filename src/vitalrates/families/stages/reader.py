@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, choices_hint
+from vitalrates.core.errors import DataError, choices_hint
 from vitalrates.families.stages.counts import MOST_SAMPLES, StageCounts, check_stages
 from vitalrates.io.header import normal
 from vitalrates.io.table import ReadOptions, Table, read_table

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
+from vitalrates.core.moves import Block, Curve, Ridge
+from vitalrates.core.parameters import Params
+from vitalrates.design.layout import Layout
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS
 from vitalrates.families.stages.matching import matched_rate, occupation
-from vitalrates.layout import Layout
-from vitalrates.moves import Block, Curve, Ridge
-from vitalrates.parameters import Params
 
 if TYPE_CHECKING:
     from vitalrates.families.stages.model import StageDuration

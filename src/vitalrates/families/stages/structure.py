@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.errors import DataError, ModelError, check_choice
+from vitalrates.core.errors import DataError, ModelError, check_choice
+from vitalrates.core.model import Model, as_tuple
+from vitalrates.core.parameters import Parameter, Params, late_prior
+from vitalrates.design.formulas import split_formulas
 from vitalrates.families.stages import covariates
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, Process, Rates
-from vitalrates.formulas import split_formulas
-from vitalrates.model import Model, as_tuple
-from vitalrates.parameters import Parameter, Params, late_prior
 
 MORTALITIES = ("none", "constant", "linear")
 SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from vitalrates.data import Data, record, rows, static
-from vitalrates.errors import ModelError
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity, late_prior
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
-from vitalrates_kernels.quantiles import poisson_limits, student_reach
+from vitalrates.core.data import Data, record, rows, static
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Estimator, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates_kernels.quantiles import poisson_limits, student_t_critical_value
 from vitalrates_kernels.special import log_rising_ratio
 from vitalrates_kernels.uniforms import uniforms
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 @record
@@ -178,7 +178,7 @@ def schumacher(model: "ClosedPopulation", key: Array, data: Samples, level: Arra
     slope = data.weight @ (data.recaptured * data.marked) / squares
     residuals = data.recaptured / jnp.maximum(data.caught, 1) - slope * data.marked
     se = jnp.sqrt(size @ residuals**2 / df / squares)
-    reach = student_reach(level, df) * se
+    reach = student_t_critical_value(level, df) * se
     lower = jnp.where(
         slope > 0, 1 / (slope + reach), size @ data.marked / poisson_limits(jnp.zeros(()), level)[1]
     )

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.errors import ModelError, check_choice
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Counts, Estimator, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
-from vitalrates.model import Counts, Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates_kernels.tabled_counts import tabled_poisson
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
 

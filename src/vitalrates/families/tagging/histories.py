@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.tagging.jolly_seber import Captures
 from vitalrates.families.tagging.returns import Returns
 from vitalrates.io.captures import (

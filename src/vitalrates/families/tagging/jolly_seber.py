@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from vitalrates.data import MOST_OCCASIONS, Data, record
-from vitalrates.errors import ModelError
-from vitalrates.model import Estimator, Model
-from vitalrates.parameters import Parameter, Params, Quantity
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
+from vitalrates.core.data import MOST_OCCASIONS, Data, record
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Estimator, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates_kernels.counts import binomial, poisson
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 @record

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import stats
 
-from vitalrates.plotting import draw_estimates, panels
+from vitalrates.results.figures import draw_estimates, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 def _shares(axes: Any, x: Any, fit: "Fit") -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.tagging.closed import Samples, samples
 from vitalrates.families.tagging.survey import Survey
 from vitalrates.io.table import ReadOptions, Table, read_table

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from vitalrates.data import MOST_OCCASIONS, Data, host, record, rows, static
-from vitalrates.errors import ModelError
-from vitalrates.formulas import Regression, build_regression, split_formulas, variables
-from vitalrates.model import Counts, Model
-from vitalrates.parameters import Parameter, Params, Quantity
+from vitalrates.core.data import MOST_OCCASIONS, Data, host, record, rows, static
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Counts, Model
+from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.design.formulas import Regression, build_regression, split_formulas, variables
 from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 RATES = ("survival", "recovery")
 BUILT_IN = ("time", "Time", "age", "new", "cohort")

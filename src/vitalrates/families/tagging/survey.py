@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from vitalrates.data import Data, record, rows, static
-from vitalrates.errors import ModelError
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Estimated, Summary, summarise
+from vitalrates.core.data import Data, record, rows, static
+from vitalrates.core.errors import ModelError
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates_kernels.quantiles import poisson_limits
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, check_choice
+from vitalrates.core.errors import DataError, check_choice
 from vitalrates.families.telemetry import atlas, exports
 from vitalrates.families.telemetry.clock import DAY, Clock, zone_of
 from vitalrates.families.telemetry.exports import EXPORTS, Export
 from vitalrates.families.telemetry.reader import check_tags, release_lines
 from vitalrates.io.table import Table, load_table
-from vitalrates.tables import printable
+from vitalrates.results.tables import printable
 
 _ROLES = ("tag", "time", "station", "release_tag", "release_time")
 _TAGS = ("tag", *(name for export in EXPORTS for name in export.tags))

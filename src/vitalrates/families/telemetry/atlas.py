@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.telemetry.clock import DAY, Clock
 from vitalrates.io.sources import load_grids
 from vitalrates.io.table import Table

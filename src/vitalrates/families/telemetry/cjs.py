@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.data import MOST_ANIMALS
-from vitalrates.errors import DataError, ModelError
+from vitalrates.core.data import MOST_ANIMALS
+from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories, history_probability, steps
-from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 def _distinct(data: Histories, *more: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.io import cells
 from vitalrates.io.table import Table
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vitalrates.errors import ModelError
-from vitalrates.parameters import Params
+from vitalrates.core.errors import ModelError
+from vitalrates.core.parameters import Params
 
 PARTIAL = "log_time_partial"
 

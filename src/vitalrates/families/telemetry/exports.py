@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError, choices_hint
+from vitalrates.core.errors import DataError, choices_hint
 from vitalrates.families.telemetry.atlas import head
 from vitalrates.io.header import header_index, normal
 from vitalrates.io.sources import text_grid

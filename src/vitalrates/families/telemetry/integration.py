@@ -135,7 +135,7 @@ def _described(route: Route, data: Histories) -> tuple[_Fish, Array]:
     return fish, jnp.sum(scales - log_span - seen * _LOG_ROOT_TAU, axis=0)
 
 
-def _integrand(fish: _Fish, rule: quadrature.Rule) -> tuple[Array, Array]:
+def _integrand(fish: _Fish, rule: quadrature.Quadrature) -> tuple[Array, Array]:
     """At each node, (node, bundle): the log of the density ratio, and the weighted chance."""
     fish = jax.tree.map(lambda a: a if a.shape[-1] == 1 else a[..., rule.fish], fish)
     mean = fish.mean

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.plotting import logarithmic, panels
+from vitalrates.results.figures import logarithmic, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 
 def _draw_series(axes: Any, fit: "Fit", name: str) -> None:

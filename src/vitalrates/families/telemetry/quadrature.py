@@ -21,7 +21,7 @@ _MOST_ORDER = 41
 _POPULATION = 1021  # a prime, as a lattice needs
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     fish: Any  # (bundle,)
     nodes: Any  # (line, node, bundle) standard normal; 0 at a line that needs none
     weights: Any  # (node, bundle); 0 in the spare part of the list
@@ -96,7 +96,7 @@ def bundles_of(orders: Array, data: Histories) -> Array:
     return -(-orders.prod(axis=-1) // BUNDLE) * (data.weight > 0)
 
 
-def nodes_at(orders: Array, counts: Array, bundles: Array) -> Rule:
+def nodes_at(orders: Array, counts: Array, bundles: Array) -> Quadrature:
     """These `bundles` of the list in which each fish has `counts` of them."""
     ends = jnp.cumsum(counts)
     fish = jnp.minimum(jnp.searchsorted(ends, bundles, side="right"), len(ends) - 1)
@@ -105,10 +105,10 @@ def nodes_at(orders: Array, counts: Array, bundles: Array) -> Rule:
     strides = jnp.cumprod(own, axis=0)
     nodes, weights = jnp.asarray(_hermite())[:, own, index // (strides // own) % own]
     is_used = (index < strides[-1]) & (bundles < ends[-1])
-    return Rule(fish, nodes, weights.prod(axis=0) * is_used, orders)
+    return Quadrature(fish, nodes, weights.prod(axis=0) * is_used, orders)
 
 
-def best_rule(data: Histories, nodes: int) -> Rule:
+def best_rule(data: Histories, nodes: int) -> Quadrature:
     """The finest rules that take at most `nodes` for all the fish together."""
     is_gap, is_tail = unknown_lines(data)
     is_unknown, table = is_gap | is_tail, jnp.asarray(_orders(len(data.lines)))

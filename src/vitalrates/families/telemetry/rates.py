@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from vitalrates.data import record, static
-from vitalrates.errors import ModelError
+from vitalrates.core.data import record, static
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.design.formulas import Regression, build_regression, split_formulas, variables
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.formulas import Regression, build_regression, split_formulas, variables
-from vitalrates.model import Model
-from vitalrates.parameters import Parameter, Params, Quantity
 
 if TYPE_CHECKING:
     import pandas as pd

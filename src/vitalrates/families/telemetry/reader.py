@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.telemetry import atlas
 from vitalrates.families.telemetry.clock import Clock
 from vitalrates.families.telemetry.records import Histories

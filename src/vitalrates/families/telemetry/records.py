@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.data import MOST_ANIMALS, MOST_OCCASIONS, Data, host, record, rows, static
-from vitalrates.errors import DataError
+from vitalrates.core.data import MOST_ANIMALS, MOST_OCCASIONS, Data, host, record, rows, static
+from vitalrates.core.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd

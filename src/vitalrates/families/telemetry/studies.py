@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from vitalrates.catalogue import BuiltInStudy, Scenario
+from vitalrates.core.parameters import Parameter, Params
 from vitalrates.families.telemetry.correlation import correlation_factor
 from vitalrates.families.telemetry.records import Histories, design
 from vitalrates.families.telemetry.travel_time import TravelTime
-from vitalrates.parameters import Parameter, Params
 
 _CONSTANT = ("daily_survival ~ 1", "detection ~ 1")
 _NODES = 2**14

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from vitalrates.errors import DataError
+from vitalrates.core.errors import DataError
 from vitalrates.families.telemetry.records import Histories
 from vitalrates.io.table import load_table
 

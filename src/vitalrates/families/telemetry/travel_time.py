@@ -15,21 +15,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from vitalrates.compilation import compiled
-from vitalrates.errors import DataError, ModelError, check_choice
+from vitalrates.core.compilation import compiled
+from vitalrates.core.errors import DataError, ModelError, check_choice
+from vitalrates.core.model import quadratic
+from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry import correlation, integration, quadrature
 from vitalrates.families.telemetry.correlation import PARTIAL
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.model import quadratic
-from vitalrates.parameters import Parameter, Params, Quantity
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Fit
+    from vitalrates.results.fit import Fit
 
 TRAVEL = ("correlated", "independent")
 _MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
@@ -266,19 +266,19 @@ class TravelTime(RateModel):
         return {"muthukumarana": priors | correlation.wishart_priors(self.travel == "correlated")}
 
     @property
-    def accuracy(self) -> float:
+    def likelihood_tolerance(self) -> float:
         return 0.1
 
     @property
     def batch_width(self) -> int:
         return 1
 
-    def finer(self, data: Histories, *, is_strained: bool) -> Self | None:
-        if is_strained or data.legs is not None or (self.nodes or 0) >= _MOST_NODES:
+    def finer(self, data: Histories, *, is_underresolved: bool) -> Self | None:
+        if is_underresolved or data.legs is not None or (self.nodes or 0) >= _MOST_NODES:
             return None
         return self.replace(nodes=min(4 * (self.nodes or _LEAST_NODES), _MOST_NODES))
 
-    def inaccuracy(self, params: Params, data: Histories) -> Array:
+    def likelihood_error(self, params: Params, data: Histories) -> Array:
         if data.legs is not None:
             return jnp.zeros(())
         data = self.prepare(data) if data.rule is None else data

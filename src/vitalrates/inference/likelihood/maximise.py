@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.inference import curvature
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import Params
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
-from vitalrates.inference.identifiability import curvature_floor, examine
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.parameters import Params
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Flatness, Summary, delta_method, flagged, flags
+from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.likelihood.identifiability import curvature_floor, examine
 from vitalrates_kernels import optimisers
 
 OPTIMISERS = ("auto", "newton", "lbfgs", "adam")
@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     flatness: Flatness
     decrement: Any
     inaccuracy: Any
-    is_strained: Any  # it stopped where this resolution gives out
+    is_underresolved: Any  # it stopped where this resolution gives out
     sample_size: Any
     misfit: Any  # deviance, Pearson's statistic and free cells
     model: Any = None  # at the resolution that was used; set on the host
@@ -118,8 +118,8 @@ def _solve(
         covariance,
         Flatness(*[jnp.zeros_like(hessian)] * 3),
         found.decrement,
-        model.inaccuracy(params, layout.data),
-        ~is_plain & ~(model.strain(params, layout.data) < 0.7),
+        model.likelihood_error(params, layout.data),
+        ~is_plain & ~(model.resolution_error(params, layout.data) < 0.7),
         size,
         misfit(model, params, layout.data),
     )
@@ -188,15 +188,15 @@ def maximise(
     A study stops its search within 0.003 standard errors of the maximum, and then takes one Newton
     step more; a lone fit goes on to the limit of the arithmetic.
     """
-    finer = {flag: model.finer(batch[0], is_strained=flag) for flag in (True, False)}
+    finer = {flag: model.finer(batch[0], is_underresolved=flag) for flag in (True, False)}
     size, widest = coordinates(model, batch[0]), group_width(model, batch[0])
 
     def will_refine(solution: Solution) -> np.ndarray:
         is_inaccurate = np.isfinite(solution.summary.log_likelihood) & ~(
-            solution.inaccuracy < model.accuracy
+            solution.inaccuracy < model.likelihood_tolerance
         )
         return np.where(
-            solution.is_strained,
+            solution.is_underresolved,
             finer[True] is not None,
             is_inaccurate & (finer[False] is not None),
         )
@@ -237,11 +237,11 @@ def maximise(
         put(solution, stuck[gain > -1e-6], take(again, gain > -1e-6))
 
     if not model.is_resolution_forced:
-        solution.summary.status[~(solution.inaccuracy < model.accuracy)] = Status.FAILED
+        solution.summary.status[~(solution.inaccuracy < model.likelihood_tolerance)] = Status.FAILED
     solution = solution._replace(model=np.full(batch.size, model, object))
-    is_strained, is_unresolved = solution.is_strained.copy(), will_refine(solution)
+    is_underresolved, is_unresolved = solution.is_underresolved.copy(), will_refine(solution)
     for flag, better in finer.items():
-        chosen = np.flatnonzero(is_unresolved & (is_strained == flag))
+        chosen = np.flatnonzero(is_unresolved & (is_underresolved == flag))
         if len(chosen) and better is not None:
             options: Any = {"level": level, "optimiser": optimiser, "is_study": is_study}
             if model.is_costly:

@@ -9,13 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from vitalrates.errors import ModelError, choices_hint
-from vitalrates.layout import Layout, flatten_quantities
-from vitalrates.model import Model
-from vitalrates.plotting import Destination, render
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Flatness, Summary, delta_method, flagged, flags
-from vitalrates.tables import format_table, format_value, json_ready, notebook_html, printable
+from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.model import Model
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
+from vitalrates.design.layout import Layout, flatten_quantities
+from vitalrates.results.figures import Destination, render
+from vitalrates.results.tables import (
+    format_table,
+    format_value,
+    json_ready,
+    notebook_html,
+    printable,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,7 +142,7 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a new file, with the data, that `vitalrates.load` opens in any later release."""
-        from vitalrates.saving import save
+        from vitalrates.results.saving import save
 
         save(self, path)
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.errors import ModelError
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Model
+from vitalrates.core.status import Status
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, group_width, keys_for, run
 from vitalrates.inference.fitting import check_whole
-from vitalrates.inference.maximum_likelihood import maximise
+from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.inference.simulation import simulate_batch
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.plotting import Destination, render
-from vitalrates.results import Fit
-from vitalrates.status import Status
+from vitalrates.results.figures import Destination, render
+from vitalrates.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

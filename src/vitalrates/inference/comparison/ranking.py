@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vitalrates.data import fingerprint
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference.assessment import small_sample_penalty
-from vitalrates.inference.criteria import influence_warnings, posterior_criteria, sum_error
-from vitalrates.layout import Names
-from vitalrates.results import Fit
-from vitalrates.summary import wald_limits
+from vitalrates.core.data import fingerprint
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.summary import wald_limits
+from vitalrates.design.layout import Names
+from vitalrates.inference.likelihood.assessment import small_sample_penalty
+from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria, sum_error
+from vitalrates.results.fit import Fit
 
 Row = dict[str, Any]
 

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.errors import VitalratesError, check_choice
+from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.summary import Summary
+from vitalrates.design.layout import Layout, flatten_quantities
 from vitalrates.inference.batching import Batch, group_width, run
-from vitalrates.inference.mcmc import reported_draws, summarise_draws
-from vitalrates.layout import Layout, flatten_quantities
-from vitalrates.model import Model
-from vitalrates.plotting import Destination, draw_chains, render
-from vitalrates.results import Fit
-from vitalrates.summary import Summary
-from vitalrates.tables import printable
+from vitalrates.inference.mcmc.runs import reported_draws, summarise_draws
+from vitalrates.results.figures import Destination, draw_chains, render
+from vitalrates.results.fit import Fit
+from vitalrates.results.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.layout import Layout, Slot
-from vitalrates.parameters import Params
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.parameters import Params
+from vitalrates.design.layout import Layout, Slot
 
 DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),

@@ -15,12 +15,19 @@ from typing import Any
 
 import numpy as np
 
-from vitalrates import __version__
-from vitalrates.errors import DataError, VitalratesError
-from vitalrates.model import Model
-from vitalrates.results import Fit
+from vitalrates.core.errors import DataError, VitalratesError
+from vitalrates.core.model import Model
+from vitalrates.core.version import __version__
+from vitalrates.results.fit import Fit
 
 FORMAT = 1
+_MOVED = {
+    "vitalrates.results": "vitalrates.results.fit",
+    "vitalrates.saving": "vitalrates.results.saving",
+    "vitalrates.summary": "vitalrates.core.summary",
+    "vitalrates.formulas": "vitalrates.design.formulas",
+    "vitalrates.inference.posterior": "vitalrates.results.posterior",
+}
 _MOST_BYTES = 8 * 2**30
 
 
@@ -81,7 +88,7 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
             name.startswith("vitalrates.") and "__" not in name
         ):
             module, _, attribute = name.partition(":")
-            cls = getattr(import_module(module), attribute)
+            cls = getattr(import_module(_MOVED.get(module, module)), attribute)
             if not isinstance(cls, type) or _field_names(cls) is None:
                 raise ValueError(f"{name} is not a record")
             return cls(**{key: inner(item) for key, item in fields.items()})

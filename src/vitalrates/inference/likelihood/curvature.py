@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vitalrates.layout import Layout
+from vitalrates.design.layout import Layout
 from vitalrates_kernels.optimisers import Evaluate, with_hessian
 
 _MOST_DIRECTIONS = 16  # More are differentiated one at a time, to spare memory.

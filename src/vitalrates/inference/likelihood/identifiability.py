@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.layout import Layout
-from vitalrates.summary import Flatness
+from vitalrates.core.summary import Flatness
+from vitalrates.design.layout import Layout
 from vitalrates_kernels.optimisers import free_part
 
 _LEVEL, _FALLEN = 1e-4, 3e-3  # falls in log likelihood

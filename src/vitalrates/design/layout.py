@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.model import Model
-from vitalrates.parameters import LINKS, Parameter, Params, Quantity, element_names
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity, element_names
 
 
 @jax.tree_util.register_static

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vitalrates.errors import VitalratesError
+from vitalrates.core.errors import VitalratesError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results import Estimate
+    from vitalrates.results.fit import Estimate
 
 Destination = str | PathLike[str] | None
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.data import host, record, static
-from vitalrates.errors import ModelError, check_choice, choices_hint
-from vitalrates.parameters import Parameter
+from vitalrates.core.data import host, record, static
+from vitalrates.core.errors import ModelError, check_choice, choices_hint
+from vitalrates.core.parameters import Parameter
 
 if TYPE_CHECKING:
     import pandas as pd

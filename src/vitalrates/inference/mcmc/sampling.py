@@ -7,18 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference import assessment, mcmc
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.moves import Block
+from vitalrates.core.status import NOT_THE_POSTERIOR, Status
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, keys_for, run, take
-from vitalrates.inference.criteria import influence_warnings, posterior_criteria
 from vitalrates.inference.fitting import KERNELS, check_level, check_model, check_whole, for_each
-from vitalrates.inference.posterior import Posterior
-from vitalrates.inference.priors import describe_priors, given_priors
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.moves import Block
-from vitalrates.results import estimates_of
-from vitalrates.status import NOT_THE_POSTERIOR, Status
+from vitalrates.inference.likelihood import assessment
+from vitalrates.inference.mcmc import runs
+from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria
+from vitalrates.inference.mcmc.priors import describe_priors, given_priors
+from vitalrates.results.fit import estimates_of
+from vitalrates.results.posterior import Posterior
 
 
 def _at(model: Model, data: Any, x: Any) -> tuple[Any, Any]:
@@ -34,11 +35,11 @@ def check_priors(model: Model, data: Any, priors: dict[str, Any]) -> dict[str, s
     return describe_priors(layout, priors, layout.constrain(jax.numpy.zeros(layout.size)))
 
 
-def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
+def _warnings(sample: runs.Sample, is_length_given: bool) -> Iterator[str]:
     summary, plan = sample.summary, sample.plan
     if plan.kernel == "transform-mh-published":
         yield NOT_THE_POSTERIOR
-    is_inaccurate = not sample.inaccuracy < plan.model.accuracy and np.isfinite(
+    is_inaccurate = not sample.inaccuracy < plan.model.likelihood_tolerance and np.isfinite(
         summary.log_likelihood
     )
     if is_inaccurate:
@@ -57,13 +58,13 @@ def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
         )
     if summary.status == Status.NOT_CONVERGED:
         assert sample.detail is not None
-        is_poor = (sample.rhat > mcmc.MOST_RHAT) | (
-            np.minimum(summary.ess, sample.detail.ess_tail) < mcmc.LEAST_ESS
+        is_poor = (sample.rhat > runs.MOST_RHAT) | (
+            np.minimum(summary.ess, sample.detail.ess_tail) < runs.LEAST_ESS
         )
         names = ", ".join(np.array(summary.names.names)[is_poor][:12])
         cause = (
-            f"R-hat is above {mcmc.MOST_RHAT}, or the effective sample size below "
-            f"{mcmc.LEAST_ESS}, for {names}"
+            f"R-hat is above {runs.MOST_RHAT}, or the effective sample size below "
+            f"{runs.LEAST_ESS}, for {names}"
         )
         remedy = (
             "Leave the length to the sampler"
@@ -77,7 +78,7 @@ def _warnings(sample: mcmc.Sample, is_length_given: bool) -> Iterator[str]:
 
 
 def _posterior(
-    data: Any, sample: mcmc.Sample, settings: mcmc.Settings, priors: dict[str, str]
+    data: Any, sample: runs.Sample, settings: runs.Settings, priors: dict[str, str]
 ) -> Posterior:
     plan, positions, summary = sample.plan, sample.run.positions, sample.summary
     centre = positions.mean(axis=(0, 1))
@@ -177,7 +178,7 @@ def sample(
     check_model(model)
     with jax.enable_x64(True):
         given = given_priors(model, priors)
-    settings = mcmc.Settings(
+    settings = runs.Settings(
         kernel=kernel,
         priors=given,
         chains=chains,
@@ -196,7 +197,7 @@ def sample(
         if isinstance(kernel, str):
             check_choice("kernel", kernel, [*KERNELS, *model.samplers()])
         described = [check_priors(model, data, given) for data in datasets]
-        samples = mcmc.sample_batch(model, batch, keys_for(seed, 1, indices), settings)
+        samples = runs.sample_batch(model, batch, keys_for(seed, 1, indices), settings)
         return [
             _posterior(data, take(samples, i), settings, described[i])
             for i, data in enumerate(datasets)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from vitalrates.errors import check_choice
+from vitalrates.core.errors import check_choice
 
 Params = dict[str, Any]  # arrays by name
 

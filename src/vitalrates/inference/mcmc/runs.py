@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.model import Model
+from vitalrates.core.moves import Block
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary
+from vitalrates.design.layout import Layout, Names
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
-from vitalrates.inference.chains import Effort, Plan, Run, run_chains
-from vitalrates.inference.target import Mode, find_mode
-from vitalrates.layout import Layout, Names
-from vitalrates.model import Model
-from vitalrates.moves import Block
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Summary
+from vitalrates.inference.mcmc.chains import ChainPlan, Effort, Run, run_chains
+from vitalrates.inference.mcmc.target import Mode, find_mode
 from vitalrates_kernels import diagnostics
 from vitalrates_kernels.elementary import once
 
-MOST_RHAT, LEAST_ESS, WANTED_ESS, HEAVIEST = 1.01, 400, 1000, 0.01
+MOST_RHAT, LEAST_ESS, WANTED_ESS, MAX_IMPORTANCE_WEIGHT = 1.01, 400, 1000, 0.01
 MOST_THIN = 1024  # a study stops at a sixteenth of this
 _GROUP = 128  # data sets whose draws are in memory at once
 _COSTLY_DRAWS = 40
@@ -54,7 +54,7 @@ class Sample(NamedTuple):
     summary: Summary
     rhat: Any
     detail: Detail | None
-    strained: Any  # the share of draws near the limit of this resolution
+    underresolved: Any  # the share of draws near the limit of this resolution
     run: Any = None  # studies drop the draws
     thin: Any = None
     inaccuracy: Any = None  # of the log likelihood at the mode
@@ -110,7 +110,7 @@ def reported_draws(model: Model, data: Any, positions: Array) -> tuple[Names, Ar
 
     def one(x: Array) -> tuple[Names, Array, Array]:
         params = layout.constrain(x)
-        return *layout.report(params), model.strain(params, layout.data)
+        return *layout.report(params), model.resolution_error(params, layout.data)
 
     if model.is_costly:  # what it derives from each draw fills the cache
         return lax.map(lambda chain: lax.map(one, chain, batch_size=_COSTLY_DRAWS), positions)
@@ -136,19 +136,23 @@ def _shortfall(sample: Sample, wanted_ess: float) -> np.ndarray:
     worst = np.nan_to_num(np.max(ratios, axis=0), nan=np.inf)
     is_fixed = sample.summary.flag == Flag.FIXED
     worst = np.where(is_fixed.all(axis=1), np.inf, np.where(is_fixed, 0.0, worst).max(axis=1))
-    return np.maximum(worst, np.nan_to_num(sample.run.heaviest / HEAVIEST, nan=np.inf))
+    return np.maximum(
+        worst, np.nan_to_num(sample.run.max_weight / MAX_IMPORTANCE_WEIGHT, nan=np.inf)
+    )
 
 
-def _plan(model: Model, kernel: Any, settings: Settings) -> Plan:
+def _plan(model: Model, kernel: Any, settings: Settings) -> ChainPlan:
     draws, warmup = (1000, 500)
     if kernel == "independence":
         draws, warmup = 1024, 128
     warmup = warmup if settings.warmup is None else settings.warmup
-    return Plan(model, kernel, settings.chains, settings.draws or draws, warmup, settings.blocks)
+    return ChainPlan(
+        model, kernel, settings.chains, settings.draws or draws, warmup, settings.blocks
+    )
 
 
 def _run_kernel(
-    plan: Plan, batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings, most_thin: int
+    plan: ChainPlan, batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings, most_thin: int
 ) -> Sample:
     """Repeat with more thinning while the diagnostics fail, unless the user set the length."""
     is_metropolis = isinstance(plan.kernel, str) and plan.kernel not in ("nuts", "independence")
@@ -156,21 +160,23 @@ def _run_kernel(
     width = (
         max(min(group_width(plan.model, batch[0]), 32) // plan.chains, 1) if is_metropolis else 1
     )
-    can_refine = plan.model.finer(batch[0], is_strained=True) is not None
+    can_refine = plan.model.finer(batch[0], is_underresolved=True) is not None
     ones = np.ones(batch.size, int)
     # Beside compiling it, a lone independence sampler costs little: buy precise tails.
-    is_lavish = plan.kernel == "independence" and not (settings.is_study or settings.draws)
-    first_thin = settings.thin or (4 if is_lavish else 1)
+    wants_precise_tails = plan.kernel == "independence" and not (
+        settings.is_study or settings.draws
+    )
+    first_thin = settings.thin or (4 if wants_precise_tails else 1)
     if plan.kernel == "nuts" and not (settings.draws or settings.thin or settings.is_study):
         first_thin = max(first_thin, plan.model.nuts_thin)
-    effort = Effort(ones * first_thin, ones * (4 if is_lavish else 1), 0 * ones)
+    effort = Effort(ones * first_thin, ones * (4 if wants_precise_tails else 1), 0 * ones)
     result, todo = None, np.arange(batch.size)
     while len(todo):
         part, tried = batch.take(todo), take(effort, todo)
         each = (
             keys[todo]
             + np.array([0, 1], np.uint32)
-            * (4 * tried.thin + tried.caution).astype(np.uint32)[:, None],
+            * (4 * tried.thin + tried.retry_level).astype(np.uint32)[:, None],
             take(mode, todo),
             tried,
         )
@@ -205,23 +211,27 @@ def _run_kernel(
 
         shortfall = _shortfall(sample, WANTED_ESS)
         is_short = (shortfall > 1) & (tried.thin < most_thin)
-        is_rash = (chains.divergences > 0) & (tried.caution < 2) & (plan.kernel == "nuts")
+        has_divergences = (
+            (chains.divergences > 0) & (tried.retry_level < 2) & (plan.kernel == "nuts")
+        )
         growth = np.ceil(np.clip(1.5 * shortfall, 2, 32)).astype(int)
-        growth[is_rash | ~is_short] = 1
+        growth[has_divergences | ~is_short] = 1
         effort.thin[todo] = np.minimum(tried.thin * growth, most_thin)
         effort.stretch[todo] = (
             np.maximum(effort.thin[todo] // 2, 1) if is_metropolis else effort.thin[todo]
         )
-        effort.caution[todo] += is_rash | (plan.kernel == "independence")
-        todo = todo[(is_short | is_rash) & is_finite & ~(can_refine & _is_strained(sample))]
+        effort.retry_level[todo] += has_divergences | (plan.kernel == "independence")
+        todo = todo[
+            (is_short | has_divergences) & is_finite & ~(can_refine & _is_underresolved(sample))
+        ]
         if len(todo) and not settings.is_study:
             _log.info("Running the chains again, thinned by %d.", effort.thin[todo].max())
     assert result is not None
     return result
 
 
-def _is_strained(sample: Sample) -> np.ndarray:
-    return sample.strained > 0.001
+def _is_underresolved(sample: Sample) -> np.ndarray:
+    return sample.underresolved > 0.001
 
 
 def _sample_at(
@@ -240,7 +250,9 @@ def _sample_at(
     first = _plan(model, "independence", settings)
     sample = _run_kernel(first, batch, keys, mode, settings, 8 if settings.is_study else 16)
     wanted = LEAST_ESS if settings.draws or settings.thin else WANTED_ESS
-    will_refine = _is_strained(sample) & (model.finer(batch[0], is_strained=True) is not None)
+    will_refine = _is_underresolved(sample) & (
+        model.finer(batch[0], is_underresolved=True) is not None
+    )
     hard = np.flatnonzero((_shortfall(sample, wanted) > 1) & mode.is_finite & ~will_refine)
     if len(hard):
         plan = replace(_plan(model, "nuts", settings), draws=first.draws)
@@ -271,9 +283,9 @@ def sample_batch(model: Model, batch: Batch, keys: np.ndarray, settings: Setting
         width=width,
         work="usual" if settings.is_study else "brief",
     )
-    finer = {flag: model.finer(batch[0], is_strained=flag) for flag in (True, False)}
-    is_inaccurate = mode.is_finite & ~(mode.inaccuracy < model.accuracy)
-    needs = {True: mode.is_strained & (finer[True] is not None)}
+    finer = {flag: model.finer(batch[0], is_underresolved=flag) for flag in (True, False)}
+    is_inaccurate = mode.is_finite & ~(mode.inaccuracy < model.likelihood_tolerance)
+    needs = {True: mode.is_underresolved & (finer[True] is not None)}
     needs[False] = is_inaccurate & ~needs[True] & (finer[False] is not None)
 
     parts, ready = [], np.flatnonzero(~needs[True] & ~needs[False])
@@ -282,7 +294,7 @@ def sample_batch(model: Model, batch: Batch, keys: np.ndarray, settings: Setting
         sample = _sample_at(model, batch.take(index), keys[index], take(mode, index), settings)
         if not model.is_resolution_forced:
             sample.summary.status[is_inaccurate[index]] = Status.FAILED
-        needs[True][index] = _is_strained(sample) & (finer[True] is not None)
+        needs[True][index] = _is_underresolved(sample) & (finer[True] is not None)
         parts.append((index, sample._replace(inaccuracy=mode.inaccuracy[index])))
     for flag, better in finer.items():
         index = np.flatnonzero(needs[flag])

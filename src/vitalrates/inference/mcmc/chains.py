@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.inference.target import Mode, Target
-from vitalrates.model import Model
-from vitalrates.moves import Block
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model
+from vitalrates.core.moves import Block
+from vitalrates.inference.mcmc.target import Mode, Target
 from vitalrates_kernels import independence, metropolis
 
 LogDensity = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChainPlan:
     """The static part of a run.
 
     `kernel` is a name, or makes a NumPyro kernel from `potential_fn`.
@@ -39,21 +39,21 @@ class Effort(NamedTuple):
 
     thin: Any
     stretch: Any  # a multiple of the plan's warm-up, for the Metropolis-Hastings kernels
-    caution: Any  # 0 at first; more asks for heavier tails or smaller leapfrog steps
+    retry_level: Any  # 0 at first; more asks for heavier tails or smaller leapfrog steps
 
 
 class Run(NamedTuple):
     positions: Any  # (chain, draw, coordinate) of the plain layout
     acceptance: Any
     divergences: Any = 0
-    heaviest: Any = 0.0  # the largest importance weight of an independence proposal
+    max_weight: Any = 0.0  # the largest importance weight of an independence proposal
 
 
 def _drive(
     step: Callable[..., tuple],
     state: Any,
     read: Callable[[Any], Array],
-    plan: Plan,
+    plan: ChainPlan,
     warmup: Any,
     thin: Any,
 ) -> tuple:
@@ -100,7 +100,9 @@ def _without_nans(potential: LogDensity) -> LogDensity:
     return safe
 
 
-def _numpyro_chain(key: Array, target: Target, mode: Mode, plan: Plan, effort: Effort) -> tuple:
+def _numpyro_chain(
+    key: Array, target: Target, mode: Mode, plan: ChainPlan, effort: Effort
+) -> tuple:
     from numpyro.infer import NUTS
 
     def potential(standard: Array) -> Array:
@@ -111,7 +113,7 @@ def _numpyro_chain(key: Array, target: Target, mode: Mode, plan: Plan, effort: E
         kernel = NUTS(
             potential_fn=potential,
             dense_mass=target.size <= 12,
-            target_accept_prob=1 - 0.15 / 4.0**effort.caution,
+            target_accept_prob=1 - 0.15 / 4.0**effort.retry_level,
         )
     else:
         kernel = plan.kernel(potential_fn=_without_nans(potential))
@@ -139,7 +141,7 @@ def _metropolis_chain(
     log_density: LogDensity,
     moves: Sequence[metropolis.Move],
     mode: Mode,
-    plan: Plan,
+    plan: ChainPlan,
     effort: Effort,
 ) -> tuple:
     start_key, key = jax.random.split(key)
@@ -222,13 +224,13 @@ def _on_curve(
 
 
 def run_chains(
-    plan: Plan, data: Any, key: Array, mode: Mode, effort: Effort, priors: Mapping[str, Any]
+    plan: ChainPlan, data: Any, key: Array, mode: Mode, effort: Effort, priors: Mapping[str, Any]
 ) -> Run:
     target = Target(plan.model, data, priors)
 
-    def straighten(positions: Array) -> Array:
+    def to_bounded(positions: Array) -> Array:
         draws = positions.reshape(-1, target.size).T  # last, where a CPU vectorises
-        return jax.vmap(target.straighten, 1, 1)(draws).T.reshape(positions.shape)
+        return jax.vmap(target.to_bounded, 1, 1)(draws).T.reshape(positions.shape)
 
     if plan.kernel == "independence":
         chains = independence.run_chains(
@@ -240,9 +242,9 @@ def run_chains(
             draws=plan.draws,
             warmup=plan.warmup * effort.stretch,
             thin=effort.thin,
-            is_cautious=effort.caution > 0,
+            is_cautious=effort.retry_level > 0,
         )
-        return Run(straighten(chains.positions), chains.acceptance, heaviest=chains.heaviest)
+        return Run(to_bounded(chains.positions), chains.acceptance, max_weight=chains.max_weight)
 
     log_density: LogDensity = target.log_density
     moves: list[metropolis.Move] | None = None
@@ -269,4 +271,4 @@ def run_chains(
     if project is not None:
         positions = jax.vmap(jax.vmap(project))(positions)
     divergences = jnp.round(records[:, 1].sum() * plan.draws * effort.thin).astype(int)
-    return Run(straighten(positions), records[:, 0].mean(), divergences)
+    return Run(to_bounded(positions), records[:, 0].mean(), divergences)

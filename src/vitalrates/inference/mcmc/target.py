@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import LogNormal
 
-from vitalrates.inference import curvature
-from vitalrates.inference.priors import slot_priors, support
-from vitalrates.layout import Layout, Slot
-from vitalrates.model import Model
-from vitalrates.parameters import LINKS, Params
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import LINKS, Params
+from vitalrates.design.layout import Layout, Slot
+from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.mcmc.priors import slot_priors, support
 from vitalrates_kernels.elementary import once, softplus
 from vitalrates_kernels.optimisers import laplace_factor, newton
 
@@ -37,7 +37,7 @@ class Target(Layout):
         self.priors = priors
         lower, upper = super().bounds
         params = super().constrain(jnp.zeros(self.size))
-        is_walled = np.zeros(self.size, bool)
+        is_bounded = np.zeros(self.size, bool)
         for slot, prior, coordinates in self.each_prior(params):
             link, index = LINKS[slot.parameter.constraint], slot.place.start + coordinates
             ends = support(prior)
@@ -56,13 +56,13 @@ class Target(Layout):
                 )
                 lower = lower.at[index].max(low)
                 upper = upper.at[index].min(high)
-                is_walled[index] = True
-        self._walled = np.flatnonzero(is_walled)
-        self._walls = (
-            jnp.maximum(lower, -_FAR)[self._walled],
-            jnp.minimum(upper, _FAR)[self._walled],
+                is_bounded[index] = True
+        self._bounded = np.flatnonzero(is_bounded)
+        self._bounds = (
+            jnp.maximum(lower, -_FAR)[self._bounded],
+            jnp.minimum(upper, _FAR)[self._bounded],
         )
-        self._sharpness = 4 / jnp.minimum(self._walls[1] - self._walls[0], 1.0)
+        self._sharpness = 4 / jnp.minimum(self._bounds[1] - self._bounds[0], 1.0)
 
     def each_prior(self, params: Params) -> Iterator[tuple[Slot, Any, np.ndarray]]:
         for slot in self.slots.values():
@@ -74,50 +74,50 @@ class Target(Layout):
         return jnp.full(self.size, -jnp.inf), jnp.full(self.size, jnp.inf)
 
     def _overshoot(self, z: Array) -> tuple[Array, Array]:
-        (low, high), inner = self._walls, z[self._walled]
+        (low, high), inner = self._bounds, z[self._bounded]
         below, above = (softplus(self._sharpness * gap) for gap in (low - inner, inner - high))
         return once((below, above))
 
-    def _merged(self, x: Array, walled: Array) -> Array:
-        """`x` with new values for the walled coordinates. A scatter would be slow under vmap."""
-        if not len(self._walled):
+    def _merged(self, x: Array, bounded: Array) -> Array:
+        """`x` with new values for the bounded coordinates. A scatter would be slow under vmap."""
+        if not len(self._bounded):
             return x
         every = np.arange(self.size)
-        source = np.minimum(np.searchsorted(self._walled, every), len(self._walled) - 1)
-        return jnp.where(np.isin(every, self._walled), walled[source], x)
+        source = np.minimum(np.searchsorted(self._bounded, every), len(self._bounded) - 1)
+        return jnp.where(np.isin(every, self._bounded), bounded[source], x)
 
-    def straighten(self, z: Array) -> Array:
+    def to_bounded(self, z: Array) -> Array:
         """The plain layout's coordinates."""
         below, above = self._overshoot(z)
-        return self._merged(z, z[self._walled] + (below - above) / self._sharpness)
+        return self._merged(z, z[self._bounded] + (below - above) / self._sharpness)
 
-    def bend(self, x: Array) -> Array:
-        """The inverse of `straighten`; NaN beyond a wall."""
-        inner = x[self._walled]
+    def to_unbounded(self, x: Array) -> Array:
+        """The inverse of `to_bounded`; NaN beyond a wall."""
+        inner = x[self._bounded]
         gaps = (
-            self._sharpness * (inner - self._walls[0]),
-            self._sharpness * (self._walls[1] - inner),
+            self._sharpness * (inner - self._bounds[0]),
+            self._sharpness * (self._bounds[1] - inner),
         )
         below, above = (jnp.log(-jnp.expm1(-gap)) for gap in gaps)
         return self._merged(x, inner + (below - above) / self._sharpness)
 
     def constrain(self, x: Array) -> Params:
-        return super().constrain(self.straighten(x))
+        return super().constrain(self.to_bounded(x))
 
     def unconstrain(self, params: Mapping[str, Any]) -> Array:
-        return self.bend(super().unconstrain(params))
+        return self.to_unbounded(super().unconstrain(params))
 
     def start(self) -> Array:
         x, margin = super().unconstrain(self.model.initial(self.data)), 0.4 / self._sharpness
-        return self.bend(
+        return self.to_unbounded(
             self._merged(
-                x, jnp.clip(x[self._walled], self._walls[0] + margin, self._walls[1] - margin)
+                x, jnp.clip(x[self._bounded], self._bounds[0] + margin, self._bounds[1] - margin)
             )
         )
 
     def log_prior(self, z: Array, without: str | None = None) -> Array:
         """With the Jacobian, up to a constant."""
-        x, (below, above) = self.straighten(z), self._overshoot(z)
+        x, (below, above) = self.to_bounded(z), self._overshoot(z)
         params, bending = super().constrain(x), self._merged(jnp.zeros(self.size), -below - above)
         total = jnp.zeros(())
         for slot, prior, coordinates in self.each_prior(params):
@@ -146,7 +146,7 @@ class Target(Layout):
 
     def log_densities(self, points: Array, width: int) -> Array:
         """At many `points`, (coordinate, point), with `width` likelihoods in memory at once."""
-        straight = once(jax.vmap(self.straighten, 1, 1)(points))
+        straight = once(jax.vmap(self.to_bounded, 1, 1)(points))
         plain = Layout(self.model, self.data)
         likelihoods = lax.map(plain.log_likelihood, straight.T, batch_size=width)
         return likelihoods + jax.vmap(self.log_prior, 1)(points)
@@ -169,7 +169,7 @@ class Mode(NamedTuple):
     )
     params: Params
     is_finite: Any
-    is_strained: Any
+    is_underresolved: Any
     inaccuracy: Any
 
 
@@ -188,6 +188,6 @@ def find_mode(model: Model, data: Any, priors: Mapping[str, Any]) -> Mode:
         laplace_factor(point.curvature),
         params,
         jnp.isfinite(point.value),
-        model.strain(params, target.data) > 0.7,
-        model.inaccuracy(params, target.data),
+        model.resolution_error(params, target.data) > 0.7,
+        model.likelihood_error(params, target.data),
     )

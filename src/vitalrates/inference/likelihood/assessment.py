@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from vitalrates.errors import ModelError
-from vitalrates.inference.maximum_likelihood import Solution
-from vitalrates.model import Model
-from vitalrates.status import Flag, Status
-from vitalrates.summary import Summary
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Model
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Summary
+from vitalrates.inference.likelihood.maximise import Solution
 
 
 def likelihood_statistics(solution: Solution) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def solution_warnings(
             "that the model, with its fixed values, makes impossible."
         )
         return
-    if not error < model.accuracy:
+    if not error < model.likelihood_tolerance:
         yield inaccuracy_warning(model, error)
     if status == Status.NOT_CONVERGED:
         yield (

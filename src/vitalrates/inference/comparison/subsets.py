@@ -13,13 +13,13 @@ import pandas as pd
 from jax import Array
 from scipy import linalg, special
 
-from vitalrates.errors import ModelError
-from vitalrates.inference import curvature
-from vitalrates.inference.assessment import small_sample_penalty
+from vitalrates.core.errors import ModelError
+from vitalrates.core.model import Model
+from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, group_width, run
-from vitalrates.layout import Layout
-from vitalrates.model import Model
-from vitalrates.results import Fit
+from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.likelihood.assessment import small_sample_penalty
+from vitalrates.results.fit import Fit
 from vitalrates_kernels.optimisers import free_part, newton
 
 Subset = frozenset["Term"]
@@ -49,7 +49,8 @@ def _fit_subset(model: Model, data: Any, projector: Array) -> tuple[Array, Array
     lower, upper = layout.bounds
     found = newton(evaluate, projector @ layout.start(), lower=lower, upper=upper, tolerance=1e-10)
     is_accurate = (
-        model.inaccuracy(layout.constrain(found.point.position), layout.data) < model.accuracy
+        model.likelihood_error(layout.constrain(found.point.position), layout.data)
+        < model.likelihood_tolerance
     )
     flat = jnp.sum(jnp.linalg.eigvalsh(free_part(found.point.curvature, found.is_held)) < 1e-4)
     return jnp.where((found.decrement < 1e-4) & is_accurate, -found.point.value, jnp.nan), flat

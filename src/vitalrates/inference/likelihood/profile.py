@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from scipy import optimize, special
 
-from vitalrates.compilation import compiled
-from vitalrates.inference import curvature
-from vitalrates.layout import Layout, Names
-from vitalrates.model import Model
-from vitalrates.parameters import LINKS
+from vitalrates.core.compilation import compiled
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import LINKS
+from vitalrates.design.layout import Layout, Names
+from vitalrates.inference.likelihood import curvature
 from vitalrates_kernels.optimisers import newton
 
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
@@ -41,8 +41,8 @@ def _pull(
     found = newton(evaluate, start, lower=lower, upper=upper, tolerance=1e-9)
     x = found.point.position
     is_found = (found.decrement < 1e-4) & jnp.isfinite(found.point.value)
-    is_strained = model.strain(layout.constrain(x), layout.data) > 0.7
-    return x, linked(x), layout.log_likelihood(x), is_found, is_strained
+    is_underresolved = model.resolution_error(layout.constrain(x), layout.data) > 0.7
+    return x, linked(x), layout.log_likelihood(x), is_found, is_underresolved
 
 
 @cache
@@ -104,12 +104,12 @@ def profile_limits(
     def pull(start: Any, target: float, stiffness: float) -> tuple[Any, float, float]:
         current: Model | None = model
         while current is not None:
-            x, value, height, is_found, is_strained = _compiled_pull()(
+            x, value, height, is_found, is_underresolved = _compiled_pull()(
                 current, data, start, index, target, stiffness
             )
             if is_found:
                 return x, float(value), float(height)
-            current = current.finer(data, is_strained=True) if is_strained else None
+            current = current.finer(data, is_underresolved=True) if is_underresolved else None
         raise _Lost
 
     def side(sign: int) -> float:

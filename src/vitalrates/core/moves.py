@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vitalrates.parameters import Params
+from vitalrates.core.parameters import Params
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from vitalrates.layout import Names, flatten_quantities
-from vitalrates.parameters import Quantity
-from vitalrates.status import Flag, Status
+from vitalrates.core.parameters import Quantity
+from vitalrates.core.status import Flag, Status
+from vitalrates.design.layout import Names, flatten_quantities
 
 
 class Summary(NamedTuple):

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from vitalrates.errors import ModelError, check_choice
-from vitalrates.formulas import formula_terms, split_formulas
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.model import Model, as_tuple
+from vitalrates.design.formulas import formula_terms, split_formulas
+from vitalrates.inference.comparison.subsets import Search, Term
 from vitalrates.inference.fitting import check_model, fit
-from vitalrates.inference.subsets import Search, Term
-from vitalrates.model import Model, as_tuple
-from vitalrates.results import Fit
-from vitalrates.tables import frame_table, json_ready, printable
+from vitalrates.results.fit import Fit
+from vitalrates.results.tables import frame_table, json_ready, printable
 
 MOST_TERMS = 12  # for all subsets
 

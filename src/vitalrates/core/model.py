@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vitalrates.errors import ModelError
-from vitalrates.moves import Block, Curve, Ridge
-from vitalrates.parameters import Parameter, Params
+from vitalrates.core.errors import ModelError
+from vitalrates.core.moves import Block, Curve, Ridge
+from vitalrates.core.parameters import Parameter, Params
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from vitalrates.core.summary import Summary
     from vitalrates.io.table import Table
-    from vitalrates.results import Fit
-    from vitalrates.summary import Summary
+    from vitalrates.results.fit import Fit
 
 # (model, key, data, level) -> the estimates for one data set. It runs under jit and vmap.
 Estimator = Callable[[Any, Array, Any, Array], "Summary"]
@@ -182,7 +182,7 @@ class Model:
 
     def plot(self, fit: "Fit", figure: "Figure") -> None:
         """On the host: draw the fit."""
-        from vitalrates.plotting import draw_estimates
+        from vitalrates.results.figures import draw_estimates
 
         draw_estimates(fit.estimates, figure)
 
@@ -222,23 +222,23 @@ class Model:
         """This model at its cheapest resolution, from which a study works upwards."""
         return self
 
-    def finer(self, data: Any, *, is_strained: bool) -> Self | None:
+    def finer(self, data: Any, *, is_underresolved: bool) -> Self | None:
         """The resolution to try if this one was strained, or else inaccurate, if there is one."""
         return None
 
-    def strain(self, params: Params, data: Any) -> Array:
+    def resolution_error(self, params: Params, data: Any) -> Array:
         """A cheap measure that passes 1 where this resolution cannot be trusted.
 
         Past 1 the likelihood must be NaN, so that a false peak attracts nothing.
         """
         return jnp.zeros(())
 
-    def inaccuracy(self, params: Params, data: Any) -> Array:
+    def likelihood_error(self, params: Params, data: Any) -> Array:
         """The error in the total log likelihood, from a check against a finer resolution."""
         return jnp.zeros(())
 
     @property
-    def accuracy(self) -> float:
+    def likelihood_tolerance(self) -> float:
         """The largest `inaccuracy` that a fit may have."""
         return 1e-4
 

@@ -1,0 +1,1 @@
+"""The model protocol, parameters, data, statuses and errors."""

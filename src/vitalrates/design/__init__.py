@@ -1,0 +1,1 @@
+"""Where a model meets a design: formulas, predictors, random effects and the parameter vector."""

@@ -1,0 +1,1 @@
+"""Ranking models, and selecting among their terms."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: one solver, and what is made of its results."""

@@ -1,0 +1,1 @@
+"""Fits, posteriors, their tables and figures, and their stored formats."""
