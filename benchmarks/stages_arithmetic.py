@@ -1,6 +1,7 @@
 """The arithmetic in the stage likelihood, and its pace beside this core's on a matrix product."""
 
 from harness import pin_to_one_core, timed
+from vitalrates.design.binding import Binding
 
 pin_to_one_core()
 
@@ -34,14 +35,14 @@ if __name__ == "__main__":
     print(f"A product of 1000 x 1000 matrices: {peak / 1e9:.0f} billion operations a second")
     experiment = Experiment(catalogue.constant(), (), 0, 0.95)
     model = experiment.model
-    data = jax.jit(model.prepare)(experiment.dataset(0))
-    truth = Layout(model, data).unconstrain(experiment.params)
+    data = jax.jit(Binding.prepared)(Binding.of(model, experiment.dataset(0)))
+    truth = Layout(data).unconstrain(experiment.params)
     points = truth + 0.01 * jax.random.normal(jax.random.key(0), (128, len(truth)))
     print("| work | operations | microseconds | of that pace |")
-    pace("The likelihood", lambda x, d: Layout(model, d).log_likelihood(x), data, points, peak)
+    pace("The likelihood", lambda x, d: Layout(d).log_likelihood(x), data, points, peak)
     pace(
         "With its gradient and Hessian",
-        lambda x, d: curvature.of_likelihood(Layout(model, d), is_observed=True)(x),
+        lambda x, d: curvature.of_likelihood(Layout(d), is_observed=True)(x),
         data,
         points[: model.batch_width],
         peak,

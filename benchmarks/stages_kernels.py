@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.infer  # noqa: F401 (or the first kernel would pay for the import)
 
 from vitalrates.families.stages import catalogue
-from vitalrates.inference.fitting import KERNELS
+from vitalrates.inference.arguments import KERNELS
 from vitalrates.studies.runner import run_study
 
 REPLICATES = {"bayes": 100, "independence": 100, "single-site-mh": 10}  # otherwise 30

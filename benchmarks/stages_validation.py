@@ -9,10 +9,12 @@ from scipy import stats
 
 import vitalrates as vr
 from vitalrates.catalogue import Scenario
+from vitalrates.design.binding import Binding
 from vitalrates.families.stages import catalogue
-from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.mcmc.chains import ChainPlan, Effort, run_chains
 from vitalrates.inference.mcmc.target import find_mode
+from vitalrates.inference.streams import keys_for
 from vitalrates.studies.runner import run_study
 
 THINNING = {
@@ -85,19 +87,19 @@ def calibration(datasets=1000, draws=99):
 
     with jax.enable_x64(True):
         each = keys_for(0, 0, np.arange(datasets)), truth
-        counts = run(simulate, model, Batch.repeat(design, datasets), each, width=50)
-        batch = Batch.of([design.replace(count=count) for count in counts])
-        mode = run(find_mode, model, batch, shared=(priors,), width=50)
+        counts = run(simulate, Batch.repeat(design, datasets), each, static=(model,), width=50)
+        batch = Batch.of([Binding.of(model, design.replace(count=count)) for count in counts])
+        mode = run(find_mode, batch, shared=(priors,), width=50)
         ones = np.ones(datasets, int)
         for kernel, thin in THINNING.items():
             each = keys_for(0, 1, np.arange(datasets)), mode, Effort(thin * ones, ones, 0 * ones)
             width = 1 if kernel in ("nuts", "independence") else 50
             chains = run(
                 run_chains,
-                ChainPlan(model, kernel, 4 if kernel == "independence" else 1, draws, 200),
                 batch,
                 each,
                 (priors,),
+                static=(ChainPlan(kernel, 4 if kernel == "independence" else 1, draws, 200),),
                 width=width,
                 work="long",
             )

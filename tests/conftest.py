@@ -9,6 +9,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from vitalrates.cli.cache import processor
 from vitalrates.cli.main import main
 from vitalrates.core import compilation
 from vitalrates.inference import batching
@@ -18,6 +19,7 @@ os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('
 _OPTIMISED = {w: {"xla_backend_optimization_level": 3} | o for w, o in compilation._OPTIONS.items()}
 _OPTIMISED_PROGRAMS = functools.cache(batching._compiled.__wrapped__)
 compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 gc.set_threshold(100_000)
 
 settings.register_profile(
@@ -26,6 +28,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _ROOT = Path(__file__).parents[1]
+
+
+def pytest_configure(config):
+    """Programs are kept between runs. `--cache-clear` forgets them."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(processor())))
 
 
 @pytest.fixture
@@ -74,3 +82,16 @@ def command(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The names of the engine's programs that are traced, and so compiled or fetched."""
+    names, guard = [], compilation.one_matrix_at_a_time
+
+    def noted(function):
+        names.append(function.func.__name__)
+        return guard(function)
+
+    monkeypatch.setattr(compilation, "one_matrix_at_a_time", noted)
+    return names

@@ -1,49 +1,96 @@
 import ast
+import graphlib
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
+import vitalrates as vr
+from vitalrates import registry
+
 ROOT = Path(__file__).parents[1]
-RANKS = {
-    "cli": 5,
-    "report": 4,
-    "studies": 3,
-    "inference": 2,
-    "families": 1,
-}  # the protocol and io are 0
+# Each may import those before it.
+LAYERS = [
+    "core",
+    "catalogue",
+    "registry",
+    "io",
+    "design",
+    "results",
+    "inference",
+    "studies",
+    "families",
+    "report",
+    "cli",
+]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def modules():
+    for base in (ROOT / "src", ROOT / "kernels"):
+        for path in base.rglob("*.py"):
+            yield (
+                ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"),
+                path,
+            )
+
+
+@cache
+def graph():
+    """The project's modules that each one imports: at the top, late, or for types alone."""
+    paths = dict(modules())
+
+    def imports(path):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, path
+                for alias in node.names:
+                    full = f"{node.module}.{alias.name}"
+                    yield full if full in paths else node.module
+
+    return {name: set(imports(path)) & paths.keys() - {name} for name, path in paths.items()}
 
 
 def test_kernels_never_import_vitalrates():
-    paths = list((ROOT / "kernels").rglob("*.py"))
-    assert paths
-    assert not [(p.name, m) for p in paths for m in imports(p) if m.split(".")[0] == "vitalrates"]
+    kernels = {name: used for name, used in graph().items() if name.startswith("vitalrates_")}
+    assert kernels
+    assert all(other.startswith("vitalrates_") for used in kernels.values() for other in used)
 
 
-def test_imports_point_one_way():
-    source, faults = ROOT / "src/vitalrates", []
-    families = {path.name for path in (source / "families").iterdir()}
-    for path in source.rglob("*.py"):
-        own = path.relative_to(source).with_suffix("").parts
-        if own in (("__init__",), ("__main__",)):
-            continue
-        own = ("families", own[0]) if len(own) == 1 and own[0] in families else own
-        for module in imports(path):
-            package, *other = module.split(".")
-            if package != "vitalrates":
+def test_there_is_no_circle():
+    assert len(list(graphlib.TopologicalSorter(graph()).static_order())) > 150
+
+
+def place(module):
+    """Its layer, and its family if it has one. `vitalrates.stages` belongs to that family."""
+    _, layer, family, *_ = [*module.split("."), None, None]
+    if layer in registry.FAMILIES:
+        layer, family = "families", layer
+    return layer, family if layer == "families" else None
+
+
+def test_imports_point_one_way_and_never_between_families():
+    faults = []
+    for name, used in graph().items():
+        layer, family = place(name)
+        for other in used if layer in LAYERS and name.startswith("vitalrates.") else ():
+            lower, sibling = place(other)
+            if other.startswith("vitalrates_"):
                 continue
-            other = ["families", *other] if other[0] in families else other
-            is_upward = RANKS.get(other[0], 0) > RANKS.get(own[0], 0)
-            if is_upward or (other[0] == "families" and tuple(other[:2]) != own[:2]):
-                faults.append((str(path), module))
+            if lower not in LAYERS[: LAYERS.index(layer) + 1] or sibling not in (None, family):
+                faults.append((name, other))
     assert not faults
+
+
+def test_no_family_builds_a_design_matrix():
+    builders = {"vitalrates.design.regression", "vitalrates.design.building"}
+    assert builders <= graph().keys()
+    assert not [name for name, used in graph().items() if place(name)[1] and used & builders]
+
+
+def test_the_base_class_stays_narrow():
+    assert len([name for name in dir(vr.Model) if not name.startswith("_")]) <= 16
 
 
 def run(program):

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import pytest
 
+import vitalrates as vr
 from vitalrates import registry
+from vitalrates.core.capabilities import has_likelihood
 from vitalrates.core.compilation import compiled
-from vitalrates.core.model import Model
+from vitalrates.design.bind import bind
 from vitalrates.design.layout import Layout
 from vitalrates.inference.likelihood import curvature
-from vitalrates.inference.likelihood.maximise import _solve, coordinates
-from vitalrates.inference.simulation import simulate_batch
+from vitalrates.inference.likelihood.maximise import coordinates
 from vitalrates.studies.experiment import Experiment
 
 CASES = {
@@ -34,47 +35,49 @@ each_case = pytest.mark.parametrize(
 @cache
 def trial(name):
     experiment = Experiment(CASES[name], (), seed=7, level=0.95)
-    indices, traces = np.arange(REPLICATES), []
-    batch, _ = simulate_batch(
-        experiment.model, experiment.params, experiment.design, 7, indices, width=WIDTH
-    )
-    model = (
-        CASES[name].fitted.bind(experiment.design)[0] if CASES[name].fitted else experiment.model
-    )
+    batch, _ = experiment.simulate(np.arange(REPLICATES), WIDTH)
+    if CASES[name].fitted:
+        fitted = bind(CASES[name].fitted, experiment.design)
+        batch = batch.transform(lambda simulated: fitted.with_data(simulated.data))
 
-    def height(offset, data):
-        traces.append(name)
-        layout = Layout(model, model.prepare(data))
+    def log_likelihood(offset, binding):
+        layout = Layout(binding.prepared())
         return layout.log_likelihood(layout.unconstrain(experiment.params) + offset)
 
     def slope(offset, leaves):
-        return jax.value_and_grad(height)(offset, batch.structure.unflatten(leaves))
+        return jax.value_and_grad(log_likelihood)(offset, batch.structure.unflatten(leaves))
 
     axes = [0 if is_stacked else None for is_stacked in batch.is_stacked]
     return SimpleNamespace(
         experiment=experiment,
-        model=model,
         batch=batch,
-        x=np.zeros(coordinates(model, batch[0])),  # from the truth
-        single=compiled(jax.value_and_grad(height), work="brief"),
+        x=np.zeros(coordinates(batch[0])),  # from the truth
+        single=compiled(jax.value_and_grad(log_likelihood), work="brief"),
         wide=compiled(jax.vmap(slope, (None, axes)), work="brief"),
-        traces=traces,
     )
+
+
+@cache
+def pure(name):
+    """The problem that simulates, its truth, and the problem that fits."""
+    case = CASES[name]
+    source = vr.problem(case.model, case.design)
+    return source, source.params(case.truth), vr.problem(case.fitted or case.model, case.design)
 
 
 def test_every_registered_likelihood_has_a_case():
     covered = {type(case.fitted or case.model) for case in CASES.values()}
     for name in registry.MODELS:
         model = registry.entry(name).model
-        assert model in covered or model.log_likelihood is Model.log_likelihood, name
+        assert model in covered or not has_likelihood(model), name
 
 
 @each_case
 def test_padding_changes_nothing(name):
     t = trial(name)
-    data = t.batch[0]
-    padded = data.padded(len(data.weight) + 3)
-    for plain, grown in zip(t.single(t.x, data), t.single(t.x, padded), strict=True):
+    binding = t.batch[0]
+    padded = binding.showing(binding.view.padded(len(binding.data.weight) + 3))
+    for plain, grown in zip(t.single(t.x, binding), t.single(t.x, padded), strict=True):
         assert np.isfinite(plain).all()
         np.testing.assert_allclose(grown, plain, rtol=1e-9, atol=1e-8)
 
@@ -105,9 +108,9 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
     x, data = t.x + 0.02, t.batch[0]
 
     def routes(data):
-        layout = Layout(t.model, t.model.prepare(data))
+        layout = Layout(data.prepared())
         point = layout.unconstrain(t.experiment.params) + x
-        near = t.model.expansion(layout.constrain(point), layout.data, is_observed=True)
+        near = layout.binding.expansion(layout.constrain(point), is_observed=True)
         by_hand = near and curvature.of_likelihood(layout, is_observed=True)(point)
         return jax.numpy.dot(*layout.terms(point)), by_hand
 
@@ -123,16 +126,6 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
 
 
 @each_case
-def test_new_data_do_not_recompile(name):
-    t = trial(name)
-    first = t.single(t.x, t.batch[0])[0]
-    before = len(t.traces)
-    others = [t.single(t.x, t.batch[i])[0] for i in range(1, 6)]
-    assert any(other != first for other in others)
-    assert len(t.traces) == before
-
-
-@each_case
 def test_score_averages_zero_at_the_truth(name):
     t = trial(name)
     groups = np.arange(REPLICATES).reshape(-1, WIDTH)
@@ -143,13 +136,52 @@ def test_score_averages_zero_at_the_truth(name):
 
 
 @each_case
-def test_simulating_and_fitting_lower_for_cuda(name):
+def test_new_data_do_not_recompile(name, compilations):
+    """Whole fits, of data sets that were bound one by one."""
+    case = CASES[name]
+    first, second = (vr.simulate(case.model, case.truth, case.design, seed=seed) for seed in (1, 2))
+    model = case.fitted or case.model
+    model = model.replace(times=[1.0]) if hasattr(model, "times") else model
+    before = vr.fit(model, first, method="mle")
+    compilations.clear()
+    after = vr.fit(model, second, method="mle")
+    assert after.log_likelihood != before.log_likelihood
+    # Data in doubt may need a later step of the ladder, which is a program of its own.
+    assert "solve" not in compilations or after._binding.precision != before._binding.precision
+
+
+@each_case
+def test_the_pure_core_agrees_with_fit(name):
+    source, params, problem = pure(name)
+
+    def replicate(key):
+        data = source.simulate(key, params)
+        return data, problem.mle(data)
+
+    datasets, found = jax.jit(jax.vmap(replicate))(jax.random.split(jax.random.key(3), 3))
+    assert np.all(found.status < 3)
+    for i, status in enumerate(found.status):
+        data = jax.tree.map(lambda leaf, i=i: leaf[i], datasets)
+        fit = vr.fit(problem.model, data, method="mle")
+        assert (fit.status == "ok") == (status == 0)
+        np.testing.assert_allclose(found.log_likelihood[i], fit.log_likelihood, atol=1e-4)
+        if status == 0:
+            table = fit.to_frame().set_index("name").loc[list(problem.names)]
+            for column in ("estimate", "se", "lower", "upper"):
+                np.testing.assert_allclose(getattr(found, column)[i], table[column], 1e-3, 1e-6)
+
+
+@each_case
+def test_the_pure_core_lowers_for_cuda_and_for_two_devices(name):
     """Exporting fails on a host callback, so this also shows that there are none."""
-    t = trial(name)
+    source, _, problem = pure(name)
 
-    def step(key, params, design):
-        data = t.experiment.model.simulate(key, params, design)
-        return _solve(t.model, data, t.x * np.nan, 0.95, 1e-5, 40).summary.estimate
+    def step(keys, truth):
+        return problem.mle(source.simulate(keys[0], source.params(truth))).estimate[None]
 
-    arguments = jax.random.PRNGKey(0), t.experiment.params, t.experiment.design
-    assert jax.export.export(jax.jit(step), platforms=["cuda"])(*arguments).platforms == ("cuda",)
+    specs = jax.P("devices"), jax.P()
+    mesh = jax.sharding.AbstractMesh((2,), ("devices",))
+    sharded = jax.jit(jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs[0]))
+    keys = jax.ShapeDtypeStruct((2, 2), np.uint32, sharding=jax.NamedSharding(mesh, specs[0]))
+    truth = {name: np.asarray(value, float) for name, value in CASES[name].truth.items()}
+    assert jax.export.export(sharded, platforms=["cuda"])(keys, truth).nr_devices == 2

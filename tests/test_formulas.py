@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vitalrates.core.errors import ModelError
-from vitalrates.design.formulas import build_regression
+from vitalrates.design.regression import build_regression
 from vitalrates.inference.mcmc.priors import parse_prior
 
 FRAME = pd.DataFrame(
@@ -19,8 +19,8 @@ def test_terms_and_new_covariates():
     regression, matrix = build_regression("diet + log(x) + center(`body mass`)", FRAME)
     assert regression.terms[:4] == ("Intercept", "diet[b]", "diet[c]", "log(x)")
     assert regression.groups[:4] == ("1", "diet", "diet", "log(x)")
-    np.testing.assert_allclose(matrix[2], [1, 0, 1, np.log(4), 0], atol=1e-15)
-    np.testing.assert_allclose(regression.encode(FRAME.iloc[[3]]), matrix[[3]])
+    np.testing.assert_allclose(matrix.matrix[2], [1, 0, 1, np.log(4), 0], atol=1e-15)
+    np.testing.assert_allclose(regression.encode(FRAME.iloc[[3]]).matrix, matrix.matrix[[3]])
     with pytest.raises(ModelError, match="Cannot evaluate"):
         regression.encode(FRAME.assign(diet="z"))
 
@@ -70,6 +70,6 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=8).map("".join))
 def test_any_text_gives_a_result_or_our_error(text):
     with suppress(ModelError):
-        assert np.isfinite(build_regression(text, FRAME)[1]).all()
+        assert np.isfinite(build_regression(text, FRAME)[1].matrix).all()
     with suppress(ModelError):
         assert parse_prior(text).batch_shape == ()

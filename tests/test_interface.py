@@ -15,8 +15,10 @@ from unittest import mock
 
 import vitalrates as vr
 import vitalrates_kernels
+from tests.inference.toys import CLUTCHES, Hatching
 from vitalrates import registry
 from vitalrates.cli.main import COMMANDS, main
+from vitalrates.inference.arguments import KERNELS, methods_of
 from vitalrates.io.table import ReadOptions
 from vitalrates.studies.runner import run_plan
 
@@ -24,12 +26,14 @@ PINNED = Path(__file__).with_name("interface.txt")
 MEMBERS = {
     "Fit": "to_frame to_dict plot save predict",
     "Posterior": "plot to_arviz",
+    "Problem": "params simulate log_likelihood mle sample information refined",
     "Study": "to_frame to_dict plot",
-    "Model": "parameters initial log_likelihood simulate derived bind replace",
+    "Model": "parameters initial log_likelihood simulate derived design_data bind replace",
 }
 ATTRIBUTES = {
     "Fit": "__getitem__ succeeded covariance",
     "Posterior": "draws",
+    "Problem": "names free_names model",
 }
 
 
@@ -51,7 +55,7 @@ def python_lines():
             if inspect.ismodule(value) or name.endswith("Error"):
                 yield full
                 continue
-            yield from arguments(full, value)
+            yield from [full] if name == "Problem" else arguments(full, value)
             for member in MEMBERS.get(name, "").split():
                 yield from arguments(f"{full}.{member}", getattr(value, member))
 
@@ -112,7 +116,9 @@ def command_lines():
     yield from (f"study {name}" for name in registry.studies())
     for name in registry.MODELS:
         model = registry.entry(name).model(**({"period": 5} if name == "nest-age" else {}))
-        yield from (f"fit {name} --method {m}" for m in (*model.estimators(), *model.samplers()))
+        yield from (
+            f"fit {name} --method {m}" for m in methods_of(model) if m not in ("mle", *KERNELS)
+        )
 
 
 def test_nothing_is_lost_and_nothing_is_added_unseen():
@@ -124,7 +130,7 @@ def test_nothing_is_lost_and_nothing_is_added_unseen():
 def test_json_keys():
     saved = Path(__file__).parent / "report/format-1"
     fit = vr.load(saved / "covariates.zip")
-    post = vr.load(saved / "posterior.zip", model=fit.model, data=fit.data).to_dict()
+    post = vr.load(saved / "posterior.zip", model=Hatching(), data=CLUTCHES).to_dict()
     study = vr.summarise(Path(__file__).parent / "studies/format-1").to_dict()
     head = "schema model method status log_likelihood level warnings estimates"
     row = "name estimate se lower upper note"

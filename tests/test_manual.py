@@ -8,7 +8,7 @@ import pytest
 
 import vitalrates as vr
 import vitalrates_kernels
-from vitalrates.inference.fitting import KERNELS
+from vitalrates.inference.arguments import KERNELS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -86,3 +86,17 @@ def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
     call.__name__ = getattr(function, "__name__", "call")
     return call
+
+
+def never_stacked(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `one_matrix_at_a_time`, under any later `vmap`s. It has no reverse derivative."""
+    shared = jax.jit(function)
+    call = jax.custom_batching.custom_vmap(one_matrix_at_a_time(shared))
+
+    @call.def_vmap
+    def batched(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_one: 0 if is_one else None, tuple(is_batched))
+        results = never_stacked(jax.vmap(shared, axes, axis_size=size))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call

@@ -1,4 +1,7 @@
-"""Integrate a standard normal effect out of each group's likelihood."""
+"""Integrate standard normal effects out of a likelihood.
+
+In both methods, all that is to be differentiated goes in `inputs`, which may be a pytree.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,37 +13,97 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from scipy.special import roots_hermitenorm
 
+from vitalrates_kernels.optimisers import newton, positive_inverse, with_hessian
+
 _STEPS = 30
+_NEGLIGIBLE = 40.0  # below the largest term, on the log scale
+
+
+def _modes(log_density: Callable[[Array], Array], shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Each group's mode and the curvature there, (effect, group), by safeguarded Newton steps."""
+    directions = np.eye(shape[0])[:, :, None] * np.ones(shape)
+
+    def along(z: Array, direction: Any) -> tuple[Array, Array, Array]:
+        def with_slope(z: Array) -> tuple[Array, Array]:
+            return jax.jvp(log_density, (z,), (direction,))
+
+        (value, slope), (_, second) = jax.jvp(with_slope, (z,), (direction,))
+        return value, slope, jnp.maximum(-second, 1.0)
+
+    def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        trial, pace, *best = state
+        value, slope, curvature = jax.vmap(along, (None, 0))(trial, directions)
+        # Newton's steps can cycle on a logistic curve, so one that falls is halved.
+        is_better = value[0] >= best[1] - 1e-10
+        z, value, slope, curvature = (
+            jnp.where(is_better, new, old)
+            for new, old in zip((trial, value[0], slope, curvature), best, strict=True)
+        )
+        pace = jnp.where(is_better, jnp.minimum(2 * pace, 1.0), pace / 4)
+        return z + pace * jnp.clip(slope / curvature, -1.0, 1.0), pace, z, value, slope, curvature
+
+    zeros, ones = jnp.zeros(shape), jnp.ones(shape)
+    start = zeros, ones[0], zeros, -jnp.inf * ones[0], zeros, ones
+    _, _, mode, _, _, curvature = lax.fori_loop(0, _STEPS, climb, start)
+    return mode, curvature
 
 
 def log_marginal(
-    log_likelihood: Callable[[Any, Array], Array], inputs: Any, groups: int, nodes: int
+    log_likelihood: Callable[[Any, Array], Array], inputs: Any, shape: tuple[int, int], nodes: int
 ) -> Array:
     """log E exp(log_likelihood(inputs, z)), (group,), by adaptive Gauss-Hermite quadrature.
 
-    `log_likelihood` maps effects (group,) to terms (group,), each of which depends on its own
-    effect alone and is close to concave in it. All that is to be differentiated goes in `inputs`,
-    which may be a pytree: the nodes are placed without derivatives, as the integral does not
-    depend on where they lie.
+    `log_likelihood` maps effects of `shape`, (effect, group), to terms (group,), each of which
+    depends on its own effects alone and has one peak in them. There are `nodes` for each effect.
+    They are placed without derivatives, as the integral does not depend on where they lie.
     """
-    held, ones = lax.stop_gradient(inputs), jnp.ones(groups)
+    held = lax.stop_gradient(inputs)
 
-    def height(z: Array) -> Array:
-        return log_likelihood(held, z) - z**2 / 2
+    def log_density(inputs: Any, z: Array) -> Array:
+        return log_likelihood(inputs, z) - jnp.sum(z**2, axis=0) / 2
 
-    def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, low, high, _ = state
-        slope, bend = jax.jvp(lambda z: jax.jvp(height, (z,), (ones,))[1], (z,), (ones,))
-        low, high = jnp.where(slope > 0, z, low), jnp.where(slope < 0, z, high)
-        curvature = jnp.maximum(-bend, 1.0)
-        trial = z + jnp.clip(slope / curvature, -1.0, 1.0)
-        # Newton's steps can cycle on a logistic curve; halving the bracket cannot.
-        is_inside = (low < trial) & (trial < high) | (trial == z)
-        return jnp.where(is_inside, trial, (low + high) / 2), low, high, curvature
-
-    mode, _, _, curvature = lax.fori_loop(0, _STEPS, climb, (0 * ones, -50 * ones, 50 * ones, ones))
+    mode, curvature = _modes(lambda z: log_density(held, z), shape)
     points, weights = roots_hermitenorm(nodes)
-    z = mode + points[:, None] / jnp.sqrt(curvature)
-    terms = jax.vmap(log_likelihood, (None, 0))(inputs, z) - z**2 / 2
-    log_weights = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
-    return logsumexp(terms + log_weights[:, None], axis=0) - jnp.log(curvature) / 2
+    grid = np.indices((nodes,) * shape[0]).reshape(shape[0], -1).T
+    grid = grid[np.sum(points[grid] ** 2, axis=1) < 900]  # further out, the weights underflow
+    log_weights = np.sum(np.log(weights[grid] / np.sqrt(2 * np.pi)) + points[grid] ** 2 / 2, 1)
+    z = mode + points[grid][:, :, None] / jnp.sqrt(curvature)
+    at_nodes = jax.vmap(log_density, (None, 0))
+
+    # Far nodes can round a probability to 0 or 1, and would spoil the derivatives of the sum.
+    rough = at_nodes(held, z)
+    is_used = jnp.isfinite(rough) & (rough > log_density(held, mode) - _NEGLIGIBLE)
+    terms = at_nodes(inputs, jnp.where(is_used[:, None], z, mode))
+    terms = jnp.where(is_used, terms + log_weights[:, None], -jnp.inf)
+    return logsumexp(terms, axis=0) - jnp.sum(jnp.log(curvature), axis=0) / 2
+
+
+def laplace_marginal(
+    log_likelihood: Callable[[Any, Array], Array], inputs: Any, size: int, *, order: int = 2
+) -> Array:
+    """Laplace's approximation to log E exp(log_likelihood(inputs, z)), for `size` effects.
+
+    Its derivatives are right up to `order`. It is NaN if the mode of the effects is not found.
+    """
+
+    def loss(inputs: Any, z: Array) -> Array:
+        return z @ z / 2 - log_likelihood(inputs, z)
+
+    held = lax.stop_gradient(inputs)
+    found = newton(with_hessian(lambda z: loss(held, z)), jnp.zeros(size), tolerance=1e-14)
+    z, centre = found.point.position + found.step, found.point.curvature
+    inverse = positive_inverse(centre)
+
+    # Each step with the curvature held makes one more derivative of the mode exact.
+    def step(z: Array, _: None) -> tuple[Array, None]:
+        return z - inverse @ jax.grad(loss, 1)(inputs, z), None
+
+    z = lax.scan(step, z, length=order)[0]
+    value, _, curvature = with_hessian(lambda z: loss(inputs, z))(z)
+    # The series for a log determinant near a known one leaves no factorisation to differentiate.
+    change = power = inverse @ (curvature - centre)
+    log_determinant = 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(centre))))
+    for k in range(1, order + 1):
+        log_determinant += (-1) ** (k + 1) * jnp.trace(power) / k
+        power = power @ change
+    return jnp.where(found.decrement < 1e-6, -value - log_determinant / 2, jnp.nan)

@@ -7,10 +7,10 @@ from vitalrates.core.version import __version__ as __version__
 from vitalrates.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
+    from vitalrates.core.capabilities import Model as Model
     from vitalrates.core.errors import DataError as DataError
     from vitalrates.core.errors import ModelError as ModelError
     from vitalrates.core.errors import VitalratesError as VitalratesError
-    from vitalrates.core.model import Model as Model
     from vitalrates.core.moves import Block as Block
     from vitalrates.core.parameters import Parameter as Parameter
     from vitalrates.core.parameters import Quantity as Quantity
@@ -18,18 +18,21 @@ if TYPE_CHECKING:
     from vitalrates.inference.comparison.selection import select as select
     from vitalrates.inference.fitting import fit as fit
     from vitalrates.inference.likelihood.checking import check_fit as check_fit
+    from vitalrates.inference.many import fit_many as fit_many
     from vitalrates.inference.mcmc.sampling import sample as sample
+    from vitalrates.inference.problem import Problem as Problem
+    from vitalrates.inference.problem import problem as problem
     from vitalrates.registry import example as example
     from vitalrates.results.fit import Fit as Fit
+    from vitalrates.results.loading import load as load
     from vitalrates.results.posterior import Posterior as Posterior
-    from vitalrates.results.saving import load as load
     from vitalrates.studies.advice import calibrate as calibrate
     from vitalrates.studies.advice import plan as plan
+    from vitalrates.studies.api import simulate as simulate
+    from vitalrates.studies.api import study as study
+    from vitalrates.studies.api import summarise as summarise
     from vitalrates.studies.ranks import sampler_ranks as sampler_ranks
     from vitalrates.studies.result import Study as Study
-    from vitalrates.studies.runner import simulate as simulate
-    from vitalrates.studies.runner import study as study
-    from vitalrates.studies.runner import summarise as summarise
 
 
 # Imported on first use, so that the command's help does not wait for JAX.
@@ -41,6 +44,7 @@ _HOMES = {
     "ModelError": "core.errors",
     "Parameter": "core.parameters",
     "Posterior": "results.posterior",
+    "Problem": "inference.problem",
     "Quantity": "core.parameters",
     "Study": "studies.result",
     "VitalratesError": "core.errors",
@@ -49,14 +53,16 @@ _HOMES = {
     "compare": "inference.comparison.ranking",
     "example": "registry",
     "fit": "inference.fitting",
-    "load": "results.saving",
+    "fit_many": "inference.many",
+    "load": "results.loading",
     "plan": "studies.advice",
+    "problem": "inference.problem",
     "sample": "inference.mcmc.sampling",
     "sampler_ranks": "studies.ranks",
     "select": "inference.comparison.selection",
-    "simulate": "studies.runner",
-    "study": "studies.runner",
-    "summarise": "studies.runner",
+    "simulate": "studies.api",
+    "study": "studies.api",
+    "summarise": "studies.api",
 }
 
 __all__ = sorted(_HOMES | _FAMILIES)

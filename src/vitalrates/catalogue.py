@@ -88,6 +88,7 @@ class Entry:
     read_options: Sequence[Option] = ()
     reads_covariates: bool = False
     simulator: Simulator | None = None
+    least_options: Mapping[str, Any] = field(default_factory=dict)  # to build one for the help
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """The one list of families and their models. Importing it imports nothing heavy.
 
-Each package in `families` names its `MODELS`, and any `TOOLS`, in an `__init__.py` without imports,
-so that the command's help is instant. The rest is in its `catalogue.py`.
+Each package in `families` names its `MODELS`, any `TOOLS`, and the tags of what is `STORED`, in an
+`__init__.py` without imports, so that the command's help is instant. The rest is in its
+`catalogue.py`.
 """
 
 from importlib import import_module
@@ -27,6 +28,23 @@ TOOLS: dict[str, tuple[str, str]] = {
     for tool, about in getattr(package, "TOOLS", {}).items()
 }
 MODELS = {name: family for family, models in FAMILIES.items() for name in models}
+# The tag that a saved fit uses for good -> where its class is today
+STORED: dict[str, str] = {"table": "vitalrates.io.table:Table"} | {
+    tag: f"{package.__name__}.{place}"
+    for package in _PACKAGES.values()
+    for tag, place in package.STORED.items()
+}
+
+
+def stored_class(tag: str) -> type:
+    module, _, name = STORED[tag].partition(":")
+    return getattr(import_module(module), name)
+
+
+def tag_of(value: Any) -> str | None:
+    """None for a user's own class."""
+    place = f"{type(value).__module__}:{type(value).__name__}"
+    return next((tag for tag, known in STORED.items() if known == place), None)
 
 
 def catalogue(family: str) -> "Catalogue":
@@ -43,7 +61,19 @@ def examples() -> dict[str, "Example"]:
 
 
 def example(name: str, **options: Any) -> Any:
-    """A built-in data set, which `vitalrates examples` lists, with its reader's options."""
+    """A built-in data set, which `vitalrates examples` lists, with its reader's options.
+
+    Args:
+        name: such as "nematode".
+        options: as for the family's `read`.
+
+    Returns:
+        The data set.
+
+    Examples:
+        >>> vr.example("nematode").stages
+        ('egg', 'L1', 'L2', 'L3')
+    """
     known = examples()
     check_choice("example", name, known)
     return known[name].read(entry(known[name].models[0]), options)

@@ -5,7 +5,8 @@ from vitalrates.families.tagging.creel import Creel
 from vitalrates.families.tagging.histories import read_captures, read_returns
 from vitalrates.families.tagging.jolly_seber import JollySeber, captures_design
 from vitalrates.families.tagging.readers import read_creel, read_samples
-from vitalrates.families.tagging.returns import TagReturn, returns_design
+from vitalrates.families.tagging.recoveries import returns_design
+from vitalrates.families.tagging.returns import TagReturn
 from vitalrates.families.tagging.survey import creel_design
 
 __all__ = [

@@ -77,13 +77,20 @@ def test_from_a_workbook_to_a_report(model, command, tmp_path):
 
 
 @pytest.mark.parametrize("model", registry.MODELS)
-def test_a_fit_saved_in_format_1_opens_whole(model, x64):
-    fit = vr.load(SAVED / f"{model}.zip")
+def test_a_fit_saved_in_format_1_opens_whole(model, tmp_path):
+    """Its data must give its estimates again, and its covariance its standard errors."""
     with zipfile.ZipFile(SAVED / f"{model}.zip") as archive:
-        assert fit.to_dict() == json.loads(archive.read("fit.json"))["results"]
-    again = fit.model.bind(fit.data)
-    assert again[0] == fit.model
-    assert again[1].summary() == fit.data.summary()
+        results = json.loads(archive.read("fit.json"))["results"]
+    vr.load(SAVED / f"{model}.zip").save(tmp_path / "again.zip")
+    fit = vr.load(tmp_path / "again.zip")
+    assert fit.to_dict() == results
+    saved = fit.to_frame().set_index("name")
+    again = vr.fit(fit.model, fit.data, method=fit.method).to_frame().set_index("name")
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(again.loc[saved.index, columns], saved[columns], rtol=1e-4)
+    variances = np.where(saved["note"] == "fixed", np.nan, np.diag(fit.covariance))
+    np.testing.assert_allclose(np.sqrt(variances), saved["se"], rtol=1e-4)
+    assert fit.plot(tmp_path / "fit.png").axes
 
 
 def test_every_citation_has_its_reference():

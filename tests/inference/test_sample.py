@@ -10,10 +10,12 @@ from scipy import integrate, special, stats
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
-from vitalrates.inference.batching import Batch, keys_for, run
+from vitalrates.design.bind import bind
+from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.mcmc import runs
 from vitalrates.inference.mcmc.chains import ChainPlan, Effort, run_chains
 from vitalrates.inference.mcmc.target import find_mode
+from vitalrates.inference.streams import keys_for
 
 pytestmark = pytest.mark.xdist_group("sample")
 EXACT = {"clutch": stats.gamma(22, scale=1 / 5.5), "hatching": stats.beta(16, 6)}
@@ -83,13 +85,13 @@ def test_truncated_priors_as_text_and_as_distributions():
 
 @pytest.mark.parametrize("kernel", ["nuts", "independence", "transform-mh"])
 def test_under_vmap_over_data_sets_a_nan_spoils_no_other(kernel, x64):
-    batch = Batch.of([CLUTCHES, CLUTCHES._replace(eggs=CLUTCHES.eggs * np.nan)])
-    mode = run(find_mode, Hatching(), batch, shared=({},), work="brief")
+    batch = Batch.of(
+        [bind(Hatching(), CLUTCHES._replace(eggs=CLUTCHES.eggs * x)) for x in (1, np.nan)]
+    )
+    mode = run(find_mode, batch, shared=({},), work="brief")
     effort = Effort(np.array([3, 3]), np.array([1, 1]), np.array([0, 0]))
     each = (keys_for(0, 1, np.arange(2)), mode, effort)
-    chains = run(
-        run_chains, ChainPlan(Hatching(), kernel, 2, 600, 300), batch, each, ({},), width=2
-    )
+    chains = run(run_chains, batch, each, ({},), static=(ChainPlan(kernel, 2, 600, 300),), width=2)
     clutch = np.exp(chains.positions[0, :, :, 0])
     assert abs(clutch.mean() - 4) < 4 * float(arviz.mcse(clutch))
     assert mode.is_finite.tolist() == [True, False]
@@ -166,12 +168,10 @@ def test_bad_priors_are_explained(priors, message):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_kernels_and_their_diagnostics_lower_for_cuda(kernel, x64):
+    problem = vr.problem(Hatching(), CLUTCHES)
+
     def step(key, data):
-        mode = find_mode(Hatching(), data, {})
-        chains = run_chains(
-            ChainPlan(Hatching(), kernel, 4, 100, 50), data, key, mode, Effort(1, 1, 0), {}
-        )
-        return runs._summarise((Hatching(), True), data, chains.positions, 0.95).rhat
+        return problem.sample(key, data, kernel=kernel, draws=100, warmup=50).rhat
 
     exported = jax.export.export(jax.jit(step), platforms=["cuda"])(jax.random.PRNGKey(0), CLUTCHES)
     assert exported.out_avals[0].shape == (3,)

@@ -33,9 +33,9 @@ def test_both_families_read_every_form_alike(form, tmp_path):
 def test_tag_returns_are_pooled_by_what_the_formula_uses_and_simulations_stay_simulated():
     frame = pd.DataFrame({"ch": ["1100", "1000", "1001", "0011"], "freq": 50, "sex": list("mmff")})
     data = vr.tagging.read_returns(frame)
-    pooled = vr.tagging.TagReturn().bind(data)[1]
-    assert pooled.released.tolist() == [150, 50]
+    bound = vr.tagging.TagReturn().bind(data)[1]
+    assert bound.pooled().released.tolist() == [150, 50]
     by_sex = vr.tagging.TagReturn(formulas="recovery ~ sex")
-    assert by_sex.bind(pooled)[1].released.tolist() == [50, 100, 50]
+    assert by_sex.bind(bound)[1].pooled().released.tolist() == [50, 100, 50]
     simulated = vr.simulate(by_sex, {"survival": 0.5, "recovery": [-30, 0]}, data)
     assert by_sex.bind(simulated)[1].recovered.sum() == 0

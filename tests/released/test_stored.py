@@ -41,7 +41,13 @@ def test_a_saved_fit_opens_whole_and_predicts(name, tmp_path):
     opened(name).save(tmp_path / "again.zip")
     for fit in (opened(name), opened(name, tmp_path / "again.zip")):
         assert fit.to_dict() == results
-        if new := FITS[name].new:
+        if name == "tag-return":
+            # The release took a new `time` for a number, and so missed its own estimate.
+            found = fit.predict(FITS[name].new).replace(
+                {"survival": "survival[m]", "recovery": "recovery[2]"}
+            )
+            assert_includes(fit.to_frame(), found[:2])
+        elif new := FITS[name].new:
             assert_includes(fit.predict(new), EXPECTED["predictions"][name], ["name", *new])
         if isinstance(fit, vr.Posterior):
             means = [fit.draws[row.name].mean() for row in fit.estimates]

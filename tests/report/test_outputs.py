@@ -73,8 +73,9 @@ def test_saved_files_of_format_1_open_whole():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"format": 2}, "later release"),
+        ({"format": 99}, "later release"),
         ({"format": 1, "fit": {"record": "vitalrates.saving:Path", "fields": {}}}, "not a record"),
+        ({"format": 2, "fit": {"model": {"tag": "os:system", "fields": {}}}}, "something unknown"),
     ],
 )
 def test_foreign_files_are_refused(content, message, tmp_path):

@@ -24,10 +24,9 @@ from scipy import stats
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Clutches, Hatching
 from vitalrates import registry
-from vitalrates.inference import batching
+from vitalrates.inference import batching, devices
 from vitalrates.studies import storage
 from vitalrates.studies.executors import Task
-from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.spec import built_in_spec, plan_from, spec_text
 
 pytestmark = pytest.mark.xdist_group("study")
@@ -160,18 +159,27 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
     assert_same(result, run(8192))
 
 
-def test_running_out_of_memory_halves_the_groups(monkeypatch):
-    expected, original = run(256), Experiment.run
-    monkeypatch.setattr(batching, "_halvings", {})
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_groups(error, monkeypatch):
+    """As on a device that holds a group of 8 data sets, but no more."""
+    expected, original, widths = run(256), batching._compiled, set()
 
-    def cramped(self, indices):
-        if not batching._halvings:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return original(self, indices)
+    def cramped(*key):
+        def program(leaves, each, shared):
+            axes = key[3] or ()
+            stacks = [leaf for leaf, axis in zip(leaves, axes, strict=False) if axis == 0]
+            width = len(jax.tree.leaves((stacks, each))[0]) if axes else 1
+            if width > 8:
+                raise error("RESOURCE_EXHAUSTED: out of memory")
+            widths.add(width)
+            return original(*key)(leaves, each, shared)
 
-    monkeypatch.setattr(Experiment, "run", cramped)
-    assert_same(run(256), expected)
-    assert list(batching._halvings.values()) == [1]
+        return program
+
+    monkeypatch.setattr(devices, "_halvings", {})
+    monkeypatch.setattr(batching, "_compiled", cramped)
+    assert_same(run(256, workers=1), expected)
+    assert max(widths) == 8
 
 
 def test_stopping_at_a_target_error_and_size_and_power():
@@ -225,12 +233,38 @@ def test_planning_finds_the_textbook_sample_size():
     assert not trials["is_enough"][0]
 
 
+def described(scenario):
+    """All that decides a scenario's results, in plain values."""
+    problem = vr.problem(scenario.model, scenario.design)
+    return {
+        "models": (scenario.name, scenario.model, scenario.fitted, scenario.fits, scenario.priors),
+        "truth": {name: value.tolist() for name, value in problem.params(scenario.truth).items()},
+        "design": [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(scenario.design)],
+    }
+
+
 @pytest.mark.parametrize("name", registry.studies())
 def test_every_built_in_study_prints_a_specification_that_reads_back(name):
-    scenarios = plan_from(tomllib.loads(spec_text(built_in_spec(name)))).scenarios
-    for printed, built_in in zip(scenarios, registry.studies()[name].scenarios(), strict=True):
-        assert (printed.name, printed.model) == (built_in.name, built_in.model)
-        jax.tree.map(np.testing.assert_allclose, printed.design, built_in.design)
+    study, spec = registry.studies()[name], built_in_spec(name)
+    printed = tomllib.loads(spec_text(spec))
+    assert {key: value for key, value in printed.items() if value != {}} == spec
+    plan = plan_from(printed)
+    assert (tuple(plan.methods), plan.replicates) == (study.methods, study.replicates)
+    assert len(plan.scenarios) == len(study.scenarios())
+    if "simulate" in spec:  # the others only name their study
+        np.testing.assert_equal(described(plan.scenarios[0]), described(study.scenarios()[0]))
+
+
+def test_a_specification_with_every_kind_of_value_reads_back():
+    spec = {
+        "name": 'a "quoted" café',
+        "level": 0.9,
+        "methods": ["mle", "one shape"],
+        "simulate": {"model": "stages", "times": [0.5, 1e-3, 2], "stages": ["egg", "L 1", "adult"]},
+        "grid": {"hazard": [[0.1, 0.2], [0.3, 0.4]]},
+        "fits": {"one shape": {"fix": {"shape[L 1]": 2}, "final_hazard": True}},
+    }
+    assert tomllib.loads(spec_text(spec)) == spec
 
 
 SPEC = {

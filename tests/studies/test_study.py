@@ -3,9 +3,9 @@ import pytest
 
 import vitalrates as vr
 from tests.inference.toys import Clutches, Hatching
+from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
-from vitalrates.design.layout import Names
 from vitalrates.studies.performance import Tally
 
 pytestmark = pytest.mark.xdist_group("study")
@@ -69,7 +69,7 @@ def test_measures_match_a_hand_calculation_and_failures_are_counted():
         status,
         status,
     ]
-    tally = Tally(("x",))
+    tally = Tally()
     for part in (slice(0, 3), slice(3, 5)):
         tally.add(
             Summary(Names(("x",), ("real",)), *(a[part] for a in whole)), np.full((5, 1), 2.0)[part]

@@ -16,7 +16,7 @@ import pytest
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
 from vitalrates.core.compilation import compiled
-from vitalrates.studies import runner
+from vitalrates.studies import chunks
 from vitalrates.studies.experiment import Experiment
 
 TRUTH = {"clutch": 4.0, "hatching": 0.7}
@@ -91,7 +91,7 @@ def test_no_stack_reaches_lapack_from_inside_loops_and_derivatives(x64):
 @pytest.mark.parametrize(("delay", "patience"), [(0.3, 0.1), (0.0, 200)])
 def test_a_study_says_when_it_makes_no_progress(delay, patience, monkeypatch, caplog):
     run = Experiment.run
-    monkeypatch.setattr(runner, "_PATIENCE", patience)
+    monkeypatch.setattr(chunks, "_PATIENCE", patience)
     monkeypatch.setattr(Experiment, "run", lambda *given: time.sleep(delay) or run(*given))
     assert vr.study(Hatching(), TRUTH, CLUTCHES, replicates=8).replicates == 8
     assert ("replicates 0 to 7 of model have not finished" in caplog.text) == bool(delay)

@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 
-def _processor() -> str:
+def processor() -> str:
     """Programs are built for one processor, and a cluster's machines may share a home folder."""
     description = platform.machine() + platform.processor()
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as file:
@@ -26,7 +26,7 @@ def use_disk_cache() -> None:
         return
     try:
         base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = Path(chosen or Path(base) / "vitalrates") / _processor()
+        folder = Path(chosen or Path(base) / "vitalrates") / processor()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return

@@ -19,7 +19,7 @@ def run(arguments: Sequence[str]) -> int:
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)
     inputs.add_model_options(parser, entry)
-    add_method_options(parser)
+    add_method_options(parser, entry)
     parser.add_argument(
         "--versus", action="count", help="end one candidate's model options, and start the next's"
     )

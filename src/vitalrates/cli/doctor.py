@@ -21,9 +21,11 @@ def _errors() -> tuple[float, float]:
 
     times = np.linspace(0.6, 1.5, 10)
     exact = stats.gamma.pdf(times, 50, scale=1 / 50)
-    bend = exact * ((49 / times - 50) ** 2 - 49 / times**2)
+    curvature = exact * ((49 / times - 50) ** 2 - 49 / times**2)
     second = jax.jit(jax.vmap(jax.hessian(density)))(times)
-    return float(np.abs(jax.jit(density)(times) - exact).max()), float(np.abs(second - bend).max())
+    return float(np.abs(jax.jit(density)(times) - exact).max()), float(
+        np.abs(second - curvature).max()
+    )
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -32,7 +34,7 @@ def run(arguments: Sequence[str]) -> int:
     ).parse_args(arguments)
     import jax
 
-    from vitalrates.studies.executors import cores
+    from vitalrates.inference.devices import cores
 
     print(
         ", ".join(f"{name} {version(name)}" for name in ("vitalrates", "jax", "jaxlib", "numpyro"))

@@ -8,7 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
-from vitalrates.cli.options import check_figure, check_output, choose_model, pair, print_json, warn
+from vitalrates.cli.options import (
+    check_figure,
+    check_output,
+    choose_model,
+    hide,
+    pair,
+    print_json,
+    warn,
+)
 from vitalrates.cli.outputs import add_file_options, check_files, write_files
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.results.tables import frame_table, json_ready, printable
@@ -18,9 +26,14 @@ def number_or_name(text: str) -> float | str:
     return text if text.isalpha() else float(text)
 
 
-def add_method_options(parser: argparse.ArgumentParser) -> None:
+def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
+    from vitalrates.inference.arguments import methods_of
+
+    methods = methods_of(entry.model(**entry.least_options))
     group = parser.add_argument_group("method")
-    group.add_argument("--method", metavar="M", help="by default the model's usual one")
+    group.add_argument(
+        "--method", metavar="M", help=f"{', '.join(methods)}; by default the model's usual one"
+    )
     group.add_argument("--seed", type=int, default=0, metavar="N")
     group.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
     group.add_argument("--intervals", choices=("wald", "profile"))
@@ -51,10 +64,13 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
         metavar="'A B'",
         help="names that blocked-mh moves together",
     )
+    if "mle" not in methods:
+        hide(parser, "c_hat optimiser prior priors chains draws warmup thin blocks")
 
 
 def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
-    from vitalrates.inference.fitting import fit, methods_of
+    from vitalrates.inference.arguments import kind_of
+    from vitalrates.inference.fitting import fit
 
     def chosen(*names: str) -> dict[str, Any]:
         return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
@@ -64,18 +80,19 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
     fitting = chosen("intervals", "c_hat", "optimiser")
     if not sampling:
         return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
-    if methods_of(model).get(method) != "sampler" or fitting:
+    if kind_of(model, method) != "sampler" or fitting:
         raise VitalratesError(
             f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
             "leave out --intervals, --c-hat and --optimiser."
         )
+    from vitalrates.core.capabilities import Moves, capability
     from vitalrates.inference.mcmc.sampling import sample
 
     if "prior" in sampling:
         if flags.priors:
-            check_choice("set of priors", flags.priors, model.prior_sets())
+            check_choice("set of priors", flags.priors, capability(model, Moves).prior_sets())
         sampling["priors"] = {
-            **model.prior_sets().get(flags.priors, {}),
+            **capability(model, Moves).prior_sets().get(flags.priors, {}),
             **dict(sampling.pop("prior")),
         }
     return sample(model, data, kernel=method, seed=flags.seed, level=flags.level, **sampling)
@@ -91,13 +108,13 @@ def _group_path(path: str, group: str | None, order: int) -> Path:
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("fit", arguments)
     from vitalrates.cli import inputs
-    from vitalrates.inference.fitting import methods_of
+    from vitalrates.inference.arguments import methods_of
     from vitalrates.inference.likelihood.checking import check_fit
 
     entry = registry.entry(name)
     inputs.add_data_options(parser, entry)
     inputs.add_model_options(parser, entry)
-    add_method_options(parser)
+    add_method_options(parser, entry)
     output = parser.add_argument_group("output")
     add_file_options(output)
     output.add_argument(

@@ -6,10 +6,12 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.catalogue import Entry, Option
-from vitalrates.cli.options import add_options, given, pair
+from vitalrates.cli.options import add_options, given, hide, pair
+from vitalrates.core.capabilities import has_likelihood
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.design.formulas import variables
+from vitalrates.design.regression_model import RegressionModel
 
 READING = (
     Option(
@@ -60,6 +62,10 @@ def add_data_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
 
 def add_model_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
     add_options(parser.add_argument_group("model"), [*entry.model_options, *_STRUCTURE])
+    if not has_likelihood(entry.model):
+        hide(parser, "fix shared")
+    if not issubclass(entry.model, RegressionModel) or not entry.model.takes_formulas:
+        hide(parser, "formula")
 
 
 def build_model(entry: Entry, flags: argparse.Namespace) -> Model:

@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,11 +57,21 @@ def given(namespace: argparse.Namespace, options: Iterable["Option"]) -> dict[st
     return {name: value for name, value in values.items() if value is not None}
 
 
+def hide(parser: argparse.ArgumentParser, names: str) -> None:
+    """Leave out of the help the flags that a model cannot use. They still parse."""
+    for action in parser._actions:
+        if action.dest in names.split():
+            action.help = argparse.SUPPRESS
+
+
 def pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals or not name.strip():
+    """Split at the first = outside brackets, as `survival:I(tsm == 0)` is a name."""
+    depths = accumulate((c in "([") - (c in ")]") for c in text)
+    outside = (i for i, depth in enumerate(depths) if text[i] == "=" and depth <= 0)
+    place = next(outside, text.find("="))
+    if place < 0 or not text[:place].strip():
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    return name.strip(), value.strip()
+    return text[:place].strip(), text[place + 1 :].strip()
 
 
 def check_output(path: str | None, *inputs: str | None, may_exist: bool = True) -> None:

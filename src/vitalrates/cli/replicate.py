@@ -16,7 +16,7 @@ def run(arguments: Sequence[str]) -> int:
     add_table_option(parser)
     flags = parser.parse_args(arguments)
     check_table(flags.out)
-    from vitalrates.studies.runner import replicate_of
+    from vitalrates.studies.api import replicate_of
     from vitalrates.studies.spec import plan_from
     from vitalrates.studies.storage import Folder
 

@@ -46,7 +46,7 @@ def write_table(frame: Any, path: str) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("simulate", arguments)
-    from vitalrates.studies.runner import simulate
+    from vitalrates.studies.api import simulate
 
     simulator = simulator_of(name)
     add_options(parser, simulator.options)

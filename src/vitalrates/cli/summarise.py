@@ -14,6 +14,6 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments)
     check_figure(flags.plot)
     check_files(flags)
-    from vitalrates.studies.runner import summarise
+    from vitalrates.studies.api import summarise
 
     return show(summarise(flags.folder), flags, ["summarise", *arguments])

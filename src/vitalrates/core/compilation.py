@@ -51,18 +51,29 @@ def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: A
         return (one_matrix_at_a_time(traced) if is_cpu else traced)(*arguments[statics:])
 
     safe.__name__ = getattr(function, "__name__", "program")
-    program = jax.jit(safe, compiler_options=known, **options)
+    jitted = jax.jit(safe, compiler_options=known, **options)
 
     def call(*arguments: Any) -> Any:
-        nonlocal program
+        nonlocal jitted
         try:
-            return program(*arguments)
+            return jitted(*arguments)
         except jax.errors.JaxRuntimeError as error:
             # XLA makes one kernel of a loop over very few numbers, and that can hold no barrier.
             if "opt-barrier" not in str(error):
                 raise
-            program = jax.jit(safe, **options)
-            return program(*arguments)
+            jitted = jax.jit(safe, **options)
+            return jitted(*arguments)
 
-    call.lower = program.lower  # type: ignore[attr-defined]
+    call.lower = jitted.lower  # type: ignore[attr-defined]
     return call
+
+
+def program(function: Callable[..., Any], work: Work = "usual") -> Any:
+    """`function`, compiled once for each platform, with NumPy results. It needs 64-bit mode."""
+    found = _program(function, work, current_device().platform)
+    return lambda *arguments: jax.device_get(found(*arguments))
+
+
+@cache
+def _program(function: Callable[..., Any], work: Work, platform: str) -> Any:
+    return compiled(function, work=work)

@@ -1,7 +1,7 @@
 """Parameters, reported quantities and the ranges that they live in."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -77,6 +77,8 @@ class Parameter:
     groups: Sequence[str] | None = None
     fixed: dict[str, float] | None = None
     is_reported: bool = True
+    # For coefficients: the constraint of the rate that they model, which shares their name
+    _rate: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("constraint", self.constraint, LINKS)
@@ -84,6 +86,11 @@ class Parameter:
     @property
     def names(self) -> list[str]:
         return element_names(self.name, self.labels, are_terms=self.basis is not None)
+
+    @property
+    def is_single_rate(self) -> bool:
+        """Whether this is a regression with only an intercept, which gives its rate one value."""
+        return self._rate is not None and tuple(self.labels or ()) == ("Intercept",)
 
     @property
     def range(self) -> tuple[float, float]:

@@ -15,6 +15,10 @@ class Status(IntEnum):
     NOT_IDENTIFIED = 2
     NOT_CONVERGED = 3
     FAILED = 4
+    NEEDS_REFINING = 5  # only from the pure core; a driver goes on to the finer resolution
+
+
+ENDINGS = tuple(status for status in Status if status != Status.NEEDS_REFINING)
 
 
 class Flag(IntEnum):

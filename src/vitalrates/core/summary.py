@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from vitalrates.core.parameters import Quantity
+from vitalrates.core.quantities import Names, flatten_quantities
 from vitalrates.core.status import Flag, Status
-from vitalrates.design.layout import Names, flatten_quantities
 
 
 class Summary(NamedTuple):
@@ -88,7 +88,9 @@ def flagged(summary: Summary, flag: Array) -> Summary:
     values = summary.estimate
     edge = jnp.where(np.array(summary.names.constraints) == "probability", jnp.round(values), 0.0)
     values = jnp.where((flag == Flag.AT_EDGE) & (jnp.abs(values - edge) < 1e-3), edge, values)
-    se, lower, upper = jnp.where(flag == Flag.ESTIMATED, jnp.stack(summary[2:5]), jnp.nan)
+    se, lower, upper = jnp.where(
+        flag == Flag.ESTIMATED, jnp.stack([summary.se, summary.lower, summary.upper]), jnp.nan
+    )
     estimate = jnp.where(flag == Flag.NOT_IDENTIFIED, jnp.nan, values)
     return summary._replace(estimate=estimate, se=se, lower=lower, upper=upper, flag=flag)
 

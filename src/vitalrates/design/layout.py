@@ -1,7 +1,6 @@
 """The map between a model's named parameters and the vector that optimisers and samplers move."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,31 +9,11 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.model import Model
-from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity, element_names
+from vitalrates.core.parameters import LINKS, Parameter, Params
+from vitalrates.core.quantities import Names, entries_of, gather
+from vitalrates.design.binding import Binding
 
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Names:
-    """Names and constraints of reported quantities. Being static, they can leave compiled code."""
-
-    names: tuple[str, ...]
-    constraints: tuple[str, ...]
-
-    def apply(self, direction: str, values: Array, axis: int = -1) -> Array:
-        """Apply each quantity's link, "forward" or "inverse", along `axis`."""
-        groups = {kind: np.flatnonzero(np.array(self.constraints) == kind) for kind in LINKS}
-        parts = [
-            getattr(LINKS[kind], direction)(jnp.take(values, index, axis))
-            for kind, index in groups.items()
-            if len(index)
-        ]
-        if len(parts) < 2:
-            return parts[0] if parts else values
-        return jnp.take(
-            jnp.concatenate(parts, axis), np.argsort(np.concatenate(list(groups.values()))), axis
-        )
+_FAR = 700.0  # on a log or logit scale
 
 
 class Slot(NamedTuple):
@@ -68,7 +47,10 @@ class Slot(NamedTuple):
         return LINKS[self.parameter.constraint].inverse(x[self.place] * self.scale)
 
     def values(self, x: Array) -> Array:
-        values = self.free_values(x)
+        return self.spread(self.free_values(x))
+
+    def spread(self, values: Array) -> Array:
+        """The whole parameter, from its free values."""
         if self.size < len(self.source):
             taken = values[np.maximum(self.source, 0)] if self.size else self.fixed
             values = jnp.where(self.source < 0, self.fixed, taken)
@@ -84,9 +66,31 @@ class Slot(NamedTuple):
         return linked[self.first] / self.scale
 
 
+def check_single_rate(parameter: Parameter, verb: str) -> None:
+    if not parameter.is_single_rate:
+        raise ModelError(
+            f"{parameter.name} has a formula, which gives it no single value to {verb}. Name a "
+            f"coefficient, on the link scale: {', '.join(parameter.names[:12])}."
+        )
+
+
+def _on_link_scale(name: str, constraint: str, rate: float) -> float:
+    """The end of a range is as far as the arithmetic can tell from it."""
+    link = LINKS[constraint]
+    if not (link.low <= rate <= link.high and np.isfinite(rate)):
+        raise ModelError(
+            f"{name} cannot be fixed at {rate:g}: its range is {link.low:g} to {link.high:g}."
+        )
+    with jax.ensure_compile_time_eval():
+        return float(jnp.nan_to_num(link.forward(rate), posinf=_FAR, neginf=-_FAR))
+
+
 def _fixed_values(parameter: Parameter, fix: Mapping[str, float]) -> np.ndarray:
     """The fixed value of each element, or NaN."""
     (low, high), values = parameter.range, []
+    if parameter._rate and parameter.name in fix:
+        check_single_rate(parameter, "fix")
+        return np.array([_on_link_scale(parameter.name, parameter._rate, fix[parameter.name])])
     for label, name in zip(parameter.labels or [""], parameter.names, strict=False):
         value = fix.get(name, fix.get(parameter.name))
         if value is not None and not (low <= value <= high and np.isfinite(value)):
@@ -98,13 +102,13 @@ def _fixed_values(parameter: Parameter, fix: Mapping[str, float]) -> np.ndarray:
 
 
 class Layout:
-    """Built from a model and a data set, on the host or under `jit`."""
+    """Built on the host or under `jit`."""
 
-    def __init__(self, model: Model, data: Any) -> None:
-        self.model, self.data = model, data
-        parameters = list(model.parameters(data))
+    def __init__(self, binding: Binding) -> None:
+        self.binding, model, parameters = binding, binding.model, binding.parameters()
+        fix = binding.by_own_names(dict(model.fix))
         known = dict.fromkeys(name for p in parameters for name in (p.name, *p.names))
-        for name, _ in model.fix:
+        for name in fix:
             check_choice("parameter to fix called", name, known)
         for name in model.shared:
             check_choice("parameter to share called", name, (p.name for p in parameters))
@@ -112,7 +116,7 @@ class Layout:
         self.slots: dict[str, Slot] = {}
         self.size = 0
         for parameter in parameters:
-            fixed = _fixed_values(parameter, dict(model.fix))
+            fixed = _fixed_values(parameter, fix)
             is_free = np.isnan(fixed)
             is_shared = parameter.name in model.shared and parameter.basis is None
             order = 0 if is_shared else np.cumsum(is_free) - 1
@@ -129,7 +133,7 @@ class Layout:
             return 1.0
         if parameter.scale is not None:
             return parameter.scale
-        start = jnp.asarray(self.model.initial(self.data)[parameter.name], float)
+        start = jnp.asarray(self.binding.initial()[parameter.name], float)
         return jnp.max(jnp.abs(start), initial=1.0)
 
     def constrain(self, x: Array) -> Params:
@@ -140,7 +144,7 @@ class Layout:
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def start(self) -> Array:
-        return jnp.clip(self.unconstrain(self.model.initial(self.data)), *self.bounds)
+        return jnp.clip(self.unconstrain(self.binding.initial()), *self.bounds)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -152,44 +156,47 @@ class Layout:
         return lower, upper
 
     def terms(self, x: Array) -> tuple[Array, Array]:
-        """Each unit's log likelihood and its weight, both (unit,)."""
-        terms = jnp.atleast_1d(self.model.log_likelihood(self.constrain(x), self.data))
-        weights = jnp.broadcast_to(self.model.weights(self.data), terms.shape)
-        return jnp.where(weights == 0, 0.0, terms), weights
+        return self.binding.terms(self.constrain(x))
 
     def log_likelihood(self, x: Array) -> Array:
-        if (total := self.model.total(self.constrain(x), self.data)) is not None:
-            return total
-        terms, weights = self.terms(x)
-        return jnp.sum(weights * terms)
+        return self.binding.log_likelihood(self.constrain(x))
+
+    @property
+    def free_names(self) -> list[str]:
+        """A name for each coordinate. Elements that are shared go by their parameter's."""
+        return [
+            name if np.sum(slot.source == k) > 1 else slot.parameter.names[element]
+            for name, slot in self.slots.items()
+            for k, element in enumerate(slot.first)
+        ]
+
+    def free_values(self, x: Array) -> Array:
+        """The free parameters on their natural scale."""
+        parts = [slot.free_values(x) for slot in self.slots.values() if slot.size]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def free_part(self, params: Params) -> Array:
+        parts = [jnp.ravel(params[name])[slot.first] for name, slot in self.slots.items()]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def with_free_values(self, free: Array) -> Params:
+        return {name: slot.spread(free[slot.place]) for name, slot in self.slots.items()}
 
     def report(self, params: Params) -> tuple[Names, Array]:
         """Every reported quantity: the parameters, then what the model derives from them."""
-        derived = self.model.derived(params, self.data)
+        derived = self.binding.derived(params)
         own = [
             (slot.parameter.names, slot.parameter.constraint, params[name])
             for name, slot in self.slots.items()
             if slot.parameter.is_reported and (name not in derived or slot.basis is not None)
         ]
-        return _gather([*own, *_entries(derived)])
+        entries = [*own, *entries_of(derived)]
+        taken = {name for names, _, _ in entries for name in names}
+        return gather([*entries, *self.binding.class_entries(params, taken)])
 
-
-def flatten_quantities(quantities: Mapping[str, Any]) -> tuple[Names, Array]:
-    """The names and values, (quantity,), of a mapping such as `Model.derived` returns."""
-    return _gather(list(_entries(quantities)))
-
-
-def _entries(quantities: Mapping[str, Any]) -> Iterator[tuple[list[str], str, Any]]:
-    for name, given in quantities.items():
-        quantity = given if isinstance(given, Quantity) else Quantity(given)
-        labels = quantity.labels
-        if labels is None and jnp.ndim(quantity.value):
-            labels = [str(i + 1) for i in range(jnp.size(quantity.value))]
-        yield element_names(name, labels), quantity.constraint, quantity.value
-
-
-def _gather(entries: list[tuple[list[str], str, Any]]) -> tuple[Names, Array]:
-    names = tuple(name for group, _, _ in entries for name in group)
-    constraints = tuple(constraint for group, constraint, _ in entries for _ in group)
-    values = [jnp.broadcast_to(jnp.ravel(value), len(group)) for group, _, value in entries]
-    return Names(names, constraints), jnp.concatenate([jnp.zeros(0), *values])
+    def linearised(self, x: Array) -> tuple[Names, Array, Array]:
+        """The reported quantities, and their Jacobian, (quantity, coordinate)."""
+        names, values = self.report(self.constrain(x))
+        if not self.size:
+            return names, values, jnp.zeros((len(values), 0))
+        return names, values, jax.jacfwd(lambda x: self.report(self.constrain(x))[1])(x)

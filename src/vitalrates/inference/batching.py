@@ -9,14 +9,18 @@ import jax
 import numpy as np
 
 from vitalrates.core.compilation import Work, compiled, current_device
-from vitalrates.core.model import Model
+from vitalrates.design.binding import Binding
+from vitalrates.inference.devices import width_on
 
 T = TypeVar("T")
 
-_ACCELERATOR_WIDENING = 64
-_halvings: dict[Any, int] = {}
 _SMALL = 20_000  # numbers in a data set
 _GROUP_NUMBERS = 2**19
+
+
+@dataclass(frozen=True)
+class _Stack:
+    arrays: Any
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,21 @@ class Batch:
         pairs = zip(self.leaves, self.is_stacked, strict=True)
         return [leaf[index] if is_stacked else leaf for leaf, is_stacked in pairs]
 
-    def take(self, index: np.ndarray) -> "Batch":
-        return Batch(self.structure, tuple(self.pick(index)), self.is_stacked, len(index))
+    def take(self, index: np.ndarray | slice) -> "Batch":
+        size = len(range(self.size)[index]) if isinstance(index, slice) else len(index)
+        return Batch(self.structure, tuple(self.pick(index)), self.is_stacked, size)
 
     def __getitem__(self, index: int) -> Any:
         return self.structure.unflatten(self.pick(index))
+
+    def transform(self, change: Callable[[Any], Any]) -> "Batch":
+        """Apply to every data set a `change` that only moves whole arrays about."""
+        pairs = zip(self.leaves, self.is_stacked, strict=True)
+        marked = [_Stack(leaf) if is_stacked else leaf for leaf, is_stacked in pairs]
+        leaves, structure = jax.tree.flatten(change(self.structure.unflatten(marked)))
+        is_stacked = tuple(isinstance(leaf, _Stack) for leaf in leaves)
+        arrays = tuple(leaf.arrays if isinstance(leaf, _Stack) else leaf for leaf in leaves)
+        return Batch(structure, arrays, is_stacked, self.size)
 
 
 def take(tree: T, index: Any) -> T:
@@ -63,7 +77,7 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
 @lru_cache(maxsize=512)
 def _compiled(
     function: Callable[..., Any],
-    static: Hashable,
+    static: tuple[Hashable, ...],
     structure: Any,
     axes: tuple | None,
     out_axis: int,
@@ -73,7 +87,7 @@ def _compiled(
     """The platform is part of the key, as the compiler's options follow it."""
 
     def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
-        return function(static, structure.unflatten(leaves), *each, *shared)
+        return function(*static, structure.unflatten(leaves), *each, *shared)
 
     single.__name__ = function.__name__
     batched = single if axes is None else jax.vmap(single, (list(axes), 0, None), out_axis)
@@ -82,16 +96,16 @@ def _compiled(
 
 def run(
     function: Callable[..., T],
-    static: Hashable,
     batch: Batch,
     each: tuple = (),
     shared: tuple = (),
     *,
+    static: tuple[Hashable, ...] = (),
     width: int = 1,
     work: Work = "usual",
     out_axis: int = 0,
 ) -> T:
-    """`function(static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
+    """`function(*static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
 
     The width of a compiled group never follows the size of the batch, so that one program serves a
     whole study. A group waits for its slowest member, which is why it is small on a CPU.
@@ -99,16 +113,14 @@ def run(
     `out_axis` of -1 keeps each quantity's results adjacent in memory, and may leave them read-only.
     """
     device = current_device()
-    if device.platform != "cpu" and batch.size > 1:
-        width = min(width * _ACCELERATOR_WIDENING, 1 << (batch.size - 1).bit_length())
-    width = max(width >> _halvings.get(device, 0), 1)
+    width = width_on(device, width, batch.size)
     if work == "brief" and (
         width > 1 or numbers_in(batch.pick(0)) * max(batch.size / 8, 1) > _SMALL
     ):
         work = "usual"
     if batch.size > 4 * width:
         shared = jax.device_put(shared)
-    if width == 1:
+    if width == 1 or not (any(batch.is_stacked) or jax.tree.leaves(each)):
         single = _compiled(function, static, batch.structure, None, 0, work, device.platform)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
@@ -131,37 +143,16 @@ def run(
     return jax.tree.map(joined, *parts)
 
 
-def narrow(device: Any) -> bool:
-    """Halve every later group on a device that ran out of memory. False once none can be."""
-    _halvings[device] = _halvings.get(device, 0) + 1
-    return _halvings[device] <= 16
-
-
 def numbers_in(data: Any) -> int:
     return sum(map(np.size, jax.tree.leaves(data)))
 
 
-def group_width(model: Model, data: Any) -> int:
+def group_width(binding: Binding) -> int:
     """The model's widest group, or the power of 2 below it at which data like these fit."""
-    room = max(_GROUP_NUMBERS // max(numbers_in(data), 1), 1)
-    return min(model.batch_width, 1 << (room.bit_length() - 1))
+    room = max(_GROUP_NUMBERS // max(numbers_in(binding), 1), 1)
+    return min(binding.shortcuts.batch_width, 1 << (room.bit_length() - 1))
 
 
 def width_for(count: int, width: int) -> int:
     """A few data sets go one by one, through the program that a lone fit compiles."""
     return width if count >= min(4 * width, 128) else 1
-
-
-def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
-    """Raw keys, (index, 2), each depending on the seed, the stream and its own index alone."""
-    padded = np.resize(indices, max(256, 1 << (len(indices) - 1).bit_length()))
-    return np.asarray(_keys(seed, stream, padded))[: len(indices)]
-
-
-@jax.jit
-def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
-    return jax.vmap(key_for, (None, None, 0))(seed, stream, indices)
-
-
-def key_for(seed: Any, stream: Any, index: Any) -> jax.Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(seed), stream), index)

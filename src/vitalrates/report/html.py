@@ -13,6 +13,7 @@ import jinja2
 from vitalrates.core.version import __version__
 from vitalrates.report import methods
 from vitalrates.results.fit import Fit
+from vitalrates.results.posterior import Posterior
 from vitalrates.results.tables import format_value, json_ready
 from vitalrates.studies.result import Study
 
@@ -62,12 +63,12 @@ def fit_sections(fit: Fit, prefix: str = "") -> Iterator[Section]:
         yield Section(f"{prefix}The fit", image=_image(fit.plot))
     if numbers := fit._numbers():
         yield Section(f"{prefix}Diagnostics", rows=_pairs(numbers, "statistic"))
-    if hasattr(fit, "priors"):
+    if isinstance(fit, Posterior):
         yield Section(
             f"{prefix}Priors", rows=[{"parameter": k, "prior": v} for k, v in fit.priors.items()]
         )
         if fit.status != "failed":
-            yield Section(f"{prefix}Chains", image=_image(partial(fit.plot, kind="trace")))  # type: ignore[call-arg]
+            yield Section(f"{prefix}Chains", image=_image(partial(fit.plot, kind="trace")))
     yield _methods(prefix, f"{methods.model_text(fit)} {methods.method_text(fit)}")
 
 

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from vitalrates.results.fit import Fit
+from vitalrates.results.posterior import Posterior
 
 
 @cache
@@ -24,7 +25,7 @@ def model_text(fit: Fit) -> str:
 
 def method_text(fit: Fit) -> str:
     level, found = f"{100 * fit.level:g}%", fit.statistics
-    if hasattr(fit, "kernel"):
+    if isinstance(fit, Posterior):
         return (
             f"The posterior was sampled by the {fit.kernel} kernel, in {found['chains']} chains of "
             f"{found['draws']} draws thinned by {found['thin']}. Estimates are posterior means, "

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vitalrates.core.errors import VitalratesError
+from vitalrates.results.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Estimate
 
 Destination = str | PathLike[str] | None
 
@@ -66,7 +66,7 @@ def panels(figure: "Figure", count: int, *, columns: int = 4, **options: Any) ->
     return axes[:count]
 
 
-def draw_estimates(estimates: Sequence["Estimate"], figure: "Figure") -> None:
+def draw_estimates(estimates: Sequence[Estimate], figure: "Figure") -> None:
     """Each estimate with its interval, a panel for each kind of quantity."""
     groups: dict[str, list[Estimate]] = {}
     for row in estimates:

@@ -1,20 +1,28 @@
 """The result of fitting a model to one data set."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from vitalrates.core.capabilities import capability
+from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError, choices_hint
 from vitalrates.core.model import Model
+from vitalrates.core.quantities import Names, flatten_quantities
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
-from vitalrates.design.layout import Layout, flatten_quantities
-from vitalrates.results.figures import Destination, render
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout
+from vitalrates.design.prediction import new_rows
+from vitalrates.results.estimates import Estimate
+from vitalrates.results.figures import Destination, draw_estimates, render
+from vitalrates.results.saving import save
 from vitalrates.results.tables import (
     format_table,
     format_value,
@@ -28,7 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNSHOWN = ("note", "ess_tail", "mcse", "hpd_lower", "hpd_upper")  # in the text table
-_NOTES = {
+NOTES = {
+    Flag.ESTIMATED: "",
     Flag.FIXED: "fixed",
     Flag.AT_EDGE: "boundary",
     Flag.UNBOUNDED: "boundary",
@@ -36,41 +45,34 @@ _NOTES = {
 }
 
 
-class Estimate(NamedTuple):
-    """One reported quantity. A number that does not exist is NaN."""
-
-    name: str
-    estimate: float
-    se: float
-    lower: float
-    upper: float
-    note: str = ""
-
-
 def estimates_of(summary: Summary) -> tuple[Estimate, ...]:
     numbers = np.stack([summary.estimate, summary.se, summary.lower, summary.upper], axis=1)
     return tuple(
-        Estimate._make([name, *row, _NOTES.get(Flag(flag), "")])
+        Estimate._make([name, *row, NOTES[Flag(flag)]])
         for name, row, flag in zip(summary.names.names, numbers.tolist(), summary.flag, strict=True)
     )
 
 
-@partial(jax.jit, static_argnums=0)
 def _predict(
-    model: Model, data: Any, inputs: Any, x: Any, covariance: Any, flat: Flatness, level: float
+    binding: Binding, rows: Any, x: Any, covariance: Any, flat: Flatness, level: float
 ) -> Summary:
-    layout = Layout(model, model.prepare(data))
+    layout = Layout(binding.prepared())
 
     def one(row: Any) -> Summary:
         def quantities(x: Any) -> Any:
-            return flatten_quantities(model.predicted(layout.constrain(x), layout.data, row))
+            return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
 
         names, values = quantities(x)
         jacobian = jax.jacfwd(quantities)(x)[1]
         summary = delta_method(names, values, jacobian, covariance, level)
         return flagged(summary, flags(names, values, jacobian, flat))
 
-    return jax.vmap(one)(inputs)
+    return jax.vmap(one)(rows)
+
+
+def _reported_covariance(binding: Binding, x: Any, covariance: Any) -> tuple[Names, Any]:
+    names, _, jacobian = Layout(binding.prepared()).linearised(x)
+    return names, jacobian @ covariance @ jacobian.T
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,6 +93,7 @@ class Fit:
     warnings: tuple[str, ...] = ()
     statistics: dict[str, Any] = field(default_factory=dict)
     params: dict[str, np.ndarray] = field(default_factory=dict)
+    _binding: Any = None  # at the resolution that was used
     # The estimate and its covariance in the layout's coordinates; flat directions have no variance.
     _position: Any = None
     _covariance: Any = None
@@ -119,6 +122,34 @@ class Fit:
 
         return pd.DataFrame(self._rows())
 
+    @property
+    def covariance(self) -> "pd.DataFrame":
+        """Between the reported quantities, on their own scales.
+
+        It is 0 for what is fixed, and NaN for what has no standard error. A closed-form method
+        gives only the variances.
+        """
+        import pandas as pd
+
+        names, se = [row.name for row in self.estimates], np.array([r.se for r in self.estimates])
+        table = pd.DataFrame(np.where(np.eye(len(se)), se**2, np.nan), names, names)
+        if self._position is not None and self.succeeded:
+            table = self._whole_covariance().loc[names, names]
+        is_fixed = np.array([row.note == "fixed" for row in self.estimates], bool)
+        is_missing = np.isnan(se) & ~is_fixed
+        table = table.mask(is_fixed[:, None] | is_fixed, 0.0)
+        return table.mask(is_missing[:, None] | is_missing)
+
+    def _whole_covariance(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        names, matrix = self._compute(_reported_covariance, self._position, self._covariance)
+        return pd.DataFrame(matrix, list(names.names), list(names.names))
+
+    def _compute(self, function: Any, *arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return program(function)(self._binding, *arguments)
+
     def to_dict(self) -> dict[str, Any]:
         """What `vitalrates fit --json` prints."""
         return json_ready(
@@ -138,12 +169,10 @@ class Fit:
     def plot(self, path: Destination = None) -> "Figure":
         """The model's figure of this fit, saved to `path` if one is given."""
         with jax.enable_x64(True):
-            return render(partial(self.model.plot, self), path)
+            return render(partial(capability(self.model, Reporting).plot, self), path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a new file, with the data, that `vitalrates.load` opens in any later release."""
-        from vitalrates.results.saving import save
-
         save(self, path)
 
     def _repr_html_(self) -> str:
@@ -155,17 +184,25 @@ class Fit:
         if self._position is None or not self.succeeded:
             raise ModelError(f"This {self.method} fit has no parameters to predict from.")
         arrays = (self._position, self._covariance, self._flat, self.level)
-        return jax.device_get(_predict(self.model, self.data, inputs, *arrays))
+        return self._compute(_predict, inputs, *arrays)
 
     def predict(self, covariates: Any) -> "pd.DataFrame":
-        """Estimates with intervals at new covariates: a DataFrame, a dict of columns or a file."""
+        """Estimates with intervals at new covariates: a DataFrame, a dict of columns or a file.
+
+        Returns:
+            The covariates and the columns of `to_frame`, for each quantity at each row.
+
+        Examples:
+            >>> fit = vr.fit(vr.lifetimes.Cox(formulas="hazard ~ bun"), vr.example("myeloma"))
+            >>> list(fit.predict({"bun": [20, 60]})["name"])
+            ['relative_hazard', 'relative_hazard']
+        """
         import pandas as pd
 
         from vitalrates.io.table import load_table
 
         table = load_table(pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates)
-        with jax.enable_x64(True):
-            summaries = self._predictions(self.model.prediction_inputs(self.data, table))
+        summaries = self._predictions(new_rows(self._binding.predictors, table))
         given = table.covariates(table.names, allow_missing=True).to_dict("records")
         return pd.DataFrame(
             values | row._asdict()
@@ -194,3 +231,18 @@ class Fit:
 
     def __repr__(self) -> str:
         return "\n\n".join([self._table(), *(f"Warning: {printable(w)}" for w in self.warnings)])
+
+
+class Reporting:
+    """A model's capability to add to the report of a fit. These run on the host."""
+
+    def warnings(self, fit: Fit) -> Iterable[str]:
+        """What else a user must know about this fit."""
+        return ()
+
+    def statistics(self, fit: Fit) -> Mapping[str, float]:
+        """Further numbers, such as a test of an assumption."""
+        return {}
+
+    def plot(self, fit: Fit, figure: "Figure") -> None:
+        draw_estimates(fit.estimates, figure)

@@ -9,31 +9,37 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.errors import VitalratesError, check_choice
-from vitalrates.core.model import Model
+from vitalrates.core.quantities import flatten_quantities
 from vitalrates.core.summary import Summary
-from vitalrates.design.layout import Layout, flatten_quantities
-from vitalrates.inference.batching import Batch, group_width, run
-from vitalrates.inference.mcmc.runs import reported_draws, summarise_draws
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout
+from vitalrates.results.draws import reported_draws, summarise_draws
 from vitalrates.results.figures import Destination, draw_chains, render
 from vitalrates.results.fit import Fit
 from vitalrates.results.tables import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
-def _pointwise(model: Model, data: Any, positions: Array) -> tuple[Array, Array]:
-    layout = Layout(model, model.prepare(data))
-    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=group_width(model, data))
+_MOST_NUMBERS = 2**19  # in the data, times the draws that are evaluated at once
+
+
+def _pointwise(binding: Binding, positions: Array) -> tuple[Array, Array]:
+    layout = Layout(binding.prepared())
+    numbers = sum(map(np.size, jax.tree.leaves(binding))) * max(binding.nodes, 1)
+    width = min(binding.shortcuts.batch_width, max(_MOST_NUMBERS // numbers, 1))
+    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=width)
     return terms, layout.terms(positions[0])[1]
 
 
-def _predict(model: Model, data: Any, inputs: Any, positions: Array, level: float) -> Summary:
-    layout = Layout(model, model.prepare(data))
+def _predict(binding: Binding, inputs: Any, positions: Array, level: float) -> Summary:
+    layout = Layout(binding.prepared())
 
     def one(row: Any) -> Summary:
         def quantities(x: Array) -> Any:
-            return flatten_quantities(model.predicted(layout.constrain(x), layout.data, row))
+            return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
 
         names, values = lax.map(jax.vmap(quantities), positions)
         return summarise_draws(names, values, level)[0]
@@ -56,11 +62,6 @@ class Posterior(Fit):
     _columns: dict[str, np.ndarray]
     _positions: np.ndarray  # (chain, draw, coordinate)
 
-    def _compute(self, function: Any, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            result = run(function, self.model, Batch.of([self.data]), shared=arguments)
-        return jax.tree.map(lambda leaf: leaf[0], result)
-
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
         """Each reported quantity's draws, (chain, draw)."""
@@ -70,7 +71,13 @@ class Posterior(Fit):
     def _terms(self, positions: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log likelihood, (draw, unit), and its weight."""
         positions = self._positions if positions is None else positions
-        return self._compute(_pointwise, positions.reshape(-1, positions.shape[-1]))
+        terms, weights = self._compute(_pointwise, positions.reshape(-1, positions.shape[-1]))
+        return terms[:, weights > 0], weights[weights > 0]
+
+    def _whole_covariance(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({name: draws.ravel() for name, draws in self.draws.items()}).cov()
 
     def _predictions(self, inputs: Any) -> Summary:
         return self._compute(_predict, inputs, self._positions, self.level)

@@ -12,7 +12,8 @@ from scipy import special
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
-from vitalrates.inference.fitting import check_whole, fit
+from vitalrates.inference.arguments import check_whole
+from vitalrates.inference.fitting import fit
 from vitalrates.results.fit import Fit
 from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.performance import Tally, usable
@@ -24,8 +25,21 @@ _MOST_SIZE, _MOST_TRIALS = 1_000_000, 10
 def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
     """Simulate from a fit at its own design, and repeat its method on each data set.
 
-    Returns, for each quantity, the bias of the estimate, the real coverage of its interval, and
-    percentile limits from this parametric bootstrap. All of it assumes that the model is right.
+    All of it assumes that the model is right.
+
+    Args:
+        result: a fit or a posterior.
+        replicates: how many data sets to simulate.
+        seed: for the simulation.
+
+    Returns:
+        For each quantity, the bias of the estimate, the real coverage of its interval, and
+        percentile limits from this parametric bootstrap.
+
+    Examples:
+        >>> fit = vr.fit(vr.lifetimes.Weibull(times=[12]), vr.example("myeloma"))
+        >>> list(vr.calibrate(fit, replicates=20)["name"])
+        ['scale', 'shape', 'median', 'survival[12]']
     """
     check_whole("The number of replicates", replicates, 2, 100_000)
     check_whole("The seed", seed, 0)
@@ -41,8 +55,9 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
         raise ModelError(
             "A saved posterior keeps its priors only as text. Sample it again to calibrate it."
         )
+    truth = source._binding.without_effects(source.params)
     scenario = Scenario(
-        name="fit", model=source.model, truth=source.params, design=source.data, priors=priors
+        name="fit", model=source.model, truth=truth, design=source.data, priors=priors
     )
     with jax.enable_x64(True):
         experiment = Experiment(scenario, [result.method], seed, result.level)
@@ -51,13 +66,13 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
         )
         parts = [experiment.run(indices)[result.method] for indices in groups]
     summary, truth = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    tally = Tally(summary.names.names)
+    tally = Tally()
     tally.add(summary, truth)
     frame = pd.DataFrame(tally.rows())[
         ["name", "truth", "bias", "bias_mcse", "coverage", "coverage_mcse", "failed"]
     ]
     estimates = pd.DataFrame(
-        np.where(usable(summary), summary.estimate, np.nan), columns=list(tally.names)
+        np.where(usable(summary), summary.estimate, np.nan), columns=list(summary.names.names)
     )
     lower, upper = (
         estimates[frame["name"]]
@@ -136,6 +151,9 @@ def plan(
     """Search for the sample size that gives a wanted precision or power, by simulation.
 
     Args:
+        model: one that can simulate.
+        truth: the value of each parameter, by name.
+        quantity: the name of what is to be estimated or tested.
         design: makes the design for a size, such as the number of animals, nests or tags.
         options: `rmse`, the wanted root mean squared error of `quantity`; or `power`, the wanted
             chance that its interval excludes `null` (0). Also `start` (100), `method`,
@@ -144,6 +162,12 @@ def plan(
     Returns:
         A row for each size tried, smallest first. The first that `is_enough` is the answer; one at
         which over 5% of the fits fail never is.
+
+    Examples:
+        >>> model, design = vr.catch_curves.CatchCurve(), vr.catch_curves.design
+        >>> trials = vr.plan(model, {"survival": 0.6}, design, "survival", rmse=0.02)
+        >>> 200 < int(trials["size"][trials["is_enough"]].min()) < 300
+        True
     """
     return plan_size(
         lambda size: Scenario(name=model.name, model=model, truth=truth, design=design(size)),

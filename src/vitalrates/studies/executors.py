@@ -1,6 +1,5 @@
 """Where chunks run: on threads over this machine's cores and devices, or on a Dask cluster."""
 
-import os
 import queue
 import threading
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,8 @@ import jax
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.core.errors import VitalratesError, check_choice
-from vitalrates.inference import batching
+from vitalrates.core.errors import VitalratesError
+from vitalrates.inference.devices import cores, devices, within_memory
 from vitalrates.studies.experiment import Chunk, Experiment
 
 
@@ -34,34 +33,8 @@ class Submit(Protocol):
         """A future for the task's `Chunk`."""
 
 
-def devices(kind: str) -> list[Any]:
-    check_choice("device", kind, ("auto", "cpu", "gpu"))
-    try:
-        return jax.local_devices(backend=None if kind == "auto" else kind)
-    except RuntimeError:
-        raise VitalratesError(
-            f"JAX finds no {kind.upper()}. For an NVIDIA card, install vitalrates with its [cuda] "
-            "extra and run `vitalrates doctor`; or use --device cpu."
-        ) from None
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run_chunk(experiment: Experiment, task: Task, device: Any) -> Chunk:
-    """If the device runs out of memory, try again with compiled groups half as wide."""
-    with jax.enable_x64(True), jax.default_device(device):
-        while True:
-            try:
-                return experiment.run(np.arange(task.first, task.stop))
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
-                if not batching.narrow(device):
-                    raise VitalratesError(
-                        f"{device} has too little memory for one data set."
-                    ) from None
+    return within_memory(lambda: experiment.run(np.arange(task.first, task.stop)), device)
 
 
 @contextmanager

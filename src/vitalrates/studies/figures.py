@@ -72,8 +72,7 @@ def draw_zips(study: "Study", figure: "Figure") -> None:
     """The first replicates' intervals, ranked by their standardised error."""
     rows = study.performance[:_MOST_PANELS]
     for axes, row in zip(panels(figure, len(rows), sharey=True), rows, strict=True):
-        names, first = study._first[row["scenario"], row["method"]]
-        error, se, lower, upper = first[:, :, names.index(row["name"])]
+        error, se, lower, upper = study._first[row["scenario"], row["method"]][row["name"]]
         with np.errstate(all="ignore"):
             distance = np.abs(error) / np.where(np.isnan(se), upper - lower, se)
         order = np.argsort(distance)[: np.sum(~np.isnan(distance))]

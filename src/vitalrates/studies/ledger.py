@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vitalrates.core.errors import check_choice
-from vitalrates.core.status import NOT_THE_POSTERIOR, Status
+from vitalrates.core.status import ENDINGS, NOT_THE_POSTERIOR
 from vitalrates.studies.experiment import Chunk
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.result import Study
@@ -30,7 +30,7 @@ class Ledger:
             )
         for method, (summary, truth) in chunk.items():
             if (scenario, method) not in self.tallies:
-                self.tallies[scenario, method] = Tally(summary.names.names, self.null)
+                self.tallies[scenario, method] = Tally(self.null)
             self.tallies[scenario, method].add(summary, truth)
         if self.target_mcse:
             rows = [row for method in chunk for row in self.tallies[scenario, method].rows()]
@@ -51,8 +51,15 @@ class Ledger:
             key, rows = {"scenario": self.scenarios[index], "method": method}, tally.rows()
             title = f"{self.scenarios[index]} by {method}"
             performance += [key | row for row in rows]
-            counts = {status.name.lower(): int(tally.statuses[status]) for status in Status}
+            counts = {status.name.lower(): int(tally.statuses[status]) for status in ENDINGS}
             statuses.append(key | {"replicates": tally.replicates} | counts)
+            if newer := [
+                n for n, one in tally.quantities.items() if one.replicates < tally.replicates
+            ]:
+                warnings.append(
+                    f"{title}: only some replicates report {', '.join(newer[:12])}, as another "
+                    "release stored the others. Their measures describe those that do."
+                )
             if method == "transform-mh-published":
                 warnings.append(f"{title}: {NOT_THE_POSTERIOR}")
             if worst := max((row["failed"] for row in rows), default=0):
@@ -72,7 +79,7 @@ class Ledger:
             statuses=statuses,
             warnings=tuple(warnings),
             _first={
-                (self.scenarios[i], method): (t.names, t.first)
+                (self.scenarios[i], method): {name: one.first for name, one in t.quantities.items()}
                 for (i, method), t in self.tallies.items()
             },
             **fields,

@@ -26,124 +26,102 @@ def usable(summary: Summary) -> np.ndarray:
 
 
 class Moments:
-    """The count, mean and variance of each quantity's values, merged chunk by chunk."""
+    """The count, mean and variance of some values, merged chunk by chunk."""
 
-    def __init__(self, size: int) -> None:
-        self.count, self._mean, self._squares = np.zeros((3, size))
+    def __init__(self) -> None:
+        self.count, self._mean, self._squares = np.zeros(3)
 
-    def add(self, quantity: int, values: np.ndarray, *, needs_spread: bool = True) -> None:
+    def add(self, values: np.ndarray, *, needs_spread: bool = True) -> None:
         """NaNs are left out."""
         if np.isnan(total := values.sum()):
             values = values[~np.isnan(values)]
             total = values.sum()
         if not len(values):
             return
-        before = self.count[quantity]
-        shift = total / len(values) - self._mean[quantity]
-        share = len(values) / (before + len(values))
+        shift = total / len(values) - self._mean
+        share = len(values) / (self.count + len(values))
         centred = values - total / len(values) if needs_spread else np.full(1, np.nan)
-        self._squares[quantity] += np.einsum("i,i", centred, centred) + shift**2 * before * share
-        self._mean[quantity] += shift * share
-        self.count[quantity] += len(values)
+        self._squares += np.einsum("i,i", centred, centred) + shift**2 * self.count * share
+        self._mean += shift * share
+        self.count += len(values)
 
     @property
-    def mean(self) -> np.ndarray:
-        return np.where(self.count > 0, self._mean, np.nan)
+    def mean(self) -> float:
+        return self._mean if self.count else np.nan
 
     @property
-    def sd(self) -> np.ndarray:
-        return np.sqrt(np.where(self.count > 1, self._squares, np.nan) / (self.count - 1))
+    def sd(self) -> float:
+        return np.sqrt(self._squares / (self.count - 1)) if self.count > 1 else np.nan
 
     @property
-    def mean_error(self) -> np.ndarray:
+    def mean_error(self) -> float:
         return self.sd / np.sqrt(self.count)
 
 
 class Share:
-    """How often something happened, for each quantity."""
+    """How often something happened."""
 
-    def __init__(self, size: int) -> None:
-        self.count, self.hits = np.zeros((2, size), int)
+    def __init__(self) -> None:
+        self.count, self.hits = np.zeros(2, int)
 
-    def add(self, quantity: int, is_hit: np.ndarray, is_counted: np.ndarray) -> None:
-        self.count[quantity] += np.count_nonzero(is_counted)
-        self.hits[quantity] += np.count_nonzero(is_hit & is_counted)
+    def add(self, is_hit: np.ndarray, is_counted: np.ndarray) -> None:
+        self.count += np.count_nonzero(is_counted)
+        self.hits += np.count_nonzero(is_hit & is_counted)
 
     @property
-    def mean(self) -> np.ndarray:
+    def mean(self) -> float:
         return self.hits / self.count
 
     @property
-    def mean_error(self) -> np.ndarray:
+    def mean_error(self) -> float:
         return np.sqrt(self.mean * (1 - self.mean) / self.count)
 
 
-class Tally:
-    """The running record of one method in one scenario."""
+class _Quantity:
+    """The running record of one quantity, over the replicates that report it."""
 
-    def __init__(self, names: tuple[str, ...], null: Mapping[str, float] | None = None) -> None:
-        self.names, size = names, len(names)
-        self.replicates = 0
-        self.statuses = np.zeros(len(Status), int)
-        self.truth, self.estimate, self.error = Moments(size), Moments(size), Moments(size)
-        self.squared_error, self.variance = Moments(size), Moments(size)
-        self.covered, self.rejected = Share(size), Share(size)
-        self.at_edge, self.fixed = np.zeros((2, size), int)
+    def __init__(self, null: float) -> None:
+        self.null, self.replicates, self.at_edge, self.fixed = null, 0, 0, 0
+        self.truth, self.estimate, self.error = Moments(), Moments(), Moments()
+        self.squared_error, self.variance = Moments(), Moments()
+        self.covered, self.rejected = Share(), Share()
         self.ess: np.ndarray | None = None
-        self.null = np.array([(null or {}).get(name, np.nan) for name in names], float)
-        self.first = np.zeros((4, 0, size), np.float32)  # error, SE and limits, for zip plots
+        self.first = np.zeros((4, 0), np.float32)  # error, SE and limits, for zip plots
 
-    @np.errstate(all="ignore")
-    def add(self, summary: Summary, truth: np.ndarray) -> None:
-        """Take in a chunk: arrays (replicate, quantity)."""
-        self.replicates += len(summary.status)
-        self.statuses += np.bincount(summary.status, minlength=len(Status))
-        is_used = usable(summary)
-        for i in range(len(self.names)):
-            # NumPy is far quicker on one contiguous column than on a tall, narrow array.
-            columns = (is_used, truth, *summary[1:6])
-            self._add_quantity(i, *(np.ascontiguousarray(column[:, i]) for column in columns))
+    def add(self, is_used: np.ndarray, ess: np.ndarray, *columns: np.ndarray) -> None:
+        truth, estimate, se, lower, upper, flag = columns
+        self.replicates += len(truth)
+        self.truth.add(truth, needs_spread=False)
+        self.fixed += int(np.count_nonzero(flag == int(Flag.FIXED)))
         if room := _KEPT - self.first.shape[1]:
-            estimate, se, lower, upper, truth = (part[:room] for part in (*summary[1:5], truth))
-            error = np.where(is_used[:room], estimate - truth, np.nan)
-            parts = np.stack([error, se, lower - truth, upper - truth])
-            self.first = np.concatenate([self.first, parts], axis=1, dtype=np.float32)
-        if (is_sampled := summary.ess >= 1).any():
-            if self.ess is None:
-                self.ess = np.zeros((len(self.names), _ESS_BINS), np.int32)
-            bins = (np.log(summary.ess[is_sampled]) * _ESS_BINS_PER_LOG).astype(int)
-            np.add.at(self.ess, (np.nonzero(is_sampled)[1], np.minimum(bins, _ESS_BINS - 1)), 1)
-
-    def _add_quantity(self, i: int, is_used: np.ndarray, truth: np.ndarray, *columns: Any) -> None:
-        self.truth.add(i, truth, needs_spread=False)
-        self.fixed[i] += np.count_nonzero(columns[-1] == int(Flag.FIXED))
+            parts = np.where(is_used, estimate - truth, np.nan), se, lower - truth, upper - truth
+            self.first = np.hstack([self.first, np.stack(parts)[:, :room]], dtype=np.float32)
+        if (is_sampled := ess >= 1).any():
+            bins = (np.log(ess[is_sampled]) * _ESS_BINS_PER_LOG).astype(int)
+            counts = np.bincount(np.minimum(bins, _ESS_BINS - 1), minlength=_ESS_BINS)
+            self.ess = counts if self.ess is None else self.ess + counts
         if not is_used.all():
             used = np.flatnonzero(is_used)  # several times as quick as a mask
-            truth, columns = truth.take(used), tuple(column.take(used) for column in columns)
-        estimate, se, lower, upper, flag = columns
-        self.estimate.add(i, estimate, needs_spread=not self.truth.count[i])
-        self.error.add(i, error := estimate - truth)
-        self.squared_error.add(i, error * error)
-        self.variance.add(
-            i, np.square(se if (has_se := np.isfinite(se)).all() else se.compress(has_se))
-        )
+            truth, estimate, se, lower, upper, flag = (column.take(used) for column in columns)
+        self.estimate.add(estimate, needs_spread=not self.truth.count)
+        self.error.add(error := estimate - truth)
+        self.squared_error.add(error * error)
+        has_se = np.isfinite(se)
+        self.variance.add(np.square(se if has_se.all() else se.compress(has_se)))
         # An estimate on an edge that has no interval is a miss, not a case to leave out.
         is_edge = flag == int(Flag.AT_EDGE)
         has_interval = ~np.isnan(lower) | ~np.isnan(se) | is_edge
-        self.at_edge[i] += np.count_nonzero(is_edge)
-        self.covered.add(i, (lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth))
-        if not np.isnan(null := self.null[i]):
-            self.rejected.add(i, (null < lower) | (upper < null), has_interval)
+        self.at_edge += int(np.count_nonzero(is_edge))
+        self.covered.add((lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth))
+        if not np.isnan(self.null):
+            self.rejected.add((self.null < lower) | (upper < self.null), has_interval)
 
-    @np.errstate(all="ignore")
-    def rows(self) -> list[dict[str, Any]]:
-        """A row for each quantity that the model does not fix."""
+    def row(self, *, has_tests: bool, has_ess: bool) -> dict[str, Any]:
         used = self.estimate.count
         model_se, rmse = np.sqrt(self.variance.mean), np.sqrt(self.squared_error.mean)
         # Where the target is itself random, the spread that matters is that of the error.
-        empirical_se = np.where(self.truth.count > 0, self.error.sd, self.estimate.sd)
-        columns = {
-            "name": np.array(self.names),
+        empirical_se = self.error.sd if self.truth.count else self.estimate.sd
+        measures = {
             "truth": self.truth.mean,
             "mean": self.estimate.mean,
             "bias": self.error.mean,
@@ -156,20 +134,54 @@ class Tally:
             "rmse_mcse": self.squared_error.mean_error / (2 * rmse),
             "coverage": self.covered.mean,
             "coverage_mcse": self.covered.mean_error,
-            "coverage_of_all": np.where(
-                self.covered.count, self.covered.hits / self.replicates, np.nan
-            ),
-            "failed": self.replicates - used.astype(int),
-            "boundary": self.at_edge,
+            "coverage_of_all": self.covered.hits / self.replicates
+            if self.covered.count
+            else np.nan,
         }
-        if not np.isnan(self.null).all():
-            columns |= {"rejection": self.rejected.mean, "rejection_mcse": self.rejected.mean_error}
+        row = {key: float(value) for key, value in measures.items()}
+        row |= {"failed": self.replicates - int(used), "boundary": self.at_edge}
+        if has_tests:
+            row["rejection"] = float(self.rejected.mean)
+            row["rejection_mcse"] = float(self.rejected.mean_error)
+        if has_ess:
+            row["median_ess"] = np.nan
         if self.ess is not None:
-            middle = np.argmax(2 * self.ess.cumsum(axis=1) >= self.ess.sum(axis=1)[:, None], axis=1)
-            median = np.exp((middle + 0.5) / _ESS_BINS_PER_LOG)
-            columns["median_ess"] = np.where(self.ess.any(axis=1), median, np.nan)
-        is_free = (self.fixed == 0) | (used > 0)
+            middle = np.argmax(2 * self.ess.cumsum() >= self.ess.sum())
+            row["median_ess"] = float(np.exp((middle + 0.5) / _ESS_BINS_PER_LOG))
+        return row
+
+
+class Tally:
+    """The running record of one method in one scenario.
+
+    Quantities are matched by name, as chunks from different releases may report different ones.
+    """
+
+    def __init__(self, null: Mapping[str, float] | None = None) -> None:
+        self.null, self.replicates = null or {}, 0
+        self.statuses = np.zeros(len(Status), int)
+        self.quantities: dict[str, _Quantity] = {}
+
+    @np.errstate(all="ignore")
+    def add(self, summary: Summary, truth: np.ndarray) -> None:
+        """Take in a chunk: arrays (replicate, quantity)."""
+        self.replicates += len(summary.status)
+        self.statuses += np.bincount(summary.status, minlength=len(Status))
+        numbers = summary.estimate, summary.se, summary.lower, summary.upper, summary.flag
+        columns = (usable(summary), summary.ess, truth, *numbers)
+        for i, name in enumerate(summary.names.names):
+            if name not in self.quantities:
+                self.quantities[name] = _Quantity(self.null.get(name, np.nan))
+            # NumPy is far quicker on one contiguous column than on a tall, narrow array.
+            self.quantities[name].add(*(np.ascontiguousarray(column[:, i]) for column in columns))
+
+    @np.errstate(all="ignore")
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each quantity that the model does not fix."""
+        has_tests = any(name in self.null for name in self.quantities)
+        has_ess = any(one.ess is not None for one in self.quantities.values())
         return [
-            {key: column[i].item() for key, column in columns.items()}
-            for i in np.flatnonzero(is_free)
+            {"name": name} | one.row(has_tests=has_tests, has_ess=has_ess)
+            for name, one in self.quantities.items()
+            if not one.fixed or one.estimate.count
         ]

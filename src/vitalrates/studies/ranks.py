@@ -10,16 +10,21 @@ import pandas as pd
 from jax import Array
 from scipy import stats
 
+from vitalrates.core.capabilities import for_priors
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
+from vitalrates.design.bind import bind, for_sampling, for_simulation
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, keys_for, run, take
-from vitalrates.inference.fitting import check_model, check_whole, methods_of
+from vitalrates.inference.arguments import check_model, check_whole, methods_of
+from vitalrates.inference.batching import Batch, run, take
 from vitalrates.inference.mcmc.priors import Truncated, given_priors, support
-from vitalrates.inference.mcmc.runs import Settings, reported_draws, sample_batch
+from vitalrates.inference.mcmc.runs import Settings, sample_batch
 from vitalrates.inference.mcmc.sampling import check_priors
 from vitalrates.inference.mcmc.target import Target
+from vitalrates.inference.streams import keys_for
+from vitalrates.results.draws import reported_draws
 from vitalrates.results.figures import Destination, panels, render
 
 if TYPE_CHECKING:
@@ -57,9 +62,9 @@ class SamplerRanks:
         return render(draw, path)
 
 
-def _from_prior(model: Model, design: Any, key: Array, priors: dict[str, Any]) -> tuple[Any, Array]:
+def _from_prior(design: Binding, key: Array, priors: dict[str, Any]) -> tuple[Any, Array]:
     """A data set, and its true quantities. Limits and truncation are met by rejection."""
-    target, layout = Target(model, design, priors), Layout(model, design)
+    target, layout = Target(design, priors), Layout(design)
     params = target.constrain(jnp.zeros(target.size))
     for _ in range(2):  # again with the same keys, for priors that depend on other parameters
         for number, (slot, prior, coordinates) in enumerate(list(target.each_prior(params))):
@@ -76,7 +81,7 @@ def _from_prior(model: Model, design: Any, key: Array, priors: dict[str, Any]) -
             params[name] = jnp.where(
                 np.isin(slot.source, coordinates), drawn, params[name].ravel()
             ).reshape(shape)
-    return model.simulate(jax.random.fold_in(key, 0), params, design), layout.report(params)[1]
+    return design.simulate(jax.random.fold_in(key, 0), params), layout.report(params)[1]
 
 
 def sampler_ranks(
@@ -88,7 +93,25 @@ def sampler_ranks(
     replicates: int = 1000,
     seed: int = 0,
 ) -> SamplerRanks:
-    """Draw truths from the priors, simulate, sample each posterior, and rank the truth in it."""
+    """Draw truths from the priors, simulate, sample each posterior, and rank the truth in it.
+
+    Args:
+        model: one that can simulate.
+        design: a data set whose outcomes are redrawn.
+        kernel: the sampler to check.
+        priors: as in `sample`.
+        replicates: how many truths to draw.
+        seed: for the truths, the data and the chains.
+
+    Returns:
+        The `ranks`, which should be uniform, with their `p_values` and a `plot`.
+
+    Examples:
+        >>> model = vr.catch_curves.CatchCurve()
+        >>> design = vr.catch_curves.design(50, ages=5, pooled=True)
+        >>> vr.sampler_ranks(model, design, replicates=40).p_values["survival"] > 0.001
+        True
+    """
     check_model(model)
     check_choice(
         "kernel", kernel, (name for name, kind in methods_of(model).items() if kind == "sampler")
@@ -98,22 +121,20 @@ def sampler_ranks(
     frames = []
     with jax.enable_x64(True):
         given = given_priors(model, priors)
-        model, design = model.with_priors_on(tuple(given)).bind(design)
-        check_priors(model, design, given)
+        design = for_sampling(for_simulation(bind(for_priors(model, tuple(given)), design)))
+        check_priors(design, given)
         for indices in np.array_split(np.arange(replicates), -(-replicates // 128)):
             each = (keys_for(seed, 0, indices),)
-            datasets, truth = run(
-                _from_prior, model, Batch.repeat(design, len(indices)), each, (given,)
-            )
+            datasets, truth = run(_from_prior, Batch.repeat(design, len(indices)), each, (given,))
             batch = Batch.of([take(datasets, i) for i in range(len(indices))])
             sample = sample_batch(
-                model, batch, keys_for(seed, 1, indices), Settings(kernel=kernel, priors=given)
+                batch, keys_for(seed, 1, indices), Settings(kernel=kernel, priors=given)
             )
             positions = sample.run.positions.reshape(
                 len(indices), 1, -1, sample.run.positions.shape[-1]
             )
             spaced = positions[:, :, np.linspace(0, positions.shape[2] - 1, _DRAWS).astype(int)]
-            names, values, _ = run(reported_draws, model, batch, (spaced,))
+            names, values, _ = run(reported_draws, batch, (spaced,))
             frame = pd.DataFrame(
                 np.sum(values[:, 0] < truth[:, None], axis=1), columns=list(names.names)
             )

@@ -35,7 +35,7 @@ class Study:
     performance: list[dict[str, Any]]
     statuses: list[dict[str, Any]]
     warnings: tuple[str, ...] = ()
-    _first: dict[tuple[str, str], tuple[tuple[str, ...], np.ndarray]]
+    _first: dict[tuple[str, str], dict[str, np.ndarray]]
 
     def to_frame(self) -> "pd.DataFrame":
         """The performance measures."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.catalogue import Option, Scenario
+from vitalrates.core.capabilities import for_wald_intervals
 from vitalrates.core.errors import ModelError, VitalratesError, check_choice
 from vitalrates.core.model import Model
 
@@ -143,7 +144,7 @@ def _fitted(label: str, table: Any, simulating: Model) -> tuple[Model, str]:
         )
     options = structure | _options(table, entry.model_options, f"[fits.{label}]")
     model = entry.model(**options) if name else simulating.replace(**options)
-    model = model.with_wald_intervals() if intervals else model
+    model = for_wald_intervals(model) if intervals else model
     return model, str(method or model.default_method)
 
 

@@ -1,4 +1,4 @@
-"""A study's folder, in format version 1.
+"""A study's folder, in format 2. It is format 1 with a versioned identity.
 
     study.json                       the specification, the versions, and the size of a chunk
     chunks/SCENARIO-FIRST.parquet    a row for each replicate, method and quantity
@@ -23,14 +23,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vitalrates.core.errors import DataError, VitalratesError
+from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.version import __version__
-from vitalrates.design.layout import Names
 from vitalrates.studies.executors import Task
 from vitalrates.studies.experiment import Chunk
 
-FORMAT = 1
+FORMAT = 2
 _NUMBERS = ("estimate", "se", "lower", "upper", "ess")
 _STATUSES, _FLAGS = ([member.name.lower() for member in kind] for kind in (Status, Flag))
 
@@ -138,7 +138,12 @@ class Folder:
             ) from None
 
     @classmethod
-    def for_study(cls, path: str | os.PathLike[str], manifest: dict[str, Any]) -> "Folder":
+    def for_study(
+        cls,
+        path: str | os.PathLike[str],
+        manifest: dict[str, Any],
+        differences: Callable[["Folder"], list[str]],
+    ) -> "Folder":
         """Create the folder, or check that it holds this same study and extend it."""
         folder = Path(path)
         versions = {
@@ -162,7 +167,7 @@ class Folder:
             with (folder / "locks/study").open("ab") as guard:
                 _lock(guard, wait=True)
                 if (folder / "study.json").exists():
-                    manifest = cls(path)._extended(manifest)
+                    manifest = cls(path)._extended(manifest, differences)
                 text = json.dumps(manifest, indent=1)
                 _write_atomically(folder / "study.json", lambda file: file.write(text.encode()))
             (folder / "chunks").mkdir(exist_ok=True)
@@ -170,23 +175,30 @@ class Folder:
             raise VitalratesError(f"Cannot use the folder {path}: {error.strerror}.") from None
         return cls(path)
 
-    def _extended(self, new: dict[str, Any]) -> dict[str, Any]:
+    def _extended(
+        self, new: dict[str, Any], differences: Callable[["Folder"], list[str]]
+    ) -> dict[str, Any]:
         old = self.manifest
-        if changed := [
-            key for key, value in new["identity"].items() if old["identity"].get(key) != value
-        ]:
+        if changed := differences(self):
             raise VitalratesError(
                 f"{self.path} holds a different study (its {', '.join(changed)} differ), and was "
                 "left as it is. Give --out another folder."
             )
         versions = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
         replicates = max(old["replicates"], new["replicates"])
-        return old | {
-            "replicates": replicates,
-            "versions": versions,
-            "null": new["null"],
-            "target_mcse": new["target_mcse"],
-        }
+        migrated = {"centres_on_rows": True} if old["format"] == 1 else {}
+        return (
+            old
+            | migrated
+            | {
+                "format": FORMAT,
+                "identity": new["identity"],
+                "replicates": replicates,
+                "versions": versions,
+                "null": new["null"],
+                "target_mcse": new["target_mcse"],
+            }
+        )
 
     def _name(self, task: Task) -> str:
         return f"{task.scenario:05}-{task.first:010}"

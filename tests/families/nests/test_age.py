@@ -7,9 +7,9 @@ import pytest
 
 import vitalrates as vr
 from vitalrates.families.nests.catalogue import he
-from vitalrates.inference.simulation import simulate_batch
 from vitalrates.nests import AgeSpecificSurvival, design, read
-from vitalrates.studies.runner import Experiment, run_study
+from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.runner import run_study
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -110,7 +110,7 @@ def test_mean_mayfield_estimates_with_daily_visits():
 )
 def test_mean_mayfield_estimates_with_visits_every_three_days(number, means):
     batch, _ = Experiment(he(number, visits=3), (), 0, 0.95).simulate(np.arange(1000))
-    data = batch.structure.unflatten(batch.leaves)
+    data = batch.structure.unflatten(batch.leaves).data
     active, failed = data.last_present - data.found, data.failed
     for last, mean in zip([2, 1.5, 3 - 1.5 * failed, 3], means, strict=True):
         assert np.mean(1 - failed.sum(1) / (active + last).sum(1)) == pytest.approx(mean, abs=3e-4)
@@ -147,12 +147,7 @@ def test_a_nest_that_outlasts_the_period_is_named():
 def test_a_schedule_that_hides_age_one_draws_a_warning():
     model, truth = AgeSpecificSurvival(period=6), {"daily_survival": 0.9, "discovery": 1}
     plans = [design(200, period=6, visits=k) for k in (3, 1)]
-    data = [
-        simulate_batch(model, model.truth(truth, p), p, 0, np.arange(1), width=1)[0][0].replace(
-            covariates=p.covariates
-        )
-        for p in plans
-    ]
+    data = [vr.simulate(model, truth, p) for p in plans]
     sparse, daily = vr.fit(model, data, method="penalised")
     assert "nest_success rests on the prior" in " ".join(sparse.warnings)
     assert "prior" not in " ".join(daily.warnings)

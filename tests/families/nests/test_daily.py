@@ -5,7 +5,6 @@ from scipy import integrate, special, stats
 
 import vitalrates as vr
 from vitalrates.families.nests import catalogue
-from vitalrates.inference.fitting import for_each
 from vitalrates.nests import DailySurvival, design, read
 
 # From MARK or an independent likelihood: -2 log L, AICc, coefficients and standard errors
@@ -60,16 +59,11 @@ def nests(*rows):
     )
 
 
-def test_files_of_similar_length_share_a_program():
-    shapes = []
-
-    def note(model, datasets, batch, indices):
-        shapes.append(batch[0].weight.shape)
-        return [vr.fit(model, datasets[0], method="mayfield")]
-
-    for count in (100, 120):
-        for_each(DailySurvival(), nests((1, 5, 9, 1, count)), note)
-    assert shapes[0] == shapes[1]
+def test_files_of_similar_length_share_a_program(compilations):
+    vr.fit(DailySurvival(), nests((1, 5, 9, 1, 100)), method="mayfield")
+    compilations.clear()
+    vr.fit(DailySurvival(), nests((1, 5, 9, 1, 120)), method="mayfield")
+    assert not compilations
 
 
 def test_a_list_of_candidates_is_ranked_as_in_mark(field, command):
@@ -175,9 +169,10 @@ def test_nest_success_and_predictions_use_the_mean_covariates(field, tmp_path):
 def test_splines_factors_and_interactions_reach_the_period():
     plan = design(30, period=10, covariates={"habitat": list("abc") * 10})
     _, data = regression("bs(NestAge, df=4) + habitat * poly(Time, 2)", period=14).bind(plan)
-    assert data.matrix.shape == (30, 10, 13)
-    assert data.typical.shape == (14, 13)
-    np.testing.assert_array_equal(data.typical[9], data.typical[13])
+    predictor = data.predictors["daily_survival"]
+    typical = predictor.shown["period"].matrix[0]
+    assert (predictor.rows.matrix.shape, typical.shape) == ((30, 10, 13), (14, 13))
+    np.testing.assert_array_equal(typical[9], typical[13])
 
 
 @pytest.mark.usefixtures("x64")
@@ -190,7 +185,7 @@ def test_random_intercept_matches_direct_integration():
         (1, 1, 3, 1, "c"),
     ]
     frame = pd.DataFrame(rows, columns=["FirstFound", "LastPresent", "LastChecked", "Fate", "site"])
-    model, data = DailySurvival(random="site", _nodes=45).bind(read(frame))
+    model, data = DailySurvival(random="site").bind(read(frame))
 
     def density(z, site):
         s = special.expit(2.5 + 1.5 * z)
@@ -201,8 +196,10 @@ def test_random_intercept_matches_direct_integration():
         return each.prod() * stats.norm.pdf(z)
 
     expected = [integrate.quad(density, -9, 9, (site,))[0] for _, site in frame.groupby("site")]
-    terms = model.log_likelihood({"daily_survival": np.array([2.5]), "random_sd": 1.5}, data)
-    np.testing.assert_allclose(terms, np.log(expected), atol=1e-6)
+    params = {"daily_survival": np.array([2.5]), "random_sd": 1.5}
+    np.testing.assert_allclose(model.log_likelihood(params, data), np.log(expected), atol=1e-3)
+    total = vr.problem(model, data).refined().log_likelihood(params, data)
+    np.testing.assert_allclose(total, np.log(expected).sum(), atol=1e-6)
 
 
 def test_mayfield_refuses_a_formula():

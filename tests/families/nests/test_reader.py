@@ -21,7 +21,8 @@ def history(data):
 
 
 def by_day(data, name):
-    return DailySurvival(formulas=f"daily_survival ~ {name}").bind(data)[1].matrix[..., 1]
+    bound = DailySurvival(formulas=f"daily_survival ~ {name}").bind(data)[1]
+    return bound.predictors["daily_survival"].rows.matrix[..., 1]
 
 
 EXPECTED = [[1, 9, 9, 0], [3, 5, 8, 1]]

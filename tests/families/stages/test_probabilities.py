@@ -9,6 +9,7 @@ from scipy import integrate, stats
 import vitalrates as vr
 from tests.families.stages.oracles import two_stages
 from vitalrates.core.compilation import compiled
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages import catalogue
 from vitalrates.families.stages.matching import _staying
@@ -116,7 +117,7 @@ def test_derivatives_by_hand_match_automatic_ones(dead, x64):
     data = design.replace(count=np.random.default_rng(0).integers(0, 30, design.count.shape) * 1.0)
 
     def both(x):
-        layout = Layout(model, model.prepare(data))
+        layout = Layout(Binding.of(model, data).prepared())
         by_hand = curvature.of_likelihood(layout, is_observed=True)(x)
         return by_hand, with_hessian(lambda x: -layout.log_likelihood(x))(x)
 

@@ -109,7 +109,8 @@ def test_gaps_losses_intervals_and_groups_match_enumeration(x64):
         for ch, freq, sex in frame.itertuples(index=False)
     )
     assert data.weight @ jax.jit(model.log_likelihood)(params, data) == pytest.approx(expected)
-    assert model.bind(data) == (model, data)
+    assert model.bind(data)[0] == model
+    jax.tree.map(np.testing.assert_array_equal, model.bind(data)[1], data)
 
 
 def test_groups_are_reported_and_predicted(field):

@@ -10,6 +10,7 @@ from scipy import stats
 
 import vitalrates as vr
 from vitalrates.core.compilation import compiled
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.telemetry import correlation, studies
 from vitalrates.telemetry import TravelTime, design, read
@@ -158,7 +159,7 @@ def test_the_hessian_by_differences_matches_automatic_differentiation():
     model, data = model.bind(vr.simulate(model, truth, plan))
 
     def hessians(data):
-        layout = Layout(model, data)
+        layout = Layout(Binding.of(model, data))
         near = model.expansion(layout.constrain(x := layout.start()), data, is_observed=True)
         return jax.hessian(lambda x: near(layout.constrain(x)))(x), jax.hessian(
             layout.log_likelihood

@@ -2,3 +2,7 @@
 
 MODELS = {"catch-curve": "annual survival and total mortality, from the catch at each age"}
 TOOLS = {"zero-class": "test up the ages of a catch curve for the first that is fully recruited"}
+STORED = {
+    "catch-curve": "model:CatchCurve",
+    "catch": "catch:Catch",
+}

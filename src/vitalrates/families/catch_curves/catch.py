@@ -1,10 +1,11 @@
 """The catch at each age, from the youngest that the gear takes fully."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 
-from vitalrates.core.data import Data, host, record, static
+from vitalrates.core.data import Data, host, is_traced, record, static
 from vitalrates.core.errors import DataError, ModelError
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ MOST_AGES = 1000
 @record
 class Catch(Data):
     """One sample, which is the one independent unit."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("count",)
 
     count: Any  # (coded age,) with empty classes to spare, for the older fish of a simulation
     classes: Any  # how many of them the chosen ages cover; in a simulation, up to the oldest fish
@@ -38,6 +41,12 @@ class Catch(Data):
     @property
     def total_age(self) -> Any:
         return self.count @ self.ages
+
+    def _in_step(self, changed: set[str]) -> Self:
+        if self.is_pooled or not changed:
+            return self
+        module = jnp if is_traced(self.count) else np
+        return self.replace(classes=module.where(self.count > 0, self.ages + 1.0, 2.0).max(axis=-1))
 
     def require_counts(self) -> None:
         if self.fraction:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,21 @@ from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.catch_curves.catch import Catch
 from vitalrates_kernels.quantiles import student_t_critical_value
 
-if TYPE_CHECKING:
-    from vitalrates.families.catch_curves.model import CatchCurve
 
-Ratio = Callable[["CatchCurve", Catch, Array], Array]  # survival as a function of the counts
+class Options(Protocol):
+    """What the estimators need of the model."""
+
+    @property
+    def truncate(self) -> bool: ...
+
+    @property
+    def fix(self) -> Any: ...
 
 
-def _check(
-    model: "CatchCurve", data: Catch, *, truncated: bool = True, pooled: bool = True
-) -> None:
+Ratio = Callable[[Options, Catch, Array], Array]  # survival as a function of the counts
+
+
+def _check(model: Options, data: Catch, *, truncated: bool = True, pooled: bool = True) -> None:
     if model.fix:
         raise ModelError("--fix is for --method mle or bayes.")
     if (model.truncate and not truncated) or (data.is_pooled and not pooled):
@@ -89,7 +95,7 @@ def dispersion(data: Catch, s: Array) -> Array:
     return terms.sum() / (data.classes + data.other_classes - 1)
 
 
-def chapman_robson(model: "CatchCurve", key: Array, data: Catch, level: Array) -> Summary:
+def chapman_robson(model: Options, key: Array, data: Catch, level: Array) -> Summary:
     """The best unbiased survival, and Z with the corrections of Smith et al. (2012).
 
     With a pooled class no unbiased estimator is known; Robson and Chapman's (1961) is the MLE.
@@ -115,9 +121,7 @@ def chapman_robson(model: "CatchCurve", key: Array, data: Catch, level: Array) -
     return _rates(_on_logit(s, jnp.sqrt(variance), level), data, level, mortality)
 
 
-def heincke(
-    model: "CatchCurve", key: Array, data: Catch, level: Array, *, skip: int = 0
-) -> Summary:
+def heincke(model: Options, key: Array, data: Catch, level: Array, *, skip: int = 0) -> Summary:
     """The share of fish older than the first class or, skipping that, than the second."""
     _check(model, data, truncated=False, pooled=data.span > 1 + skip)
     data.require_counts()
@@ -150,7 +154,7 @@ def line(data: Catch, *, is_weighted: bool) -> tuple[Array, Array, Array, Array]
 
 
 def regression(
-    model: "CatchCurve", key: Array, data: Catch, level: Array, *, is_weighted: bool = False
+    model: Options, key: Array, data: Catch, level: Array, *, is_weighted: bool = False
 ) -> Summary:
     """Least squares on the log catch. Empty and pooled classes have no place on the line."""
     _check(model, data)
@@ -165,19 +169,19 @@ def regression(
     return summarise(rows, level)
 
 
-def _last(model: "CatchCurve", data: Catch) -> Any:
+def _last(model: Options, data: Catch) -> Any:
     """The coded age at which ratios stop: the preset limit, or the oldest fish."""
     if model.truncate or data.is_pooled:
         return data.span - 1 - data.is_pooled
     return jnp.max(jnp.where(data.count > 0, data.ages, 0))
 
 
-def jackson(model: "CatchCurve", data: Catch, count: Array, *, skip: int = 0) -> Array:
+def jackson(model: Options, data: Catch, count: Array, *, skip: int = 0) -> Array:
     ages, last = data.ages, _last(model, data)
     return count @ ((ages > skip) & (ages <= last)) / (count @ ((ages >= skip) & (ages < last)))
 
 
-def mean_ratio(model: "CatchCurve", data: Catch, count: Array, *, added: float = 0.0) -> Array:
+def mean_ratio(model: Options, data: Catch, count: Array, *, added: float = 0.0) -> Array:
     last = _last(model, data)
     is_used = data.ages[:-1] < last
     ratios = jnp.where(is_used, count[1:] / jnp.where(is_used, count[:-1] + added, 1.0), 0.0)
@@ -190,7 +194,7 @@ def _log_lists(n: Array, t: Array) -> Array:
     return jnp.where((t == 0) & (n >= 0), 0.0, jnp.where((t > 0) & (n > 0), value, -jnp.inf))
 
 
-def unbiased_mean_ratio(model: "CatchCurve", data: Catch, count: Array) -> Array:
+def unbiased_mean_ratio(model: Options, data: Catch, count: Array) -> Array:
     """Robson's s-bar. It is unbiased only through rare, huge values: for studies, not for use."""
     _check(model, data, truncated=False, pooled=False)
     n, t, v = data.fish, data.total_age - 1, np.arange(1.0, 81)[:, None]
@@ -213,13 +217,13 @@ def _by_delta(function: Callable[[Array], Array], data: Catch, level: Array) -> 
     return Estimated(value, se, "positive", lower=value / factor, upper=value * factor)
 
 
-def by_ratio(ratio: Ratio, model: "CatchCurve", key: Array, data: Catch, level: Array) -> Summary:
+def by_ratio(ratio: Ratio, model: Options, key: Array, data: Catch, level: Array) -> Summary:
     _check(model, data, pooled=data.span > 2)
     data.require_counts()
     return _rates(_by_delta(partial(ratio, model, data), data, level), data, level)
 
 
-def age_specific(model: "CatchCurve", key: Array, data: Catch, level: Array) -> Summary:
+def age_specific(model: Options, key: Array, data: Catch, level: Array) -> Summary:
     """Each age's survival to the next is the ratio of their catches."""
     _check(model, data, pooled=data.span > 2)
     data.require_counts()

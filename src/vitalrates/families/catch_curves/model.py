@@ -9,22 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.capabilities import (
+    Assessment,
+    Counts,
+    Estimator,
+    Estimators,
+)
+from vitalrates.core.data import is_traced
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Counts, Estimator, Model
+from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.catch_curves.catch import Catch
 from vitalrates.families.catch_curves.estimators import ESTIMATORS, dispersion
 from vitalrates.families.catch_curves.zero_class import tested_counts, zero_class
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
-
 
 @dataclass(frozen=True, kw_only=True)
-class CatchCurve(Model):
+class CatchCurve(Model, Assessment, Estimators, Reporting):
     """Recruitment and survival are constant, and every chosen age is equally catchable.
 
     Args:
@@ -54,6 +60,8 @@ class CatchCurve(Model):
                 "--truncate leaves older fish out, but a pooled class takes them in. End --ages "
                 "before it."
             )
+        if self.truncate:  # an empty last class still counts
+            data = data.replace(classes=np.array(float(data.span)))
         return super().bind(data)
 
     def parameters(self, data: Catch) -> list[Parameter]:
@@ -64,7 +72,7 @@ class CatchCurve(Model):
         return {"survival": (data.total_age + 0.5) / (data.fish + data.total_age + 1)}
 
     def truth(self, values: Mapping[str, Any], design: Catch) -> Mapping[str, Any]:
-        s = np.max(values.get("survival", 0.0))
+        s = 0.0 if is_traced(values) else np.max(values.get("survival", 0.0))
         if not (self.truncate or design.is_pooled) and 0 < s <= 1 and s ** design.ages[-1] > 1e-6:
             raise ModelError(
                 f"At a survival of {s:g}, fish outlive the {design.count.size} ages of the "
@@ -123,7 +131,7 @@ class CatchCurve(Model):
     def estimators(self) -> Mapping[str, Estimator]:
         return ESTIMATORS
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         data = fit.data
         numbers = {"first_age": data.first_age, "last_age": data.first_age + int(data.classes) - 1}
         if data.fraction:
@@ -139,7 +147,7 @@ class CatchCurve(Model):
             found["dispersion"] = float(dispersion(data, jnp.asarray(fit["survival"].estimate)))
         return found
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         data, last = fit.data, fit.statistics["last_age"]
         count = np.asarray(data.count)[: int(data.classes) - data.is_pooled]
         if len(count) > 1 and 2 * count @ np.arange(len(count)) >= count.sum() * (len(count) - 1):
@@ -185,7 +193,7 @@ class CatchCurve(Model):
                 "too low. Do not report it."
             )
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.catch_curves.plots import draw_curve
 
         draw_curve(fit, figure)

@@ -6,3 +6,10 @@ MODELS = {
     "weibull": "Weibull lifetimes with ordinary censoring, and covariates",
     "cox": "proportional hazards, with no model for the baseline",
 }
+STORED = {
+    "koziol-green": "koziol_green:KoziolGreen",
+    "kaplan-meier": "kaplan_meier:KaplanMeier",
+    "weibull": "weibull:Weibull",
+    "cox": "cox:Cox",
+    "lifetimes": "records:Lifetimes",
+}

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.capabilities import (
+    quadratic,
+)
 from vitalrates.core.errors import check_choice
-from vitalrates.core.model import quadratic
 from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.design.predictors import with_starts
 from vitalrates.families.lifetimes import residuals
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel
+from vitalrates.results.fit import Fit
 from vitalrates_kernels import risk_sets
-
-if TYPE_CHECKING:
-    from vitalrates.results.fit import Fit
 
 TIES = ("efron", "breslow")
 
@@ -36,6 +38,8 @@ class Cox(LifetimeModel):
 
     name: ClassVar[str] = "cox"
 
+    are_units_independent: ClassVar[bool] = False
+
     ties: str = "efron"
     strata: str | None = None
 
@@ -48,25 +52,33 @@ class Cox(LifetimeModel):
         return self.strata
 
     def parameters(self, data: Lifetimes) -> list[Parameter]:
-        return [] if data.slopes is None else [data.slopes.parameter("hazard")]
+        return [] if data.predictor is None else data.predictor.parameters()
 
     def initial(self, data: Lifetimes) -> Params:
-        return {} if data.slopes is None else {"hazard": jnp.zeros(len(data.slopes.terms))}
+        return with_starts({}, data.predictors)
+
+    def condensed(self, data: Lifetimes) -> Lifetimes:
+        _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
+        return data.replace(has_ties=bool(np.any(data.event & (counts[index] > 1))))
 
     def prepare(self, data: Lifetimes) -> Lifetimes:
         sets = risk_sets.risk_sets(
             data.time, data.event, data.weight, entry=data.entry, strata=data.group
         )
-        if data.slopes is None or not _is_plain(data):
+        own = data.predictor
+        if (
+            own is None
+            or not own.regression.terms
+            or own.rows.offset is not None
+            or not _is_plain(data)
+        ):
             return data.replace(prepared=(sets, None))
-        columns = jnp.vstack([data.weight, data.weight * data.event, data.covariates.T])
+        columns = jnp.vstack([data.weight, data.weight * data.event, own.rows.matrix[:, 0].T])
         return data.replace(prepared=(sets, columns[:, sets.exits.order]))
 
     def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
         sets = (self.prepare(data) if data.prepared is None else data).prepared[0]
-        return risk_sets.partial_log_likelihood(
-            residuals.predictor(params, data), sets, ties=self.ties
-        )
+        return risk_sets.partial_log_likelihood(data.linear(params), sets, ties=self.ties)
 
     def expansion(
         self, params: Params, data: Lifetimes, *, is_observed: bool
@@ -90,8 +102,11 @@ class Cox(LifetimeModel):
     def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
         return hazard_ratios(params, design)
 
-    def predicted(self, params: Params, data: Lifetimes, inputs: Any) -> dict[str, Quantity]:
-        return {"relative_hazard": Quantity(jnp.exp(inputs @ params["hazard"]), "positive")}
+    def predicted(self, params: Params, data: Lifetimes) -> dict[str, Quantity]:
+        own = data.predictors["hazard"]
+        return {
+            "relative_hazard": Quantity(jnp.exp(own.at(params, own.shown[""])[0, 0]), "positive")
+        }
 
     def sample_size(self, data: Lifetimes) -> Array:
         return jnp.sum(data.weight * data.event)
@@ -99,12 +114,12 @@ class Cox(LifetimeModel):
     def outcomes(self, data: Lifetimes) -> Any:
         return super().outcomes(data), data.group, TIES.index(self.ties)
 
-    def statistics(self, fit: "Fit") -> dict[str, Any]:
-        if fit.status != "ok" or not fit.data.event.any():
+    def statistics(self, fit: Fit) -> dict[str, Any]:
+        if fit.status != "ok" or not fit.data.event.any() or fit._binding.random:
             return {}
         return residuals.baseline_and_proportionality(fit, self.ties)
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         yield from super().warnings(fit)
         if (p_value := fit.statistics.get("proportional_hazards_p", 1)) < 0.05:
             yield (
@@ -114,7 +129,10 @@ class Cox(LifetimeModel):
 
 
 def hazard_ratios(params: Params, data: Lifetimes) -> dict[str, Quantity]:
-    if data.slopes is None or "hazard" not in params:
+    own = (data.predictors or {}).get("hazard")
+    terms = [term for term in own.regression.terms if term != "Intercept"] if own else []
+    if not terms:
         return {}
-    slopes = params["hazard"][-len(data.slopes.terms) :]
-    return {"hazard_ratio": Quantity(jnp.exp(slopes), "positive", labels=data.slopes.terms)}
+    return {
+        "hazard_ratio": Quantity(jnp.exp(params["hazard"][-len(terms) :]), "positive", labels=terms)
+    }

@@ -132,10 +132,10 @@ def _draw_shape(
     def log_density(log_shape: Array) -> Array:
         shape = jnp.exp(log_shape)
         moved = params | {"shape": shape}
-        height = data.weight @ model.log_likelihood(moved, data) + log_shape + prior.log_prob(shape)
+        total = data.weight @ model.log_likelihood(moved, data) + log_shape + prior.log_prob(shape)
         if scale_prior is not None:
-            height += scale_prior(moved).log_prob(params["scale"])
-        return jnp.where((low < shape) & (shape < high), height.sum(), -jnp.inf)
+            total += scale_prior(moved).log_prob(params["scale"])
+        return jnp.where((low < shape) & (shape < high), total.sum(), -jnp.inf)
 
     width = 6 / jnp.sqrt(data.weight.sum())  # about eight conditional SDs
     return {"shape": jnp.exp(slice_step(key, jnp.log(params["shape"]), log_density, width))}

@@ -2,72 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from scipy import special
 
+from vitalrates.core.capabilities import (
+    Estimator,
+    Estimators,
+)
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Estimator
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates.families.lifetimes.curves import ROUNDING, life_table, product_limit
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import MOST_TIMES, LifetimeModel, time_label
-from vitalrates_kernels import risk_sets
-
-if TYPE_CHECKING:
-    from vitalrates.results.fit import Fit
+from vitalrates.results.fit import Fit
 
 _MOST_GROUPS = 50
-_ROUNDING = 1e-9
-
-
-class SurvivalCurve(NamedTuple):
-    """A step at each animal's exit, in order of time; all but `time` are (group, animal)."""
-
-    time: Any
-    survival: Any
-    se: Any
-    lower: Any
-    upper: Any
-    is_member: Any
-
-
-def product_limit(data: Lifetimes, level: Any) -> SurvivalCurve:
-    """Tied censoring follows deaths. Limits are on the log scale, as is the default in R."""
-    sets = risk_sets.risk_sets(data.time, data.event, data.weight, entry=data.entry)
-    order, ones = sets.exits.order[::-1], jnp.ones(len(data.time))
-    time = jnp.asarray(data.time)[order]
-    last_tied = jnp.searchsorted(time, time, side="right") - 1
-
-    def one(weight: Array) -> tuple[Array, ...]:
-        own = sets._replace(weight=weight)
-        exposed, deaths = risk_sets.at_risk(ones, own), risk_sets.among_tied_events(ones, own)
-        share = sets.event * weight / jnp.maximum(deaths, _ROUNDING)  # of its time's step
-        is_end = (share > 0) & (exposed - deaths < _ROUNDING)
-        left = jnp.where((share > 0) & ~is_end, exposed - deaths, 1.0)
-        steps = jnp.stack(
-            [share * jnp.log1p(deaths / left), share * deaths / (left + deaths) / left, is_end]
-        )
-        hazard, variance, ended = jnp.cumsum(steps[:, order], axis=1)[:, last_tied]
-        survival = jnp.where(ended > 0, 0.0, jnp.exp(-hazard))
-        reach = jnp.where(ended > 0, jnp.nan, jnp.exp(ndtri(0.5 + level / 2) * jnp.sqrt(variance)))
-        limits = survival / reach, jnp.minimum(survival * reach, 1.0)
-        return survival, survival * jnp.sqrt(variance), *limits, weight[order] > 0
-
-    is_member = True if data.group is None else data.group == np.arange(len(data.groups))[:, None]
-    return SurvivalCurve(time, *jax.vmap(one)(jnp.atleast_2d(data.weight * is_member)))
 
 
 def _median(time: Array, curve: Array) -> Array:
     """(group,) where a curve first reaches a half; the middle of a stretch that lies on it."""
     reached, passed = (
         jnp.min(jnp.where(curve <= 0.5 + margin, time, jnp.inf), axis=1)
-        for margin in (_ROUNDING, -_ROUNDING)
+        for margin in (ROUNDING, -ROUNDING)
     )
     median = jnp.where(jnp.isfinite(passed), (reached + passed) / 2, reached)
     return jnp.where(jnp.isfinite(median), median, jnp.nan)
@@ -78,7 +39,9 @@ def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array
     place = jnp.searchsorted(curve.time, times * (1 + 1e-12), side="right") - 1
     survival, se, lower, upper = (
         jnp.where(place < 0, start, values[:, place])
-        for start, values in zip((1.0, 0.0, 1.0, 1.0), curve[1:5], strict=True)
+        for start, values in zip(
+            (1.0, 0.0, 1.0, 1.0), (curve.survival, curve.se, curve.lower, curve.upper), strict=True
+        )
     )
     latest = jnp.max(jnp.where(curve.is_member, curve.time, 0.0), axis=1, keepdims=True)
     is_beyond = (times > latest * (1 + 1e-12)) & (survival > 0)
@@ -111,18 +74,6 @@ def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array
     return summarise(rows, level, status=jnp.where(has_deaths, Status.OK, Status.BOUNDARY))
 
 
-def life_table(data: Lifetimes, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the host: the numbers at risk and dying at each of the sorted `times` of death."""
-
-    def from_then(values: np.ndarray) -> np.ndarray:
-        passed = np.bincount(np.searchsorted(times, values, "right"), data.weight, len(times) + 1)
-        return data.weight.sum() - np.cumsum(passed)[:-1]
-
-    exposed = from_then(data.time) - (0 if data.entry is None else from_then(data.entry))
-    place = np.searchsorted(times, data.time[data.event])
-    return exposed, np.bincount(place, data.weight[data.event], len(times))
-
-
 def log_rank(data: Lifetimes) -> dict[str, float]:
     times = np.unique(data.time[data.event])
     tables = [life_table(data.take(data.group == k), times) for k in range(len(data.groups))]
@@ -140,7 +91,7 @@ def log_rank(data: Lifetimes) -> dict[str, float]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class KaplanMeier(LifetimeModel):
+class KaplanMeier(LifetimeModel, Estimators):
     """A survival curve, or one for each value of the column `group`, with a log-rank test.
 
     Assumes that censoring and entry say nothing about an animal's prospects.
@@ -148,6 +99,7 @@ class KaplanMeier(LifetimeModel):
 
     name: ClassVar[str] = "kaplan-meier"
     default_method: ClassVar[str] = "kaplan-meier"
+    takes_formulas: ClassVar[bool] = False
     targets: ClassVar[tuple[str, ...]] = ()
 
     group: str | None = None
@@ -161,12 +113,12 @@ class KaplanMeier(LifetimeModel):
         is_short = 0 < len(deaths) <= MOST_TIMES and not data.groups
         return tuple(deaths.tolist()) if is_short else super().default_times(data)
 
-    def bind(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
+    def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
         if self.formulas or self.fix or self.shared:
             raise ModelError(
                 "kaplan-meier has no formulas or parameters. For groups, use --group COL."
             )
-        model, data = super().bind(data)
+        model, data = super().settle(data)
         if len(data.groups) > _MOST_GROUPS:
             raise ModelError(
                 f"{self.group} has over {_MOST_GROUPS} values. Group them, or use cox."
@@ -176,10 +128,10 @@ class KaplanMeier(LifetimeModel):
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier}
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         return log_rank(fit.data) if len(fit.data.groups) > 1 and fit.data.event.any() else {}
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         yield from super().warnings(fit)
         if any(row.note == "not identified" for row in fit.estimates):
             yield (

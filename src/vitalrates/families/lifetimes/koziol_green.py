@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from vitalrates.core.model import Estimator
+from vitalrates.core.capabilities import (
+    Estimator,
+    Moves,
+)
 from vitalrates.core.parameters import Parameter, Params
+from vitalrates.design.predictors import with_starts
 from vitalrates.families.lifetimes import gibbs, parametric, weibull
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
-
-if TYPE_CHECKING:
-    from vitalrates.results.fit import Fit
+from vitalrates.results.fit import Fit
 
 
 def independence_p(data: Lifetimes) -> float:
@@ -27,8 +29,8 @@ def independence_p(data: Lifetimes) -> float:
     """
     _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
     rank, x = (np.cumsum(counts) - counts / 2)[index] / len(index), np.ones((len(index), 1))
-    if data.slopes is not None:
-        x = np.column_stack([x, data.covariates @ data.slopes.basis])
+    if data.predictor is not None:
+        x = data.predictor.rows.matrix[:, 0] @ data.predictor.regression.basis
     predictor = np.zeros(len(x))
     for _ in range(25):
         chance = special.expit(predictor)
@@ -43,7 +45,7 @@ def independence_p(data: Lifetimes) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class KoziolGreen(WeibullLifetimes):
+class KoziolGreen(WeibullLifetimes, Moves):
     """Lifetimes are Weibull, and the hazard of censoring is `censoring_ratio` times that of death.
 
     With `hazard ~ terms` it is the source's chapter 5: censoring is Weibull with `censoring_scale`
@@ -52,12 +54,13 @@ class KoziolGreen(WeibullLifetimes):
     """
 
     name: ClassVar[str] = "koziol-green"
+    has_hazard_intercept: ClassVar[bool] = True
 
     def parameters(self, data: Lifetimes) -> list[Parameter]:
         shape = Parameter("shape", "positive", prior=parametric.shape_prior)
         if self.formulas:
             scale = Parameter("censoring_scale", "positive", prior=parametric.scale_prior(data))
-            return [scale, shape, data.regression.parameter("hazard")]
+            return [scale, shape, *data.predictors["hazard"].parameters()]
         return [
             Parameter("scale", "positive", prior=gibbs.vague_scale_prior(data)),
             shape,
@@ -70,24 +73,27 @@ class KoziolGreen(WeibullLifetimes):
         scale = jnp.exp(parametric.log_scale_for(shape, data, lost if self.formulas else deaths))
         if not self.formulas:
             return {"scale": scale, "shape": shape, "censoring_ratio": lost / deaths}
-        hazard = jnp.log(deaths / lost) * data.regression.constant
-        return {"censoring_scale": scale, "shape": shape, "hazard": hazard}
+        start = {"censoring_scale": scale, "shape": shape, "hazard": jnp.log(deaths / lost)}
+        return with_starts(start, data.predictors)
 
-    def _log_ratio(self, params: Params, data: Lifetimes, covariates: Array) -> Array:
+    def _log_ratio(self, params: Params, data: Lifetimes, linear: Any) -> Array:
         """Of the hazard of censoring to that of death."""
         if self.formulas:
-            return -parametric.linear(params["hazard"], data, covariates)
+            return -linear
         return jnp.log(params["censoring_ratio"])
 
-    def log_scale(self, params: Params, data: Lifetimes, covariates: Array) -> Array:
+    def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
         if not self.formulas:
             return jnp.log(params["scale"])
-        shift = self._log_ratio(params, data, covariates) / params["shape"]
+        shift = self._log_ratio(params, data, linear) / params["shape"]
         return jnp.log(params["censoring_scale"]) + shift
 
     def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
-        log_scale, shape = self.log_scale(params, data, data.covariates), params["shape"]
-        log_ratio, logs = self._log_ratio(params, data, data.covariates), parametric.log_times(data)
+        log_scale, shape = self.log_scale(params, data, data.linear(params)), params["shape"]
+        log_ratio, logs = (
+            self._log_ratio(params, data, data.linear(params)),
+            parametric.log_times(data),
+        )
         log_hazard = jnp.log(shape) + shape * (logs - log_scale) - logs
         exposure = parametric.cumulative_hazard(log_scale, shape, data)
         return (
@@ -96,8 +102,8 @@ class KoziolGreen(WeibullLifetimes):
 
     def simulate(self, key: Array, params: Params, design: Lifetimes) -> Lifetimes:
         death_key, loss_key = jax.random.split(key)
-        log_scale, shape = self.log_scale(params, design, design.covariates), params["shape"]
-        shift = self._log_ratio(params, design, design.covariates) / shape
+        log_scale, shape = self.log_scale(params, design, design.linear(params)), params["shape"]
+        shift = self._log_ratio(params, design, design.linear(params)) / shape
         death = parametric.draw_times(death_key, log_scale, shape, design)
         loss = parametric.draw_times(loss_key, log_scale - shift, shape, design)
         return design.replace(
@@ -119,10 +125,10 @@ class KoziolGreen(WeibullLifetimes):
             {} if self.formulas else {"gibbs": lambda data, given: gibbs.blocks(self, data, given)}
         )
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         return {"independence_p": independence_p(fit.data)}
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         if fit.data.event.all():
             yield "No animal was censored, so the hazard of censoring is 0. Fit weibull instead."
         yield from super().warnings(fit)

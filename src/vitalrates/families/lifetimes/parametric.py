@@ -8,40 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.model import Estimator, Model
+from vitalrates.core.capabilities import (
+    Estimator,
+    Estimators,
+)
 from vitalrates.core.parameters import Params, Quantity, late_prior
-from vitalrates.core.status import Status
-from vitalrates.core.summary import Summary, delta_method
-from vitalrates.design.layout import Layout
+from vitalrates.core.summary import Summary
+from vitalrates.design.binding import Binding
 from vitalrates.families.lifetimes.cox import Cox, hazard_ratios
 from vitalrates.families.lifetimes.kaplan_meier import kaplan_meier
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel, check_positive_times, time_label
-from vitalrates_kernels.optimisers import newton, positive_inverse, with_hessian
-
-
-def maximum(model: Model, data: Lifetimes, level: Array) -> Summary:
-    """Another model's fit, as one traced function. Any but a plain maximum has no estimates."""
-    layout = Layout(model, model.prepare(data))
-
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        near = model.expansion(layout.constrain(x), layout.data, is_observed=True)
-        height = layout.log_likelihood if near is None else lambda x: near(layout.constrain(x))
-        return with_hessian(lambda x: -height(x))(x)
-
-    found = newton(evaluate, layout.start(), tolerance=1e-9, max_steps=30)
-    covariance = positive_inverse(found.point.curvature)
-    is_plain = (found.decrement < 1e-6) & (jnp.trace(covariance) < 1e4)
-    x = jnp.where(is_plain, found.point.position + found.step, jnp.nan)
-    names, values = layout.report(layout.constrain(x))
-    jacobian = jax.jacfwd(lambda x: layout.report(layout.constrain(x))[1])(x)
-    return delta_method(names, values, jacobian, covariance, level)._replace(
-        status=jnp.where(is_plain, Status.OK, Status.FAILED), log_likelihood=-found.point.value
-    )
+from vitalrates.inference.likelihood.solver import plain_maximum
 
 
 def _cox(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
-    return maximum(Cox(), data, level)
+    return plain_maximum(Binding.of(Cox(), data.with_slopes()), level)
 
 
 def log_scale_for(shape: Array, data: Lifetimes, deaths: Array) -> Array:
@@ -78,21 +60,25 @@ def draw_times(key: Array, log_scale: Array, shape: Array, design: Lifetimes) ->
 
 
 @dataclass(frozen=True, kw_only=True)
-class WeibullLifetimes(LifetimeModel):
-    def log_scale(self, params: Params, data: Lifetimes, covariates: Any) -> Array:
-        """Of the lifetime, at `covariates`, (..., term), measured from their means."""
+class WeibullLifetimes(LifetimeModel, Estimators):
+    def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
+        """Of the lifetime, at these values of the linear predictor."""
         raise NotImplementedError
 
-    def bind(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
-        model, data = super().bind(data)
+    def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
+        model, data = super().settle(data)
         check_positive_times(data)
         return model, data
 
     def prepare(self, data: Lifetimes) -> Lifetimes:
         return data.replace(prepared=jnp.log(data.time))
 
-    def predicted(self, params: Params, data: Lifetimes, inputs: Any) -> dict[str, Quantity]:
-        log_scale, shape = self.log_scale(params, data, inputs), params["shape"]
+    def predicted(self, params: Params, data: Lifetimes) -> dict[str, Quantity]:
+        """At the row that the predictor shows: new covariates, or else their means."""
+        own, linear = data.predictor, jnp.zeros(())
+        if own is not None and own.shown:
+            linear = next(iter(own.shown.values())).linear(own.coefficients(params))[0, 0]
+        log_scale, shape = self.log_scale(params, data, linear), params["shape"]
         times = np.array([time for time in self.times or () if time > 0])
         survival = jnp.exp(-jnp.exp(shape * (np.log(times) - log_scale)))
         return {
@@ -101,17 +87,10 @@ class WeibullLifetimes(LifetimeModel):
         }
 
     def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
-        """Curves are at the covariates' means."""
-        means = None if design.centre is None else jnp.zeros_like(design.centre)
-        return hazard_ratios(params, design) | self.predicted(params, design, means)
+        return hazard_ratios(params, design) | self.predicted(params, design)
 
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier} | ({"cox": _cox} if self.formulas else {})
-
-
-def linear(coefficients: Array, data: Lifetimes, covariates: Array) -> Array:
-    """A regression with an intercept, at `covariates` measured from their means."""
-    return coefficients[0] + (covariates + data.centre) @ coefficients[1:]
 
 
 def scale_prior(data: Lifetimes) -> Any:

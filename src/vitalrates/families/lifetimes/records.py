@@ -1,12 +1,25 @@
 """Times to death or censoring, and designs for simulating them."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from vitalrates.core.data import MOST_ANIMALS, Data, host, record, rows, static
+from vitalrates.core.data import (
+    MOST_ANIMALS,
+    Data,
+    check_outcome,
+    host,
+    lent,
+    record,
+    rows,
+    static,
+)
 from vitalrates.core.errors import DataError
+from vitalrates.core.parameters import Params
+from vitalrates.design.predictors import Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,6 +28,8 @@ if TYPE_CHECKING:
 @record
 class Lifetimes(Data):
     """An animal is at risk over (entry, time]."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("time", "event")
 
     time: Any = rows()  # (animal,)
     event: Any = rows()  # (animal,) died, rather than censored
@@ -27,22 +42,35 @@ class Lifetimes(Data):
     dropout: Any = None  # the rate of random loss
     times: tuple[float, ...] | None = static(default=None)  # where to report survival
 
-    # Set by a model's `bind`. Models with the same terms can share these.
-    terms: str | None = static(default=None)
-    covariates: Any = rows(default=None)  # (animal, term) without the intercept, less `centre`
-    centre: Any = None  # (term,)
-    slopes: Any = None  # the Regression without an intercept
-    regression: Any = None  # the one with it
-    group: Any = rows(default=None)  # (animal,) the group or stratum
-    groups: tuple[str, ...] = static(default=())
-    has_ties: bool = static(default=True)  # some death shares its time with another animal's exit
+    has_ties: bool = static(default=True)  # some death may share its time with another's exit
 
-    prepared: Any = None
+    group: Any = lent("rows")  # (animal,) the group or stratum
+    groups: tuple[str, ...] = lent("static", ())
+    prepared: Any = lent()
 
-    def take(self, index: Any) -> "Lifetimes":
-        names = ("weight", "time", "event", "entry", "follow_up", "covariates", "group")
-        arrays = {name: getattr(self, name) for name in names}
-        return self.replace(**{name: a[index] for name, a in arrays.items() if a is not None})
+    @property
+    def predictor(self) -> Predictor | None:
+        """A lifetime model has at most one formula."""
+        return next(iter((self.predictors or {}).values()), None)
+
+    def linear(self, params: Params) -> Array:
+        """(animal,) the linear predictor; 0 without a formula."""
+        if self.predictor is None:
+            return jnp.zeros(len(self.time))
+        return self.predictor.linear(params)[:, 0]
+
+    def with_slopes(self) -> Self:
+        """With the same covariates, as log hazard ratios."""
+        return self.replace(
+            predictors=self.predictor and {"hazard": self.predictor.as_slopes("hazard")}
+        )
+
+    def _general(self) -> Self:
+        return self.replace(has_ties=True)
+
+    def _check_outcomes(self) -> None:
+        if self.entry is not None:
+            check_outcome(self.time <= self.entry, "the time is not after the entry")
 
     def complete(self, columns: Sequence[str]) -> "Lifetimes":
         """Refuse rows that lack one of these covariates or, if allowed, drop and report them."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy import special
 
 from vitalrates.core.parameters import Params
-from vitalrates.families.lifetimes.kaplan_meier import life_table
+from vitalrates.families.lifetimes.curves import life_table
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import MOST_TIMES, time_label
 from vitalrates_kernels import risk_sets
@@ -21,11 +21,6 @@ if TYPE_CHECKING:
 _MOST_STRATA = 50  # whose baselines are reported
 
 
-def predictor(params: Params, data: Lifetimes) -> Array:
-    """(animal,) the log hazard, less that at the covariates' means."""
-    return jnp.zeros(len(data.time)) if data.slopes is None else data.covariates @ params["hazard"]
-
-
 @partial(jax.jit, static_argnums=0)
 def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Array) -> tuple:
     """Each death's step in the hazard and the mean `x` at risk, (term, animal); and the information
@@ -33,7 +28,7 @@ def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Arra
     sets = risk_sets.risk_sets(
         data.time, data.event, data.weight, entry=data.entry, strata=data.group
     )
-    risk = jnp.exp(predictor(params, data))
+    risk = jnp.exp(data.linear(params))
 
     def summed(values: Array) -> Array:
         tied = sets.fraction * risk_sets.among_tied_events(risk * values, sets)
@@ -79,9 +74,10 @@ def _proportionality(
 def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
     """The baseline is at the covariates' means. Its error includes that of the coefficients."""
     data, fixed = fit.data, dict(fit.model.fix)
-    names = () if data.slopes is None or "hazard" in fixed else data.slopes.terms
+    names = () if data.predictor is None or "hazard" in fixed else data.predictor.regression.terms
     free = [j for j, name in enumerate(names) if f"hazard:{name}" not in fixed]
-    x, clock = data.covariates.T[free] if free else np.zeros((1, len(data.time))), _clock(data)
+    x = data.predictor.rows.matrix[:, 0].T[free] if free else np.zeros((1, len(data.time)))
+    clock = _clock(data)
     step, mean, information = jax.device_get(_at_deaths(ties, fit.params, data, x, clock))
     found, covariance = {}, np.zeros((1, 1))
     if free:

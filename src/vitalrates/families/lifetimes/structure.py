@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from vitalrates.core.capabilities import (
+    Assessment,
+    Shortcuts,
+)
 from vitalrates.core.errors import DataError, ModelError
-from vitalrates.core.model import Model
-from vitalrates.design.formulas import build_regression, formula_terms, split_formulas, variables
+from vitalrates.design.design_data import DesignData, of_units
+from vitalrates.design.formulas import formula_terms, variables
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.results.fit import Fit, Reporting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.io.table import Table
-    from vitalrates.results.fit import Fit
 
 MOST_TIMES = 200
 
@@ -33,31 +37,12 @@ def time_label(time: float) -> str:
     return f"{time:.8g}"
 
 
-def _with_covariates(data: Lifetimes, terms: str | None) -> Lifetimes:
-    if terms is None:
-        return data.replace(terms=None, covariates=None, centre=None, slopes=None, regression=None)
-    import pandas as pd
-
-    if "1" not in formula_terms(terms):
-        raise ModelError(f"Leave the 0 or -1 out of ~ {terms}: the baseline is always estimated.")
-    names = variables([terms])
-    frame = data.table.covariates(names) if names else pd.DataFrame(index=range(len(data.time)))
-    regression, matrix = build_regression(terms, frame)
-    centre = matrix[:, 1:].mean(axis=0)
-    return data.replace(
-        terms=terms,
-        covariates=matrix[:, 1:] - centre,
-        centre=centre,
-        slopes=build_regression(terms, frame, intercept=False)[0] if len(centre) else None,
-        regression=regression,
-    )
-
-
 @dataclass(frozen=True, kw_only=True)
-class LifetimeModel(Model):
+class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
     """`times` are where curves are reported; by default the design's, or round numbers."""
 
     targets: ClassVar[tuple[str, ...]] = ("hazard",)
+    has_hazard_intercept: ClassVar[bool] = False
     row_multiple: ClassVar[int] = 32
 
     times: Any = None
@@ -71,11 +56,6 @@ class LifetimeModel(Model):
             object.__setattr__(self, "times", times)
 
     @property
-    def target(self) -> str | None:
-        """The parameter that has a formula."""
-        return next(iter(split_formulas(self.formulas, self.targets)), None)
-
-    @property
     def grouped_by(self) -> str | None:
         return None
 
@@ -86,24 +66,22 @@ class LifetimeModel(Model):
     def default_times(self, data: Lifetimes) -> tuple[float, ...]:
         return round_times(data.time.max())
 
-    def bind(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
+    def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
         if not isinstance(data, Lifetimes):
             raise ModelError(f"{self.name} needs data from vitalrates.lifetimes.read or .design.")
         if len(self.formulas) > bool(self.targets):
             raise ModelError(f"{self.name} takes {'one' if self.targets else 'no'} formula.")
-        terms = next(iter(split_formulas(self.formulas, self.targets).values()), None)
-        count, column = len(data.time), self.grouped_by
-        data = data.complete([*variables(filter(None, [terms])), *filter(None, [column])])
-        if terms != data.terms or len(data.time) != count:
-            data = _with_covariates(data, terms)
+        formulas, column = self.right_sides(data).values(), self.grouped_by
+        for terms in (terms for terms in formulas if "1" not in formula_terms(terms)):
+            raise ModelError(
+                f"Leave the 0 or -1 out of ~ {terms}: the baseline is always estimated."
+            )
+        data = data.complete([*variables(formulas), *filter(None, [column])])
         group, groups = None, ()
         if column is not None:
             names, group = np.unique(data.table.labels(column).astype(str), return_inverse=True)
             groups = tuple(names.tolist())
-        _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
-        data = data.replace(
-            group=group, groups=groups, has_ties=bool(np.any(data.event & (counts[index] > 1)))
-        )
+        data = data.replace(group=group, groups=groups, has_ties=True)
         if self.times is not None:
             return self, data
         # A design's own times are only placeholders.
@@ -112,21 +90,31 @@ class LifetimeModel(Model):
             times=data.times or (() if is_planned else self.default_times(data))
         ), data
 
+    def formula_targets(self, data: Lifetimes) -> tuple[str, ...]:
+        return self.targets
+
+    def design_data(self, data: Lifetimes) -> dict[str, DesignData]:
+        import pandas as pd
+
+        formulas = self.right_sides(data)
+        names = variables(formulas.values())
+        frame = data.table.covariates(names) if names else pd.DataFrame(index=range(len(data.time)))
+        hazard = of_units(frame, is_rate=False, has_intercept=self.has_hazard_intercept)
+        designs = {"hazard": hazard, "scale": of_units(frame, constraint="positive")}
+        return {name: designs[name] for name in formulas}
+
     def outcomes(self, data: Lifetimes) -> Any:
         return data.time, data.event, data.entry, data.weight
 
-    def prediction_inputs(self, data: Lifetimes, covariates: "Table") -> Any:
-        if data.slopes is None:
-            return super().prediction_inputs(data, covariates)
-        return (
-            data.slopes.encode(covariates.covariates(variables([data.terms or ""]))) - data.centre
-        )
-
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         if not fit.data.event.any():
             yield "There are no deaths, so the data give only a bound on survival, not a hazard."
             return
-        notes = {row.note for row in fit.estimates if ":" in row.name and "Interc" not in row.name}
+        own = fit.data.predictor
+        slopes = (
+            {f"{own.name}:{t}" for t in own.regression.terms if t != "Intercept"} if own else ()
+        )
+        notes = {row.note for row in fit.estimates if row.name in slopes}
         if "boundary" in notes:
             yield (
                 "A covariate separates the deaths from the survivors, as when a group has no "
@@ -136,7 +124,7 @@ class LifetimeModel(Model):
         if "not identified" in notes:
             yield "Some covariates are collinear or constant. Drop one of those not identified."
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.lifetimes.plots import draw_survival
 
         draw_survival(fit, figure)

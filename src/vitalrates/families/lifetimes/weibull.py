@@ -2,19 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.model import Estimator, quadratic
+from vitalrates.core.capabilities import (
+    Estimator,
+    quadratic,
+)
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.core.summary import Summary
+from vitalrates.design.binding import Binding
+from vitalrates.design.predictors import with_coefficients, with_starts
 from vitalrates.families.lifetimes import parametric
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.inference.likelihood.solver import plain_maximum
 from vitalrates_kernels.elementary import once
 
 
@@ -30,29 +36,28 @@ class Weibull(WeibullLifetimes):
     targets: ClassVar[tuple[str, ...]] = ("hazard", "scale")
 
     def parameters(self, data: Lifetimes) -> list[Parameter]:
-        shape = Parameter("shape", "positive", prior=parametric.shape_prior)
-        if self.target == "scale":
-            centre = data.weight @ parametric.log_times(data) / data.weight.sum()
-            return [data.regression.parameter("scale", centre=centre), shape]
-        scale = Parameter("scale", "positive", prior=parametric.scale_prior(data))
-        return [scale, shape, *([] if data.slopes is None else [data.slopes.parameter("hazard")])]
+        plain = [
+            Parameter("scale", "positive", prior=parametric.scale_prior(data)),
+            Parameter("shape", "positive", prior=parametric.shape_prior),
+            *[Parameter("hazard")] * ("hazard" in (data.predictors or ())),
+        ]
+        centre = data.weight @ parametric.log_times(data) / data.weight.sum()
+        return with_coefficients(plain, data.predictors, {"scale": (centre,)})
 
     def initial(self, data: Lifetimes) -> Params:
         shape, deaths = parametric.rough_shape(data), jnp.sum(data.weight * data.event)
         log_scale = parametric.log_scale_for(shape, data, jnp.maximum(deaths, 0.5))
-        if self.target == "scale":
-            return {"scale": log_scale * data.regression.constant, "shape": shape}
-        slopes = jnp.zeros(0 if data.slopes is None else len(data.centre))
-        return {"scale": jnp.exp(log_scale), "shape": shape, "hazard": slopes}
+        return with_starts({"scale": jnp.exp(log_scale), "shape": shape}, data.predictors)
 
-    def log_scale(self, params: Params, data: Lifetimes, covariates: Array) -> Array:
-        if self.target == "scale":
-            return parametric.linear(params["scale"], data, covariates)
-        shift = 0.0 if data.slopes is None else covariates @ params["hazard"] / params["shape"]
-        return jnp.log(params["scale"]) - shift
+    def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
+        if data.predictor is None:
+            return jnp.log(params["scale"])
+        if data.predictor.name == "scale":
+            return linear
+        return jnp.log(params["scale"]) - linear / params["shape"]
 
     def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
-        log_scale, shape = self.log_scale(params, data, data.covariates), params["shape"]
+        log_scale, shape = self.log_scale(params, data, data.linear(params)), params["shape"]
         logs = parametric.log_times(data)
         log_hazard = jnp.log(shape) + shape * (logs - log_scale) - logs
         return data.event * log_hazard - parametric.cumulative_hazard(log_scale, shape, data)
@@ -61,7 +66,8 @@ class Weibull(WeibullLifetimes):
         self, params: Params, data: Lifetimes, *, is_observed: bool
     ) -> Callable[[Params], Array] | None:
         """Without delayed entry, the log cumulative hazard is linear in log time and the terms."""
-        if data.entry is not None or self.target == "scale":
+        own = data.predictor
+        if data.entry is not None or (own and (own.name == "scale" or own.rows.offset is not None)):
             return None
         logs = parametric.log_times(data)
         centre = data.weight @ logs / data.weight.sum()
@@ -70,7 +76,7 @@ class Weibull(WeibullLifetimes):
             level = params["shape"] * (centre - jnp.log(params["scale"]))
             return jnp.hstack([params["shape"], level, params.get("hazard", np.zeros(0))])
 
-        columns = [] if data.slopes is None else [data.covariates.T]
+        columns = [] if own is None else [own.rows.matrix[:, 0].T]
         here, terms = coefficients(params), jnp.vstack([logs - centre, 1 + 0 * logs, *columns])
         linear, deaths = once(here @ terms), data.weight * data.event
         expected = once(data.weight * jnp.exp(linear))
@@ -85,7 +91,7 @@ class Weibull(WeibullLifetimes):
     def simulate(self, key: Array, params: Params, design: Lifetimes) -> Lifetimes:
         """With real data as the design, the dead are followed up as long as anyone was."""
         death_key, loss_key = jax.random.split(key)
-        log_scale = self.log_scale(params, design, design.covariates)
+        log_scale = self.log_scale(params, design, design.linear(params))
         death = parametric.draw_times(death_key, log_scale, params["shape"], design)
         end = design.follow_up
         if end is None:
@@ -102,5 +108,6 @@ class Weibull(WeibullLifetimes):
 
 
 def as_method(model: WeibullLifetimes, key: Array, data: Lifetimes, level: Array) -> Summary:
-    fitted = model if isinstance(model, Weibull) else Weibull(times=model.times)
-    return parametric.maximum(fitted, data, level)
+    if isinstance(model, Weibull):
+        return plain_maximum(Binding.of(model, data), level)
+    return plain_maximum(Binding.of(Weibull(times=model.times), data.with_slopes()), level)

@@ -4,3 +4,9 @@ MODELS = {
     "nest": "daily survival of nests, with covariates, as in MARK; Mayfield's estimate",
     "nest-age": "survival of nests by age, when their ages are unknown",
 }
+STORED = {
+    "nest": "daily:DailySurvival",
+    "nest-age": "age:AgeSpecificSurvival",
+    "nests": "visits:Nests",
+    "nest-covariates": "covariates:Covariates",
+}

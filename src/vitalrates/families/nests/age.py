@@ -9,26 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.capabilities import (
+    Assessment,
+    Estimator,
+    Estimators,
+    Moves,
+    Shortcuts,
+)
+from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Estimator, Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
-from vitalrates.design.formulas import build_regression, split_formulas, variables
+from vitalrates.design.design_data import DesignData, of_units
+from vitalrates.design.formulas import parse, variables
+from vitalrates.design.predictors import with_starts
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.nests import smoothing
 from vitalrates.families.nests.paths import admissible, chances, intervals, tabulate
 from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
-
-    from vitalrates.io.table import Table
-    from vitalrates.results.fit import Fit
 
 
 @dataclass(frozen=True, kw_only=True)
-class AgeSpecificSurvival(Model):
+class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortcuts, Reporting):
     """A nest is found at an unknown age, and only if it has not yet failed. That age is summed out.
 
     The odds of failing at each age rather than succeeding, and the chances of discovery, are smooth
@@ -50,13 +57,8 @@ class AgeSpecificSurvival(Model):
         super().__post_init__()
         check_period(self.period, 3)
 
-    @property
-    def levels(self) -> dict[str, float]:
-        """A priori, even odds of success, and discovery as likely at any age as at the first."""
-        return {"failure": -float(np.log(self.period)), "discovery": 0.0}
-
-    def bind(self, data: Nests) -> tuple[Self, Nests]:
-        data, source = data.unbound(), data.covariates
+    def settle(self, data: Nests) -> tuple[Self, Nests]:
+        source = data.covariates
         assert source is not None
         failing, _, fledging = admissible(data, self.period)
         for nest in np.flatnonzero(~(failing | fledging).any(axis=1))[:1]:
@@ -72,47 +74,41 @@ class AgeSpecificSurvival(Model):
                 f"cannot have been as old as ul and ur say, if a nest must last {self.period} "
                 "days. Check them and --period.",
             )
-        terms = split_formulas(self.formulas, ["failure"]).get("failure")
-        if terms is None:
-            return self, data
+        return self, data
+
+    def formula_targets(self, data: Nests) -> tuple[str, ...]:
+        return ("failure",)
+
+    def design_data(self, data: Nests) -> dict[str, DesignData]:
+        source, terms = data.covariates, self.right_sides(data)["failure"]
+        assert source is not None
         for name in filter(source.varies, variables([terms])):
             raise ModelError(
                 f"{name} changes from day to day, but nest-age takes one value for each nest."
             )
-        regression, matrix = build_regression(
-            terms, source.middle(variables([terms])), intercept=False
-        )
-        if not regression.terms:
-            return self, data
-        centre = matrix.mean(axis=0)
-        return self, data.replace(matrix=matrix - centre, regression=regression, typical=centre)
-
-    def covariates(self, data: Nests) -> "pd.DataFrame":
-        """What the formula uses, a row for each nest."""
-        assert data.covariates is not None
-        assert data.regression is not None
-        return data.covariates.middle(variables([data.regression.formula]))
+        frame = source.middle(variables([terms]))
+        nests = frame[list(parse(terms)[1])]
+        return {"failure": of_units(frame, is_rate=False, has_intercept=False, individuals=nests)}
 
     def parameters(self, data: Nests) -> list[Parameter]:
-        curves = [
-            *smoothing.curve_parameters("failure", self.period, self.levels["failure"]),
-            *smoothing.curve_parameters("discovery", self.period - 1, self.levels["discovery"]),
+        levels, prior = (
+            smoothing.levels(self.period),
+            late_prior("Normal", 0.0, smoothing.COEFFICIENT_SD),
+        )
+        own = data.predictors["failure"].parameters() if data.predictors else []
+        return [
+            *(replace(one, prior=prior) if one.name == "failure" else one for one in own),
+            *smoothing.curve_parameters("failure", self.period, levels["failure"]),
+            *smoothing.curve_parameters("discovery", self.period - 1, levels["discovery"]),
         ]
-        if not self._has_covariates(data):
-            return curves
-        assert data.regression is not None
-        prior = late_prior("Normal", 0.0, smoothing.COEFFICIENT_SD)
-        return [replace(data.regression.parameter("failure"), prior=prior), *curves]
-
-    def _has_covariates(self, data: Nests) -> bool:
-        return bool(self.formulas) and data.regression is not None
 
     def initial(self, data: Nests) -> Params:
         failures = data.weight @ data.failed
         odds = (failures + 1) / (data.weight.sum() - failures + 1)
         start = smoothing.curve_params("failure", np.zeros(self.period))
         start |= smoothing.curve_params("discovery", np.zeros(self.period - 1))
-        return start | {"failure_level": jnp.log(2 * odds / self.period), "failure": 0.0}
+        start["failure_level"] = jnp.log(2 * odds / self.period)
+        return with_starts(start, data.predictors)
 
     def truth(self, values: Mapping[str, Any], design: Nests) -> Mapping[str, Any]:
         """`daily_survival` and `discovery`, by age or constant, may stand for the curves.
@@ -123,18 +119,18 @@ class AgeSpecificSurvival(Model):
         for name, most in (("daily_survival", 1), ("discovery", np.inf)):
             if name not in values:
                 continue
-            given = np.ravel(values.pop(name)).astype(float)
-            if len(given) not in (1, self.period) or not np.all((given > 0) & (given < most)):
+            given = jnp.asarray(values.pop(name), float).ravel()
+            if len(given) not in (1, self.period) or surely(~((given > 0) & (given < most))):
                 raise ModelError(
                     f"The true {name} needs 1 or {self.period} numbers above "
                     f"0{' and below 1' * (most == 1)}."
                 )
-            logs = np.log(np.broadcast_to(given, self.period))
+            logs = jnp.log(jnp.broadcast_to(given, self.period))
             if name == "discovery":
                 values |= smoothing.curve_params(name, logs[1:] - logs[0])
             else:
                 values |= smoothing.curve_params(
-                    "failure", np.log1p(-given) - np.cumsum(logs[::-1])[::-1]
+                    "failure", jnp.log1p(-given) - jnp.cumsum(logs[::-1])[::-1]
                 )
         return values
 
@@ -145,9 +141,9 @@ class AgeSpecificSurvival(Model):
 
     def _risk(self, params: Params, data: Nests) -> Array:
         """What each nest's covariates multiply the odds of failure by."""
-        if not self._has_covariates(data):
+        if not data.predictors:
             return jnp.ones(1)
-        return jnp.exp(data.matrix @ params["failure"])
+        return jnp.exp(data.predictors["failure"].linear(params)[:, 0])
 
     def prepare(self, data: Nests) -> Nests:
         return data.replace(tables=tabulate(data, self.period))
@@ -201,20 +197,13 @@ class AgeSpecificSurvival(Model):
     def derived(self, params: Params, design: Nests) -> dict[str, Quantity]:
         """With covariates, survival is that of a population like the nests in the data."""
         discovery, odds = self._curves(params)
-        share = design.weight / design.weight.sum() if self._has_covariates(design) else jnp.ones(1)
+        share = design.weight / design.weight.sum() if design.predictors else jnp.ones(1)
         survival = self._survival(odds, self._risk(params, design), share)
         return survival | {"discovery": Quantity(discovery, "probability")}
 
-    def prediction_inputs(self, data: Nests, covariates: "Table") -> Any:
-        from vitalrates.families.nests.covariates import mean_design, new_covariates
-
-        if data.regression is None:
-            return super().prediction_inputs(data, covariates)
-        nests = self.covariates(data)
-        return mean_design(data.regression, nests, new_covariates(covariates, nests)) - data.typical
-
-    def predicted(self, params: Params, data: Nests, inputs: Array) -> dict[str, Quantity]:
-        risk = jnp.exp(inputs @ params["failure"])
+    def predicted(self, params: Params, data: Nests) -> dict[str, Quantity]:
+        own = data.predictors["failure"]
+        risk = jnp.exp(own.at(params, own.shown[""])[0, 0])
         return self._survival(self._curves(params)[1], risk[None], jnp.ones(1))
 
     def estimators(self) -> Mapping[str, Estimator]:
@@ -224,7 +213,7 @@ class AgeSpecificSurvival(Model):
     def batch_width(self) -> int:
         return 8
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         data = fit.data
         return {
             "nests": int(data.weight.sum()),
@@ -232,7 +221,7 @@ class AgeSpecificSurvival(Model):
             "set_aside": data.set_aside,
         }
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         data = fit.data
         failing, _, fledging = admissible(data, self.period)
         if (failing | fledging)[:, 1:].any(axis=1).all():
@@ -262,7 +251,7 @@ class AgeSpecificSurvival(Model):
                 "the columns ul and ur."
             )
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.nests.plots import draw_ages
 
-        draw_ages(self, fit, figure)
+        draw_ages(self.period, fit, figure)

@@ -132,6 +132,7 @@ CATALOGUE = Catalogue(
             read=_read,
             read_options=_READING,
             model_options=[_period(is_required=True)],
+            least_options={"period": _PERIOD},
             simulator=Simulator(
                 options=[
                     *_PLAN,

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError, ModelError, choices_hint
-from vitalrates.design.formulas import Regression
 from vitalrates.io.table import Table
 
 
@@ -149,31 +148,3 @@ def _column(table: Table, name: str, rows: np.ndarray) -> Any:
     """Only the rows that the likelihood uses need a value."""
     used, place = np.unique(rows, return_inverse=True)
     return table.take(used).covariates([name])[name].array[place]
-
-
-def mean_design(regression: Regression, nests: pd.DataFrame, given: pd.DataFrame) -> np.ndarray:
-    """(row of `given`, term): the design, with what is not given averaged over `nests`."""
-    others = nests.drop(columns=[name for name in given if name in nests])
-    if not others.shape[1]:
-        return regression.encode(given)
-    distinct = others.value_counts(sort=False, normalize=True)
-    distinct = distinct[distinct > 0]
-    others = distinct.index.to_frame(index=False)
-    step, parts = max(200_000 // len(others), 1), []
-    for first in range(0, len(given), step):
-        matrix = regression.encode(given[first : first + step].merge(others, how="cross"))
-        parts.append(distinct.to_numpy() @ matrix.reshape(-1, len(others), matrix.shape[1]))
-    return np.concatenate(parts)
-
-
-def new_covariates(table: Table, nests: pd.DataFrame) -> pd.DataFrame:
-    """The values that a user wants predictions at, typed as those of `nests` are."""
-    for name in table.names:
-        if name not in nests:
-            raise ModelError(f"The formula does not use {name!r}. {choices_hint(name, nests)}")
-    return pd.DataFrame(
-        {
-            name: table.numbers(name) if nests[name].dtype.kind == "f" else table.text(name)
-            for name in table.names
-        }
-    )

@@ -2,36 +2,37 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logit
 
-from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.model import Estimator, Model, quadratic
-from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
-from vitalrates.design.formulas import build_regression, split_formulas, variables
+from vitalrates.core.capabilities import (
+    Assessment,
+    Estimator,
+    Estimators,
+    Shortcuts,
+    quadratic,
+)
+from vitalrates.core.errors import check_choice
+from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.design.binding import Binding
+from vitalrates.design.design_data import Cells, DesignData
+from vitalrates.design.formulas import parse, random_term, split_random, variables
+from vitalrates.design.predictors import with_coefficients, with_starts
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.nests.expansion import constant_total, derivatives
 from vitalrates.families.nests.mayfield import EXPOSURES, exposure_days, mayfield
 from vitalrates.families.nests.visits import Nests, check_period
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.elementary import log
-from vitalrates_kernels.random_effects import log_marginal
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
-
-    from vitalrates.io.table import Table
-    from vitalrates.results.fit import Fit
-
-_NODES = (15, 45, 121)
-_SPREAD_PRIOR = late_prior("HalfNormal", 1.0)
-_RANDOM_TERM = re.compile(r"\+?\s*\(\s*1\s*\|\s*`?([^()`]+?)`?\s*\)")
 
 
 def _nest_terms(log_survival: Array, data: Nests) -> Array:
@@ -49,7 +50,7 @@ def _nest_terms(log_survival: Array, data: Nests) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DailySurvival(Model):
+class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reporting):
     """A nest survives each day independently; a failure falls anywhere between the last two visits.
 
     Args:
@@ -65,111 +66,91 @@ class DailySurvival(Model):
     period: int | None = None
     random: str | None = None
     exposure: str = "half"
-    _nodes: int = field(default=_NODES[0], repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("exposure", self.exposure, EXPOSURES)
         if self.period is not None:
             check_period(self.period, 1)
-        groups = {self.random, *_RANDOM_TERM.findall(" ".join(self.formulas))} - {None}
-        if len(groups) > 1:
-            raise ModelError("There can be one random intercept. Make the other a factor: C(year).")
-        fixed = (re.sub(r"~\s*$", "~ 1", _RANDOM_TERM.sub("", one)) for one in self.formulas)
-        if groups:
-            object.__setattr__(self, "formulas", tuple(fixed) or ("daily_survival ~ 1",))
-            object.__setattr__(self, "random", groups.pop())
+        # A lone random intercept is kept as the option, however it was given.
+        target, tilde, terms = (self.formulas or ("daily_survival ~ 1",))[0].partition("~")
+        fixed, groups = split_random(terms)
+        if len(every := {self.random, *groups} - {None}) == 1 and len(self.formulas) < 2:
+            formula = f"{target}{tilde} {fixed}" if groups else f"{target}{tilde}{terms}"
+            object.__setattr__(self, "formulas", (formula,))
+            object.__setattr__(self, "random", every.pop())
 
-    def bind(self, data: Nests) -> tuple[Self, Nests]:
-        data, source = data.unbound(), data.covariates
-        terms = split_formulas(self.formulas, ["daily_survival"]).get("daily_survival")
-        if terms is None:
-            return self, data
+    def formula_targets(self, data: Nests) -> tuple[str, ...]:
+        return ("daily_survival",)
+
+    def right_sides(self, data: Nests) -> dict[str, str]:
+        extra = f" + {random_term(self.random)}" if self.random else ""
+        return {name: terms + extra for name, terms in super().right_sides(data).items()}
+
+    def design_data(self, data: Nests) -> dict[str, DesignData]:
+        import pandas as pd
+
+        source, terms = data.covariates, self.right_sides(data)["daily_survival"]
         assert source is not None
-        names, nests = variables([terms]), np.arange(len(source.row))
+        names, fixed = variables([terms]), list(parse(terms)[1])
         if any(map(source.varies, names)):
-            regression, long = build_regression(terms, source.frame(names, *source.nest_days()))
             # Days after the last check, which only a simulation reaches, repeat the last one.
             days = np.minimum(np.arange(data.horizon.max()), source.followed[:, None] - 1)
-            matrix = long[
-                ((np.cumsum(source.followed) - source.followed)[:, None] + days).astype(int)
-            ]
+            index = ((np.cumsum(source.followed) - source.followed)[:, None] + days).astype(int)
+            cells = Cells(source.frame(names, *source.nest_days()), index)
         else:
-            regression, matrix = build_regression(terms, source.middle(names))
-            matrix = matrix[:, None]
-        data = data.replace(matrix=matrix, regression=regression)
+            cells = Cells.of_units(source.middle(names))
+        courses = {"day": pd.DataFrame(index=[0])}
         if self.period:
-            data = data.replace(typical=self._over_period(data, source.middle([])[:1])[0])
-        if self.random:
-            if source.varies(self.random):
-                raise ModelError(f"{self.random} changes within a nest, so it cannot group nests.")
-            group, levels = source.frame([self.random], nests, 0 * nests)[self.random].factorize()
-            if len(levels) < 2:
-                raise ModelError(f"A random intercept needs two or more levels of {self.random}.")
-            data = data.replace(group=group, group_count=len(levels))
-        return self, data
-
-    def covariates(self, data: Nests) -> "pd.DataFrame":
-        """What the formula uses, a row for each nest."""
-        assert data.covariates is not None
-        assert data.regression is not None
-        return data.covariates.middle(variables([data.regression.formula]))
-
-    def _over_period(self, data: Nests, given: "pd.DataFrame") -> np.ndarray:
-        """The design, (row of `given`, age, term), of a nest that goes from age 1 to the period."""
-        from vitalrates.families.nests.covariates import mean_design
-
-        assert data.covariates is not None
-        assert data.regression is not None
-        assert self.period is not None
-        nests, ages = self.covariates(data), np.arange(1.0, self.period + 1)
-        if "NestAge" not in nests:
-            return np.repeat(mean_design(data.regression, nests, given)[:, None], len(ages), axis=1)
-        if re.search(r"\b(bs|cr)\(", data.regression.formula):
-            # A spline says nothing beyond the ages that were seen.
-            seen = data.covariates.frame(["NestAge"], *data.covariates.nest_days())["NestAge"]
-            ages = ages.clip(seen.min(), seen.max())
-        grid = given.loc[given.index.repeat(len(ages))].assign(NestAge=np.tile(ages, len(given)))
-        return mean_design(data.regression, nests, grid).reshape(len(given), len(ages), -1)
+            ages = np.arange(1.0, self.period + 1)
+            if "NestAge" in fixed and re.search(r"\b(bs|cr)\(", terms):
+                # A spline says nothing beyond the ages that were seen.
+                ages = ages.clip(cells.frame["NestAge"].min(), cells.frame["NestAge"].max())
+            courses["period"] = pd.DataFrame({"NestAge": ages})
+        design = DesignData(
+            cells=lambda _: cells,
+            units=len(data.weight),
+            constraint="probability",
+            listing="averaged",
+            courses=courses,
+            individuals=source.middle(fixed),
+            sd_name="random_sd",
+        )
+        return {"daily_survival": design}
 
     def parameters(self, data: Nests) -> list[Parameter]:
-        if not self.formulas:
-            return [Parameter("daily_survival", "probability")]
-        assert data.regression is not None
-        spread = [Parameter("random_sd", "positive", prior=_SPREAD_PRIOR)] if self.random else []
-        return [data.regression.parameter("daily_survival", centre=3.0), *spread]
+        plain = [Parameter("daily_survival", "probability")]
+        return with_coefficients(plain, data.predictors, {"daily_survival": (3.0,)})
 
     def initial(self, data: Nests) -> Params:
         survival = 1 - (data.weight @ data.failed + 0.5) / (
             exposure_days(data, "half") + data.weight @ data.failed / 2 + 1
         )
-        if not self.formulas:
-            return {"daily_survival": survival}
-        assert data.regression is not None
-        return {
-            "daily_survival": logit(survival) * data.regression.constant,
-            "random_sd": jnp.array(0.5),
-        }
+        return with_starts({"daily_survival": survival}, data.predictors)
 
-    def _log_survival(self, params: Params, data: Nests, effects: Any = None) -> Array:
+    def prepare(self, data: Nests) -> Nests:
+        """A nest that was followed beyond the days of the design has no likelihood."""
+        days = data.predictors["daily_survival"].rows.matrix.shape[1] if data.predictors else 1
+        if days == 1:
+            return data
+        is_covered = jnp.max(data.last_checked - data.found) <= days
+        return data.replace(failed=jnp.where(is_covered, data.failed, jnp.nan))
+
+    def _log_survival(self, params: Params, data: Nests) -> Array:
         if not self.formulas:
             log_survival = jnp.log(jnp.maximum(params["daily_survival"], 1e-300))
             return jnp.broadcast_to(log_survival, (len(data.weight), 1))
-        linear = data.matrix @ params["daily_survival"]
-        if effects is not None:
-            linear += params["random_sd"] * effects[data.group, None]
-        return jax.nn.log_sigmoid(linear)
+        return jax.nn.log_sigmoid(data.predictors["daily_survival"].linear(params))
+
+    def _lacks_effects(self, params: Params, data: Nests) -> bool:
+        """As when a user calls this model directly, which then deals with the effects itself."""
+        return any(t.name not in params for p in (data.predictors or {}).values() for t in p.random)
 
     def log_likelihood(self, params: Params, data: Nests) -> Array:
-        """A term for each nest or, with a random intercept, for each group."""
-        if not self.random:
-            return _nest_terms(self._log_survival(params, data), data)
-
-        def given(params: Any, effects: Array) -> Array:
-            terms = data.weight * _nest_terms(self._log_survival(params, data, effects), data)
-            return jax.ops.segment_sum(terms, data.group, data.group_count)
-
-        return log_marginal(given, params, data.group_count, self._nodes)
+        """A term for each nest or, without the effects of a random intercept, for each group."""
+        if self._lacks_effects(params, data):
+            return Binding.of(self, data).terms(params)[0]
+        return _nest_terms(self._log_survival(params, data), data)
 
     def total(self, params: Params, data: Nests) -> Array | None:
         return None if self.formulas else constant_total(params["daily_survival"], data)
@@ -177,36 +158,22 @@ class DailySurvival(Model):
     def expansion(
         self, params: Params, data: Nests, *, is_observed: bool
     ) -> Callable[[Params], Array] | None:
-        if self.random or not self.formulas:
+        if not self.uses_scoring:
             return None
-        assert data.regression is not None
+        own = data.predictors["daily_survival"]
         # On orthonormal columns, a covariate far from 0 costs the Hessian no digits.
-        here, basis = params["daily_survival"], data.regression.basis
+        here, basis = params["daily_survival"], own.regression.basis
         inverse = jnp.linalg.inv(basis)
-        parts = derivatives(inverse @ here, data.matrix @ basis, data, is_rough=not is_observed)
+        parts = derivatives(inverse @ here, own.rows.matrix @ basis, data, is_rough=not is_observed)
         return quadratic(lambda params: inverse @ (params["daily_survival"] - here), *parts)
 
     @property
     def uses_scoring(self) -> bool:
-        return bool(self.formulas) and not self.random
+        return bool(self.formulas) and "offset(" not in self.formulas[0]
 
     @property
     def batch_width(self) -> int:
         return 64 if self.formulas else 256
-
-    def weights(self, data: Nests) -> Any:
-        return jnp.ones(data.group_count) if self.random else data.weight
-
-    def finer(self, data: Nests, *, is_underresolved: bool) -> Self | None:
-        if is_underresolved or not self.random:
-            return None
-        return next((self.replace(_nodes=n) for n in _NODES if n > self._nodes), None)
-
-    def likelihood_error(self, params: Params, data: Nests) -> Array:
-        if not self.random:
-            return jnp.zeros(())
-        finer = self.replace(_nodes=self._nodes * 3 // 2).log_likelihood(params, data)
-        return jnp.abs(jnp.sum(self.log_likelihood(params, data) - finer))
 
     def sample_size(self, data: Nests) -> Array:
         """MARK's: each day known to be survived, and each failure (Rotella et al. 2004)."""
@@ -216,9 +183,11 @@ class DailySurvival(Model):
         return data.found, data.last_present, data.last_checked, data.failed, data.weight
 
     def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
-        key, group_key = jax.random.split(key)
-        effects = jax.random.normal(group_key, (design.group_count,)) if self.random else None
-        hazard = jnp.abs(self._log_survival(params, design, effects))
+        if self._lacks_effects(params, design):
+            return Binding.of(self, design).simulate(key, params).view
+        if not any(p.random for p in (design.predictors or {}).values()):
+            key = jax.random.split(key)[0]  # the key that is left when effects are drawn
+        hazard = jnp.abs(self._log_survival(params, design))
         endurance = -log(1 - uniforms(key, design.weight.shape))
         if hazard.shape[1] == 1:
             lived = jnp.floor(endurance / hazard[:, 0])
@@ -239,37 +208,23 @@ class DailySurvival(Model):
             return {
                 "nest_success": Quantity(params["daily_survival"] ** self.period, "probability")
             }
-        assert design.regression is not None
-        inputs = {"period": design.typical} if self.period else {}
-        if design.regression.terms == ("Intercept",):
-            inputs["day"] = np.ones(1)
-        return self.predicted(params, design, inputs)
+        found = self.predicted(params, design)
+        if design.predictors["daily_survival"].regression.terms != ("Intercept",):
+            del found["daily_survival"]  # the classes of nest take its place
+        return found
 
-    def prediction_inputs(self, data: Nests, covariates: "Table") -> Any:
-        from vitalrates.families.nests.covariates import mean_design, new_covariates
-
-        if data.regression is None:
-            return super().prediction_inputs(data, covariates)
-        nests = self.covariates(data)
-        given = new_covariates(covariates, nests)
-        inputs = {"day": mean_design(data.regression, nests, given)}
-        if self.period and "NestAge" not in given:
-            inputs["period"] = self._over_period(data, given)
-        return inputs
-
-    def predicted(self, params: Params, data: Nests, inputs: Any) -> dict[str, Quantity]:
+    def predicted(self, params: Params, data: Nests) -> dict[str, Quantity]:
+        own = data.predictors["daily_survival"]
         return {
-            name: Quantity(
-                jnp.prod(jax.nn.sigmoid(inputs[span] @ params["daily_survival"])), "probability"
-            )
-            for span, name in (("day", "daily_survival"), ("period", "nest_success"))
-            if span in inputs
+            name: Quantity(jnp.prod(own.at(params, own.shown[course])), "probability")
+            for course, name in (("day", "daily_survival"), ("period", "nest_success"))
+            if course in own.shown
         }
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {"mayfield": mayfield}
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         data = fit.data
         counts = {
             "nests": int(data.weight.sum()),
@@ -278,7 +233,7 @@ class DailySurvival(Model):
         }
         return {**counts, "exposure_days": float(exposure_days(data, self.exposure))}
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         data, source = fit.data, fit.data.covariates
         if late := int(data.weight @ ((data.failed == 0) & (data.last_gap > 1))):
             yield (
@@ -291,7 +246,7 @@ class DailySurvival(Model):
                 "Every nest failed. Daily survival is above 0 because some survived a while; check "
                 "that successful nests were not left out."
             )
-        used = variables([data.regression.formula]) if data.regression else []
+        used = variables(self.right_sides(data).values())
         needs_day_one = "Time" in used or ("NestAge" in used and not source.table.find("AgeFound"))
         if needs_day_one and source.origin is not None:
             from vitalrates.families.nests.covariates import date_of
@@ -300,13 +255,8 @@ class DailySurvival(Model):
                 f"Day 1, from which Time and AgeDay1 count, is {date_of(source.origin.min() + 1)}, "
                 "and that date in any later year. --season-start sets it."
             )
-        if self.random and data.group_count < 5:
-            yield (
-                f"With {data.group_count} levels of {self.random}, random_sd is poorly known. "
-                f"Consider a factor: C({self.random})."
-            )
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.nests.plots import draw_daily
 
-        draw_daily(self, fit, figure)
+        draw_daily(self.period, fit, figure)

@@ -1,6 +1,6 @@
 """Mayfield's (1975) daily survival, with Johnson's (1979) standard error."""
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,16 @@ from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.nests.visits import Nests
 
-if TYPE_CHECKING:
-    from vitalrates.families.nests.daily import DailySurvival
-
 EXPOSURES = {"half": 0.5, "whole": 1.0}  # a failed nest's share of its last interval
+
+
+class Options(Protocol):
+    """What the estimate needs of the model."""
+
+    formulas: Any
+    fix: Any
+    exposure: str
+    period: int | None
 
 
 def exposure_days(data: Nests, rule: str) -> Array:
@@ -39,9 +45,9 @@ def _proportion(failures: Array, trials: Array, level: Array, ceiling: Array) ->
     )
 
 
-def mayfield(model: "DailySurvival", key: Array, data: Nests, level: Array) -> Summary:
+def mayfield(model: Options, key: Array, data: Nests, level: Array) -> Summary:
     """One minus failures per day of exposure. It assumes a constant daily rate."""
-    if model.formulas or model.random or model.fix:
+    if model.formulas or model.fix:
         raise ModelError(
             "Mayfield's estimate takes no formula, random intercept or fixed value. Use --by for "
             "groups, or the default method."

@@ -9,8 +9,6 @@ from vitalrates.results.figures import draw_estimates, panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.families.nests.age import AgeSpecificSurvival
-    from vitalrates.families.nests.daily import DailySurvival
     from vitalrates.results.fit import Fit
 
 _LABELS = {"NestAge": "nest age (days)", "Time": "days since day 1 of the season"}
@@ -28,7 +26,7 @@ def _against(axes: Any, fit: "Fit", name: str, quantity: str) -> None:
     source = fit.data.covariates
     seen = source.frame([name], *source.nest_days())[name]
     is_curve = seen.dtype.kind == "f" and seen.nunique() > 2
-    is_curve &= f"C({name}" not in fit.data.regression.formula
+    is_curve &= f"C({name}" not in fit.model.formulas[0]
     x = np.linspace(seen.min(), seen.max(), _POINTS) if is_curve else sorted(seen.unique())
     rows = fit.predict({name: x})
     rows = rows[rows["name"] == quantity]
@@ -41,13 +39,17 @@ def _against(axes: Any, fit: "Fit", name: str, quantity: str) -> None:
     axes.set(xlabel=name, ylabel=quantity.replace("_", " "), xlim=(-0.5, len(x) - 0.5))
 
 
-def draw_daily(model: "DailySurvival", fit: "Fit", figure: "Figure") -> None:
-    names = list(model.covariates(fit.data)) if fit.data.regression else []
+def _covariates(fit: "Fit") -> list[str]:
+    return [name for predictor in fit.data.predictors.values() for name in predictor.columns]
+
+
+def draw_daily(period: int | None, fit: "Fit", figure: "Figure") -> None:
+    names = _covariates(fit)
     if names:
         for axes, name in zip(panels(figure, len(names), columns=3), names, strict=True):
             _against(axes, fit, name, "daily_survival")
     elif any(row.name == "daily_survival" for row in fit.estimates):
-        days = np.arange((model.period or fit.data.horizon.max()) + 1)
+        days = np.arange((period or fit.data.horizon.max()) + 1)
         daily = fit["daily_survival"]
         rows = {key: getattr(daily, key) ** days for key in ("estimate", "lower", "upper")}
         axes = panels(figure, 1)[0]
@@ -57,11 +59,11 @@ def draw_daily(model: "DailySurvival", fit: "Fit", figure: "Figure") -> None:
         draw_estimates(fit.estimates, figure)
 
 
-def draw_ages(model: "AgeSpecificSurvival", fit: "Fit", figure: "Figure") -> None:
-    names = list(model.covariates(fit.data)) if fit.data.regression and fit.params else []
+def draw_ages(period: int, fit: "Fit", figure: "Figure") -> None:
+    names = _covariates(fit) if fit.params else []
     every, frame = panels(figure, 2 + len(names), columns=2), fit.to_frame()
     for axes, quantity in zip(every, ("daily_survival", "discovery"), strict=False):
         rows = frame[frame["name"].str.startswith(f"{quantity}[")]
-        _band(axes, np.arange(model.period) + 1, rows, _LABELS["NestAge"], quantity)
+        _band(axes, np.arange(period) + 1, rows, _LABELS["NestAge"], quantity)
     for axes, name in zip(every[2:], names, strict=True):
         _against(axes, fit, name, "nest_success")

@@ -1,9 +1,8 @@
 """Curves over age with second-order smoothing priors, and the fit that takes them as a penalty."""
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,17 +10,20 @@ from jax import Array, lax
 from vitalrates.core.parameters import Parameter, Params, late_prior
 from vitalrates.core.status import Status
 from vitalrates.core.summary import Summary, delta_method
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.nests.visits import Nests
-from vitalrates_kernels.optimisers import newton, with_hessian
-
-if TYPE_CHECKING:
-    from vitalrates.families.nests.age import AgeSpecificSurvival
+from vitalrates.inference.likelihood.solver import Stopping, search
 
 CURVES = ("failure", "discovery")
 LEVEL_SD, TREND_SD, COEFFICIENT_SD = 5.0, 10.0, 10**0.5
 SHAPE, RATE = 2.0, 1.0  # of the inverse gamma prior on the variance of the second differences
 _ROUNDS = 100
+
+
+def levels(period: int) -> dict[str, float]:
+    """A priori, even odds of success, and discovery as likely at any age as at the first."""
+    return {"failure": -float(np.log(period)), "discovery": 0.0}
 
 
 @cache
@@ -41,12 +43,12 @@ def curve(params: Params, name: str) -> Array:
     return basis(len(parts[2]) + 2) @ jnp.concatenate(parts)
 
 
-def curve_params(name: str, values: np.ndarray) -> dict[str, Any]:
-    level, trend, *bends = np.linalg.solve(basis(len(values)), values)
+def curve_params(name: str, values: Any) -> dict[str, Any]:
+    level, trend, bends = np.split(np.linalg.inv(basis(len(values))), [1, 2])
     return {
-        f"{name}_level": level,
-        f"{name}_trend": trend,
-        f"{name}_bends": np.array(bends),
+        f"{name}_level": level[0] @ values,
+        f"{name}_trend": trend[0] @ values,
+        f"{name}_bends": bends @ values,
         f"{name}_variance": np.array(1.0),
     }
 
@@ -72,7 +74,7 @@ def curve_parameters(name: str, size: int, level: float) -> list[Parameter]:
     ]
 
 
-def penalised(model: "AgeSpecificSurvival", key: Array, data: Nests, level: Array) -> Summary:
+def penalised(model: Any, key: Array, data: Nests, level: Array) -> Summary:
     """The posterior mode at the default priors, with intervals from its normal approximation.
 
     The two variances, unless fixed, come from EM on that approximation.
@@ -80,21 +82,21 @@ def penalised(model: "AgeSpecificSurvival", key: Array, data: Nests, level: Arra
     names = [f"{name}_variance" for name in CURVES]
     fixed = dict(model.fix)
     # Not prepared: in a batch of data sets, the tables would cost more than they save.
-    layout = Layout(model.replace(fix=dict.fromkeys(names, 1.0) | fixed), data)
+    layout = Layout(Binding.of(model.replace(fix=dict.fromkeys(names, 1.0) | fixed), data))
     places = [layout.slots[f"{name}_bends"].place for name in CURVES]
 
-    def loss(variances: Array, x: Array) -> Array:
+    def penalty(variances: Array, x: Array) -> Array:
         params = layout.constrain(x)
         squares = jnp.sum((params.get("failure", 0.0) / COEFFICIENT_SD) ** 2)
         for name, variance in zip(CURVES, variances, strict=True):
-            squares += ((params[f"{name}_level"] - model.levels[name]) / LEVEL_SD) ** 2
+            squares += ((params[f"{name}_level"] - levels(model.period)[name]) / LEVEL_SD) ** 2
             squares += (params[f"{name}_trend"] / TREND_SD) ** 2
             squares += jnp.sum(params[f"{name}_bends"] ** 2) / variance
-        return squares / 2 - layout.log_likelihood(x)
+        return squares / 2
 
     def improve(state: tuple) -> tuple:
         count, _, variances, x, _, _ = state
-        found = newton(with_hessian(lambda x: loss(variances, x)), x, tolerance=1e-8)
+        found = search(layout, x, Stopping(1e-8), penalty=lambda x: penalty(variances, x))
         x, covariance = found.point.position, jnp.linalg.inv(found.point.curvature)
         updated = []
         for name, place, old in zip(names, places, variances, strict=True):
@@ -113,8 +115,7 @@ def penalised(model: "AgeSpecificSurvival", key: Array, data: Nests, level: Arra
     _, change, _, x, covariance, decrement = lax.while_loop(
         lambda s: (s[0] < _ROUNDS) & (s[1] > 1e-3), improve, first
     )
-    jacobian = jax.jacfwd(lambda x: layout.report(layout.constrain(x))[1])(x)
-    summary = delta_method(*layout.report(layout.constrain(x)), jacobian, covariance, level)
+    summary = delta_method(*layout.linearised(x), covariance, level)
     is_settled = (
         (change <= 1e-3) & (decrement < 1e-4) & jnp.isfinite(jnp.linalg.cholesky(covariance)).all()
     )

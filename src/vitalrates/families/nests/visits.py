@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import Data, host, record, rows, static
+from vitalrates.core.data import Data, check_outcome, host, is_traced, lent, record, rows
 from vitalrates.core.errors import ModelError
-from vitalrates.design.formulas import Regression
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +23,8 @@ MOST_DAYS, MOST_NESTS = 400, 1_000_000
 class Nests(Data):
     """Arrays are (nest,) unless marked. Days are days of the season, and visits are at dawn."""
 
+    outcome_names: ClassVar[tuple[str, ...]] = ("last_present", "last_checked", "failed")
+
     found: Any = rows()
     last_present: Any = rows()
     last_checked: Any = rows()
@@ -34,19 +35,9 @@ class Nests(Data):
     gaps: Any = rows()  # (nest, visit) the days between simulated visits, repeated in a cycle
     horizon: Any = rows()  # the days for which a simulated nest is followed, if it survives
 
-    # Set by a model's `bind`
-    matrix: Any = rows(default=None)  # (nest, day since found, term), or (nest, term) by age
-    group: Any = rows(default=None)  # the level of the random intercept
-    group_count: int = static(default=0)
-    regression: Regression | None = None
-    typical: Any = None  # the design at the mean covariates: (age, term), or (term,) by age
-    tables: Any = None  # set by the age model's `prepare`
-
+    tables: Any = lent()
     covariates: "Covariates | None" = host(default=None)
     set_aside: int = host(default=0)
-
-    def unbound(self) -> "Nests":
-        return self.replace(matrix=None, group=None, group_count=0, regression=None, typical=None)
 
     @property
     def days_survived(self) -> Any:
@@ -56,6 +47,20 @@ class Nests(Data):
     @property
     def last_gap(self) -> Any:
         return self.last_checked - self.last_present
+
+    def _in_step(self, changed: set[str]) -> Self:
+        if not changed:
+            return self
+        module = jnp if is_traced(self) else np
+        return self.replace(
+            horizon=module.maximum(self.horizon, self.last_checked - self.found),
+            is_unfinished=self.is_unfinished & (self.failed == 0),
+        )
+
+    def _check_outcomes(self) -> None:
+        check_outcome((self.failed != 0) & (self.failed != 1), "failed is not 0 or 1")
+        check_outcome(self.last_present < self.found, "the nest is last present before it is found")
+        check_outcome(self.last_gap < self.failed, "last_checked is too early for last_present")
 
     def visits_around(self, day: Array) -> tuple[Array, Array]:
         """The scheduled visits before and after a `day`, all counted from 0 at discovery."""

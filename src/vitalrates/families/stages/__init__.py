@@ -4,3 +4,9 @@ MODELS = {
     "stages": "durations and death rates of stages, from counts by stage",
     "stage-hazards": "hazards by stage, from known times of death",
 }
+STORED = {
+    "stages": "model:StageDuration",
+    "stage-hazards": "deaths:StageHazards",
+    "stage-counts": "counts:StageCounts",
+    "stage-deaths": "deaths:StageDeaths",
+}

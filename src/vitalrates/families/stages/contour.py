@@ -46,13 +46,13 @@ def contour_error(contour: Contour, process: Process, rates: Rates) -> Array:
     """A bound on the inversion's error, scaled so that 1 is about 1e-10 (1e-8 along a ray)."""
     duration, is_linear = DURATIONS[process.duration], np.array(process.is_linear)
     sharpness = duration.sharpness(rates.spread) * (1 + is_linear)
-    strain = jnp.max(sharpness.sum(axis=-1)) / contour.capacity
+    error = jnp.max(sharpness.sum(axis=-1)) / contour.capacity
     if contour.ray is None:
-        return strain
+        return error
     # The ray must stay within the sector in which each integrand decays, and resolve its peak.
     mean = duration.mean(rates.spread, rates.location)
     angle = contour.angle * (1 + jnp.log1p(3 * contour.ray.knee / mean))
     along = jnp.maximum(sharpness * angle**2 / 2.4, (contour.angle / 0.26) ** 4)
     if process.duration == "weibull":
         along = jnp.maximum(along, (rates.spread * angle / 0.5) ** 2)
-    return jnp.maximum(strain, jnp.max(along * np.array(process.by_quadrature)))
+    return jnp.maximum(error, jnp.max(along * np.array(process.by_quadrature)))

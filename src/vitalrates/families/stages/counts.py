@@ -4,14 +4,13 @@ An animal is in one of 2 (I + 1) cells: alive in one of the I stages or the fina
 one of them. Each column of a table counts one cell, or several together.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from vitalrates.core.data import Data, host, record, rows, static
+from vitalrates.core.data import Data, check_outcome, host, lent, record, rows, static
 from vitalrates.core.errors import DataError, check_choice
-from vitalrates.design.formulas import Regression
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +24,8 @@ MOST_STAGES, MOST_SAMPLES = 30, 5000
 class StageCounts(Data):
     """Samples, each counted once, in order of time."""
 
+    outcome_names: ClassVar[tuple[str, ...]] = ("count",)
+
     time: Any = rows()  # (sample,)
     count: Any = rows()  # (sample, column)
     size: Any = rows()  # (sample,) the animals in all columns
@@ -36,12 +37,23 @@ class StageCounts(Data):
     covariates: "Table | None" = host(default=None)
     source: str = host(default="the design")
 
-    # Set by the model
-    cohort: Any = rows(default=None)  # (sample,) samples with equal covariates are one cohort
-    cohorts: tuple[str, ...] = static(default=())
-    regressions: Mapping[str, Regression] | None = None
-    matrices: Mapping[str, Any] | None = None  # (cohort, stage, term)
-    contour: Any = None
+    contour: Any = lent()
+
+    @property
+    def cohort(self) -> Any:
+        """(sample,) or None. Samples with equal covariates are one cohort."""
+        return next(iter(self.predictors.values())).profile if self.predictors else None
+
+    @property
+    def cohorts(self) -> tuple[str, ...]:
+        return next(iter(self.predictors.values())).labels if self.predictors else ()
+
+    def _in_step(self, changed: set[str]) -> Self:
+        return self.replace(size=self.count.sum(axis=-1)) if changed else self
+
+    def _check_outcomes(self) -> None:
+        if self.is_counted is not None:
+            check_outcome((self.count > 0) & ~self.is_counted, "the design counts nothing")
 
     @property
     def pooling(self) -> np.ndarray:

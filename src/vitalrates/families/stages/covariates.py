@@ -1,83 +1,44 @@
-"""Formulas for stages: a regression over a grid of cohorts and stages, on the log scale."""
+"""What a stage's parameters may vary over: the stage, and the covariates of the cohort."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from vitalrates.core.errors import ModelError
-from vitalrates.design.formulas import build_regression, variables
+from vitalrates.design.design_data import Cells, DesignData
 from vitalrates.families.stages.counts import StageCounts
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from vitalrates.io.table import Table
 
 _MOST_COHORTS = 200
 
 
-def _grid(cohorts: "pd.DataFrame", stages: Sequence[str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    grid = cohorts.iloc[np.repeat(np.arange(len(cohorts)), len(stages))].reset_index(drop=True)
-    return grid.assign(stage=pd.Categorical(list(stages) * len(cohorts), categories=stages))
-
-
-def _columns(terms: Any) -> list[str]:
-    return [name for name in variables(terms) if name != "stage"]
-
-
-def with_regressions(
-    data: StageCounts,
-    terms: Mapping[str, str],
-    stages: Mapping[str, Sequence[str]],
-    shared: Sequence[str],
-) -> StageCounts:
+def stage_design(
+    data: StageCounts, names: list[str], stages: Sequence[str], *, is_shared: bool, is_poisson: bool
+) -> DesignData:
     """Each stage keeps its own intercept, unless the parameter is shared."""
     import pandas as pd
 
-    names = _columns(terms.values())
-    if names and (data.covariates is None or data.covariates.find(names[0]) is None):
-        raise ModelError(
-            f"The formula names {names[0]!r}, which is not among the covariates. Check the name, "
-            f"and read the file with covariates={names}."
-        )
-    cohort, cohorts = np.zeros(len(data.time), int), pd.DataFrame(index=[0])
-    if names and data.covariates is not None:
-        frame = data.covariates.covariates(names)
-        cohort = frame.groupby(names, observed=True).ngroup().to_numpy()
-        cohorts = frame.iloc[np.unique(cohort, return_index=True)[1]]
-    if len(cohorts) > _MOST_COHORTS:
-        raise ModelError(
-            f"The covariates make {len(cohorts)} cohorts, and the limit is {_MOST_COHORTS}. A "
-            "covariate must be constant through a cohort's life; round it, or group the cohorts."
-        )
-
-    regressions, matrices = {}, {}
-    for target, right in terms.items():
-        full = right if target in shared or len(stages[target]) == 1 else f"0 + stage + {right}"
-        regressions[target], matrix = build_regression(full, _grid(cohorts, stages[target]))
-        matrices[target] = matrix.reshape(len(cohorts), len(stages[target]), -1)
-    labels = tuple(
-        ",".join(
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in row.items()
-        )
-        for _, row in cohorts.iterrows()
+    keys = pd.DataFrame(index=range(len(data.time)))
+    if names := [name for name in names if name != "stage"]:
+        if data.covariates is None or data.covariates.find(names[0]) is None:
+            raise ModelError(
+                f"The formula names {names[0]!r}, which is not among the covariates. Check the "
+                f"name, and read the file with covariates={names}."
+            )
+        keys = data.covariates.covariates(names)
+        if (count := len(keys.drop_duplicates())) > _MOST_COHORTS:
+            raise ModelError(
+                f"The covariates make {count} cohorts, and the limit is {_MOST_COHORTS}. A "
+                "covariate must be constant through a cohort's life; round it, or group the "
+                "cohorts."
+            )
+    steps = pd.DataFrame({"stage": pd.Categorical(stages, categories=stages)})
+    return DesignData(
+        cells=lambda units: Cells.crossed(keys.iloc[units], steps),
+        units=len(keys),
+        keys=keys,
+        weight=data.weight if is_poisson else data.size,  # a Poisson count is an outcome
+        constraint="positive",
+        implied="" if is_shared or len(stages) == 1 else "0 + stage + ",
+        variables=("stage",),
+        clock=(("stage",), "first"),
+        listing="profile",
+        courses={"": steps},
     )
-    return data.replace(cohort=cohort, cohorts=labels, regressions=regressions, matrices=matrices)
-
-
-def matrices_at(
-    data: StageCounts, table: "Table", stages: Mapping[str, Sequence[str]]
-) -> dict[str, np.ndarray]:
-    """The design matrices, (row, stage, term), at new covariates."""
-    regressions = data.regressions or {}
-    frame = table.covariates(_columns(r.formula for r in regressions.values()))
-    return {
-        target: regression.encode(_grid(frame, stages[target])).reshape(
-            len(frame), len(stages[target]), -1
-        )
-        for target, regression in regressions.items()
-    }

@@ -13,13 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.capabilities import (
+    Estimator,
+    Estimators,
+)
 from vitalrates.core.data import Data, host, record, rows, static
 from vitalrates.core.errors import DataError, ModelError
-from vitalrates.core.model import Estimator, Model
 from vitalrates.core.parameters import element_names
+from vitalrates.core.quantities import Names
 from vitalrates.core.summary import Summary, bootstrap_summary
-from vitalrates.design.formulas import Regression, build_regression, split_formulas, variables
-from vitalrates.design.layout import Names
+from vitalrates.design.design_data import DesignData, of_units
+from vitalrates.design.formulas import variables
+from vitalrates.design.regression_model import RegressionModel
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.optimisers import newton, with_hessian
 from vitalrates_kernels.risk_sets import (
     RiskSets,
@@ -30,7 +36,6 @@ from vitalrates_kernels.risk_sets import (
 
 if TYPE_CHECKING:
     from vitalrates.io.table import ReadOptions, Table
-    from vitalrates.results.fit import Fit
 
 ROLES = ("time", "stage", "dead", "entry")
 RESAMPLES = 400
@@ -41,14 +46,14 @@ _STATES = {"1": 1, "true": 1, "yes": 1, "dead": 1, "0": 0, "false": 0, "no": 0, 
 class StageDeaths(Data):
     """A row for each animal or, if `by_age`, for each stay of an animal in a stage."""
 
+    outcome_names: ClassVar[tuple[str, ...]] = ("time", "dead")
+
     time: Any = rows()  # (row,) until death or the end of watching
     stage: Any = rows()  # (row,) index into `stages`; -1 for a stage in which none died
     dead: Any = rows()
     stages: tuple[str, ...] = static()
     by_age: bool = static()  # whether time is that spent in the stage, not since the cohort started
     covariates: "Table | None" = host(default=None)
-    matrix: Any = rows(default=None)  # (row, term)
-    regression: Regression | None = None
 
     def summary(self) -> dict[str, Any]:
         deaths = np.bincount(self.stage[self.dead], minlength=len(self.stages))
@@ -99,7 +104,7 @@ def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageHazards(Model):
+class StageHazards(RegressionModel, Estimators, Reporting):
     """Straight-line hazards for each stage, with intervals from resampling the rows.
 
     `bandwidth` is the kernel's half width; by default a tenth of the times used, which are those up
@@ -111,25 +116,27 @@ class StageHazards(Model):
     default_method: ClassVar[str] = "smoothed-breslow"
     bandwidth: float | None = None
 
-    def bind(self, data: StageDeaths) -> tuple[Self, StageDeaths]:
+    def settle(self, data: StageDeaths) -> tuple[Self, StageDeaths]:
         if not isinstance(data, StageDeaths) or data.covariates is None:
             raise ModelError("This model needs data from vitalrates.stages.read_deaths.")
         if self.fix or self.shared:
             raise ModelError("stage-hazards cannot fix or share parameters.")
         if self.bandwidth is not None and not 0 < self.bandwidth < np.inf:
             raise ModelError("The bandwidth must be positive.")
-        terms = split_formulas(self.formulas, ["hazard"]).get("hazard", "1")
-        if not variables([terms]):
-            return self, data.replace(matrix=None, regression=None)
-        regression, matrix = build_regression(
-            terms, data.covariates.covariates(variables([terms])), intercept=False
-        )
-        return self, data.replace(matrix=matrix, regression=regression)
+        return self, data
+
+    def formula_targets(self, data: StageDeaths) -> tuple[str, ...]:
+        return ("hazard",)
+
+    def design_data(self, data: StageDeaths) -> dict[str, DesignData]:
+        assert data.covariates is not None
+        frame = data.covariates.covariates(variables(self.right_sides(data).values()))
+        return {"hazard": of_units(frame, is_rate=False, has_intercept=False)}
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {"smoothed-breslow": _smoothed_breslow}
 
-    def warnings(self, fit: "Fit") -> Sequence[str]:
+    def warnings(self, fit: Fit) -> Sequence[str]:
         if fit.data.by_age:
             return ()
         return [
@@ -142,16 +149,19 @@ class StageHazards(Model):
 def _line(model: StageHazards, data: StageDeaths, sets: RiskSets, end: Array) -> Array:
     """The intercept, the slope and any coefficients, for one stage."""
     predictor, coefficients = jnp.zeros_like(data.time), jnp.zeros(0)
-    if data.regression is not None:
-        whitened = data.matrix @ data.regression.basis
+    if own := (data.predictors or {}).get("hazard"):
+        design = own.rows.map(lambda centred, mean: centred[:, 0] + mean, own.mean)
+        predictor = design.linear(jnp.zeros(len(own.regression.terms)))
+    if own and own.regression.terms:
+        whitened = design._replace(matrix=design.matrix @ own.regression.basis)
 
         def loss(x: Array) -> Array:
-            return -sets.weight @ partial_log_likelihood(whitened @ x, sets, ties="breslow")
+            return -sets.weight @ partial_log_likelihood(whitened.linear(x), sets, ties="breslow")
 
-        found = newton(with_hessian(loss), jnp.zeros(whitened.shape[1]), max_steps=40)
+        found = newton(with_hessian(loss), jnp.zeros(len(own.regression.terms)), max_steps=40)
         exists = (found.decrement < 1e-6) & (jnp.linalg.eigvalsh(found.point.curvature)[0] > 1e-4)
-        coefficients = jnp.where(exists, data.regression.basis @ found.point.position, jnp.nan)
-        predictor = data.matrix @ coefficients
+        coefficients = jnp.where(exists, own.regression.basis @ found.point.position, jnp.nan)
+        predictor = design.linear(coefficients)
 
     # Windows stay within the times used, so a straight line is smoothed into itself.
     width = (
@@ -196,7 +206,7 @@ def _smoothed_breslow(model: StageHazards, key: Array, data: StageDeaths, level:
         .reshape(RESAMPLES + 1, -1)
     )
     names = element_names("hazard", data.stages) + element_names("hazard_slope", data.stages)
-    for term in data.regression.terms if data.regression else ():
+    for term in data.predictors["hazard"].regression.terms if data.predictors else ():
         names += [f"hazard:stage[{stage}]:{term}" for stage in data.stages]
     return bootstrap_summary(
         Names(tuple(names), ("real",) * len(names)), values[0], values[1:], level

@@ -4,7 +4,7 @@ The share of the samples in each stage, integrated against s exp(-s t), estimate
 transform at s. Equating it with the model's transform gives one parameter if the others are known.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,15 @@ from jax.scipy.special import erfcx
 
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Quantity
+from vitalrates.core.quantities import flatten_quantities
 from vitalrates.core.summary import Summary, bootstrap_summary
-from vitalrates.design.layout import Layout, flatten_quantities
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import Process, Rates, duration_rule, survivors
 from vitalrates.families.stages.start import cell_shares, guess
+from vitalrates.families.stages.structure import StageStructure
 from vitalrates_kernels.counts import multinomial
-
-if TYPE_CHECKING:
-    from vitalrates.families.stages.model import StageDuration
 
 RESAMPLES = 1000
 
@@ -144,7 +144,7 @@ def difference_hazard(data: StageCounts, times: Array, stage: int, delay: Array)
     return jnp.where(exposure > 0, dead[-1] / exposure, jnp.nan)
 
 
-def _known(model: "StageDuration", data: StageCounts) -> tuple[Rates, list[bool], np.ndarray]:
+def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool], np.ndarray]:
     """The fixed values, whether each stage's shape is the known one, and which hazards are not."""
     is_simple = model.duration == "gamma" and model.origin != "unknown" and model.location == "rate"
     is_whole = data.is_counted is None and all(
@@ -161,7 +161,7 @@ def _known(model: "StageDuration", data: StageCounts) -> tuple[Rates, list[bool]
             "Laplace matching needs gamma durations, a known origin, every animal accounted for, "
             "and no formulas, shared parameters or pooled stages. Use maximum likelihood."
         )
-    slots = Layout(model, data).slots
+    slots = Layout(Binding.of(model, data)).slots
     is_free = {name: slot.source >= 0 for name, slot in slots.items()}
     if np.any(is_free["shape"] == is_free["rate"]):
         raise ModelError(
@@ -182,9 +182,7 @@ def _known(model: "StageDuration", data: StageCounts) -> tuple[Rates, list[bool]
     return model.rates(params, data), list(~is_free["shape"]), is_unknown
 
 
-def laplace_matching(
-    model: "StageDuration", key: Array, data: StageCounts, level: Array
-) -> Summary:
+def laplace_matching(model: StageStructure, key: Array, data: StageCounts, level: Array) -> Summary:
     """The estimates, with percentile intervals from resampling each sample's animals."""
     known, knows_shape, is_unknown = _known(model, data)
     process, times, labels = model.process(data), model.elapsed({}, data), data.stages[:-1]

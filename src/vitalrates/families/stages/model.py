@@ -9,10 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.model import Counts, Estimator, quadratic
+from vitalrates.core.capabilities import (
+    Counts,
+    Estimator,
+    Estimators,
+    Resolution,
+    Shortcuts,
+    quadratic,
+)
 from vitalrates.core.moves import Block, Curve, Ridge
 from vitalrates.core.parameters import Params, Quantity
-from vitalrates.families.stages import covariates, ridges, tails
+from vitalrates.design.classes import MOST_LISTED
+from vitalrates.families.stages import ridges, tails
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
 from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_error
 from vitalrates.families.stages.counts import StageCounts
@@ -21,6 +29,7 @@ from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import laplace_matching
 from vitalrates.families.stages.start import Guess, guess
 from vitalrates.families.stages.structure import StageStructure
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
@@ -28,16 +37,13 @@ from vitalrates_kernels.special import log_rising_ratio
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.io.table import Table
-    from vitalrates.results.fit import Fit
 
 _FLOOR = 1e-15  # below this, an inverted probability is rounding noise
 _TAIL = 1e-6
-_MOST_COHORTS_REPORTED = 12
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageDuration(StageStructure):
+class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting):
     """A cohort starts in the first stage and passes through each in turn, unless it dies.
 
     Samples are independent: each animal is counted once (Pham 2016). The source's approximations to
@@ -123,7 +129,8 @@ class StageDuration(StageStructure):
 
     def log_likelihood(self, params: Params, data: StageCounts) -> Array:
         columns, size = self._columns(params, data)[0], self._sample_size(params, data)
-        safe = jnp.where(data.count > 0, jnp.maximum(columns, 1e-150), 1.0)
+        # An empty cell keeps its probability, so that the derivative in its count is right.
+        safe = jnp.where((data.count > 0) | (columns > 1e-30), jnp.maximum(columns, 1e-150), 1.0)
         # The second term carries a NaN even to a sample without animals.
         terms = jnp.sum(data.count * jnp.log(safe), axis=1) + 0 * columns[:, 0]
         if self.is_poisson(data):
@@ -249,10 +256,8 @@ class StageDuration(StageStructure):
             guessed.mean if by_mean else duration.location_for(spread, guessed.mean)
         )
         for name in self.stages_of(data):
-            if data.regressions and data.matrices and name in data.regressions:
-                start[name] = data.regressions[name].nearest(
-                    data.matrices[name], jnp.log(values[name])
-                )
+            if name in (data.predictors or ()):
+                start |= data.predictors[name].start(values[name])
             else:
                 start[name] = values[name].mean(axis=0)
         if (
@@ -271,10 +276,9 @@ class StageDuration(StageStructure):
             start["overdispersion"] = jnp.array(0.02)
         return start
 
-    def predicted(
-        self, params: Params, data: StageCounts, inputs: Mapping[str, Array]
-    ) -> dict[str, Quantity]:
-        """Every quantity of one cohort, whose design matrices are `inputs`."""
+    def predicted(self, params: Params, data: StageCounts) -> dict[str, Quantity]:
+        """Every quantity of one cohort."""
+        inputs = {name: p.at(params, p.shown[""])[0] for name, p in (data.predictors or {}).items()}
         duration, stages = DURATIONS[self.duration], self.stages_of(data)
         rates, labels = self.cohort_rates(params, data, inputs), data.stages[:-1]
         values = self.stage_values(params, data, inputs)
@@ -298,24 +302,21 @@ class StageDuration(StageStructure):
         return quantities | {"time_to_final": Quantity(length.sum(), "positive")}
 
     def derived(self, params: Params, design: StageCounts) -> dict[str, Quantity]:
-        if not design.matrices:
-            return self.predicted(params, design, {})
-        if len(design.cohorts) > _MOST_COHORTS_REPORTED:
+        if not design.predictors:
+            return self.predicted(params, design)
+        if any(p.random for p in design.predictors.values()) or len(design.cohorts) > MOST_LISTED:
             return {}
         quantities, stages = {}, self.stages_of(design)
-        for name, matrix in design.matrices.items():
+        for name, predictor in design.predictors.items():
             labels = [
                 ",".join(filter(None, (stage, cohort)))
                 for cohort in design.cohorts
                 for stage in stages[name]
             ]
-            quantities[name] = Quantity(jnp.exp(matrix @ params[name]), "positive", labels=labels)
+            quantities[name] = Quantity(
+                predictor.at(params, predictor.rows), "positive", labels=labels
+            )
         return quantities
-
-    def prediction_inputs(self, data: StageCounts, table: "Table") -> Any:
-        if not data.matrices:
-            return super().prediction_inputs(data, table)
-        return covariates.matrices_at(data, table, self.stages_of(data))
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {"laplace-matching": laplace_matching}
@@ -364,7 +365,7 @@ class StageDuration(StageStructure):
     def batch_width(self) -> int:
         return 32 if self._nodes < LADDER[2] and not self._has_tails else 1
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         data, kinds = fit.data, self.hazards(fit.data)
         seen = np.asarray(data.count).any(axis=0) @ data.pooling.T > 0
         if unseen := [stage for stage, was in zip(data.stages, seen, strict=False) if not was]:
@@ -387,9 +388,10 @@ class StageDuration(StageStructure):
                 "sampling effort."
             )
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.stages.plots import draw_fit
 
         if not fit.params:
             return super().plot(fit, figure)
-        draw_fit(self, fit, figure)
+        fine = self.replace(inversion="auto", _has_tails=False, _nodes=max(LADDER[2], self._nodes))
+        draw_fit(self, fine, fit, figure)

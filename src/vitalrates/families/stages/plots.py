@@ -5,19 +5,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from vitalrates.families.stages.contour import LADDER
 from vitalrates.families.stages.counts import StageCounts
+from vitalrates.families.stages.structure import StageStructure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.families.stages.model import StageDuration
     from vitalrates.results.fit import Fit
 
 _MOST_PANELS = 6
 
 
-def _curves(model: "StageDuration", fit: "Fit", cohort: int, times: np.ndarray) -> np.ndarray:
+def _curves(fine: StageStructure, fit: "Fit", cohort: int, times: np.ndarray) -> np.ndarray:
     """Fitted shares, (time, column); for Poisson counts, animals per unit of effort."""
     data, ones = fit.data, np.ones(len(times))
     grid: StageCounts = data.replace(
@@ -27,13 +26,16 @@ def _curves(model: "StageDuration", fit: "Fit", cohort: int, times: np.ndarray) 
         size=ones,
         is_counted=None,
         effort=None if data.effort is None else ones,
-        cohort=None if data.cohort is None else np.full(len(times), cohort),
+        predictors={
+            name: predictor.replace(profile=np.full(len(times), cohort))
+            for name, predictor in data.predictors.items()
+        },
     )
-    fine = model.replace(inversion="auto", _has_tails=False, _nodes=max(LADDER[2], model._nodes))
     return np.asarray(jax.jit(fine.counts)(fit.params, grid).expected)
 
 
-def draw_fit(model: "StageDuration", fit: "Fit", figure: "Figure") -> None:
+def draw_fit(model: StageStructure, fine: StageStructure, fit: "Fit", figure: "Figure") -> None:
+    """`fine` is the model at a resolution that serves any time."""
     data = fit.data
     cohorts = data.cohorts[:_MOST_PANELS] or ("",)
     figure.set_size_inches(max(8, 3.2 * len(cohorts) + 1.5), 5.5)
@@ -54,7 +56,7 @@ def draw_fit(model: "StageDuration", fit: "Fit", figure: "Figure") -> None:
     for cohort, (top, bottom) in enumerate(grid.T):
         rows = np.ones(len(data.time), bool) if data.cohort is None else data.cohort == cohort
         times = np.linspace(max(origin, min(0, data.time.min())), data.time[rows].max(), 120)
-        curves = _curves(model, fit, cohort, times)
+        curves = _curves(fine, fit, cohort, times)
         for k in np.flatnonzero(model.possible_columns(data)):
             shown, is_dead = rows & is_counted[:, k], min(data.members[k]) >= len(data.stages)
             style = {

@@ -16,10 +16,10 @@ from vitalrates_kernels.precision import require_x64
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _is_trusted(process: Process, ladder: tuple[int, ...], times: Array, rates: Rates) -> Array:
-    # Building a contour here costs nothing: all of it but the strain is dead code.
-    strains = [contour_error(build_contour(times, process, n), process, rates) for n in ladder]
+    # Building a contour here costs nothing: all of it but its error is dead code.
+    errors = [contour_error(build_contour(times, process, n), process, rates) for n in ladder]
     mean = DURATIONS[process.duration].mean(rates.spread, rates.location)
-    return (jnp.stack(strains) <= 1) & jnp.all((rates.spread > 0) & (mean > 0))
+    return (jnp.stack(errors) <= 1) & jnp.all((rates.spread > 0) & (mean > 0))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -9,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.capabilities import (
+    Assessment,
+    Moves,
+)
+from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError, ModelError, check_choice
-from vitalrates.core.model import Model, as_tuple
+from vitalrates.core.model import as_tuple
 from vitalrates.core.parameters import Parameter, Params, late_prior
-from vitalrates.design.formulas import split_formulas
+from vitalrates.design.design_data import DesignData
+from vitalrates.design.formulas import variables
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.stages import covariates
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, Process, Rates
@@ -23,7 +30,7 @@ INVERSIONS = ("auto", "talbot", "stehfest")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageStructure(Model):
+class StageStructure(RegressionModel, Assessment, Moves):
     """See `StageDuration`, which adds the likelihood."""
 
     mortality: Any = None
@@ -113,7 +120,7 @@ class StageStructure(Model):
         }
         return {name: stages for name, stages in covered.items() if stages}
 
-    def bind(self, data: StageCounts) -> tuple[Self, StageCounts]:
+    def settle(self, data: StageCounts) -> tuple[Self, StageCounts]:
         if not isinstance(data, StageCounts):
             raise ModelError("The stage model needs data from vitalrates.stages.read or .design.")
         self._check_counts(data)
@@ -124,13 +131,20 @@ class StageStructure(Model):
                 f"--inversion {self.inversion} needs gamma durations, no linear hazard, and at "
                 "most 300 samples. Leave the choice to the model."
             )
-        if not self.formulas:
-            return self, data.replace(cohort=None, cohorts=(), regressions=None, matrices=None)
-        stages = self.stages_of(data)
-        terms = split_formulas(
-            self.formulas, [name for name in stages if name != DURATIONS[self.duration].location]
-        )
-        return self, covariates.with_regressions(data, terms, stages, self.shared)
+        return self, data
+
+    def formula_targets(self, data: StageCounts) -> tuple[str, ...]:
+        return tuple(n for n in self.stages_of(data) if n != DURATIONS[self.duration].location)
+
+    def design_data(self, data: StageCounts) -> dict[str, DesignData]:
+        formulas, stages = self.right_sides(data), self.stages_of(data)
+        names, is_poisson = variables(formulas.values()), self.is_poisson(data)
+        return {
+            name: covariates.stage_design(
+                data, names, stages[name], is_shared=name in self.shared, is_poisson=is_poisson
+            )
+            for name in formulas
+        }
 
     def _check_counts(self, data: StageCounts) -> None:
         seen = np.asarray(data.count) > 0
@@ -183,9 +197,10 @@ class StageStructure(Model):
         parameters = []
         for name, stages in self.stages_of(data).items():
             centre, width = priors.get(name, (log_mean, 1.4))
-            if name in (data.regressions or {}):
-                parameter = data.regressions[name].parameter(name, centre=centre, spread=width)  # type: ignore[index]
-            elif name == "meanlog":
+            if name in (data.predictors or ()):
+                parameters += data.predictors[name].parameters(centre, width)
+                continue
+            if name == "meanlog":
                 parameter = Parameter(
                     name, labels=stages, prior=late_prior("Normal", centre, width), scale=1.0
                 )
@@ -215,20 +230,20 @@ class StageStructure(Model):
         return parameters
 
     def stage_values(
-        self, params: Params, data: StageCounts, matrices: Mapping[str, Array]
+        self, params: Params, data: StageCounts, regressed: Mapping[str, Array]
     ) -> Params:
-        """One cohort's value of each vector parameter; `matrices` are its (stage, term)."""
+        """One cohort's value of each vector parameter, given those that have formulas."""
         return {
-            name: jnp.exp(matrices[name] @ params[name])
-            if name in matrices
+            name: regressed[name]
+            if name in regressed
             else jnp.broadcast_to(jnp.asarray(params[name], float), len(stages))
             for name, stages in self.stages_of(data).items()
         }
 
     def cohort_rates(
-        self, params: Params, data: StageCounts, matrices: Mapping[str, Array]
+        self, params: Params, data: StageCounts, regressed: Mapping[str, Array]
     ) -> Rates:
-        duration, values = DURATIONS[self.duration], self.stage_values(params, data, matrices)
+        duration, values = DURATIONS[self.duration], self.stage_values(params, data, regressed)
         spread, location = values[duration.spread], values[self.location]
         if self.location == "mean_duration":
             location = duration.location_for(spread, location)
@@ -250,13 +265,14 @@ class StageStructure(Model):
 
     def rates(self, params: Params, data: StageCounts) -> Rates:
         """With a leading axis of cohorts, if there are formulas."""
-        if not data.matrices:
+        if not data.predictors:
             if self.formulas:
                 raise ModelError(
                     "A model with formulas needs `model, data = model.bind(data)` first."
                 )
             return self.cohort_rates(params, data, {})
-        return jax.vmap(lambda matrices: self.cohort_rates(params, data, matrices))(data.matrices)
+        values = {name: jnp.exp(p.by_profile(params)) for name, p in data.predictors.items()}
+        return jax.vmap(lambda regressed: self.cohort_rates(params, data, regressed))(values)
 
     def elapsed(self, params: Params, data: StageCounts) -> Array:
         return data.time - (params["origin"] if self.origin == "unknown" else self.origin)
@@ -278,14 +294,13 @@ class StageStructure(Model):
             )
         # A hazard may also be listed for every stage, with zeros where the model has none.
         covered = self.stages_of(design)
-        for name in {"hazard", "hazard_slope"} & set(values) - set(design.regressions or ()):
-            given = np.atleast_1d(values[name])
+        for name in {"hazard", "hazard_slope"} & set(values) - set(design.predictors or ()):
+            given = jnp.atleast_1d(jnp.asarray(values[name], float))
             is_covered = np.isin(design.stages, covered.get(name, []))[: len(given)]
-            if name not in covered and not given.any():
+            if name not in covered and not surely(given != 0):
                 del values[name]
-            elif (
-                len(is_covered) == len(given) >= len(design.stages) - 1
-                and not given[~is_covered].any()
-            ):
-                values[name] = given[is_covered]
+            elif len(is_covered) == len(given) >= len(design.stages) - 1:
+                stray = jnp.where(is_covered, 0.0, given).any()
+                if not surely(stray):
+                    values[name] = jnp.where(stray, jnp.nan, given[is_covered])
         return values

@@ -40,11 +40,13 @@ def _tail(
         is_integrated, 0.0, -jnp.min(jnp.where(np.arange(len(decay)) <= stage, decay, jnp.inf))
     )
     shifts = pole + _SHIFTS / at
-    heights = _log_transform(shifts, frozen, stage, is_integrated) + shifts * at
-    best = jnp.argmin(jnp.where(jnp.isfinite(heights), heights, jnp.inf))
-    shift, height = shifts[best], heights[best]
-    log_values = _log_transform(nodes + shift, rates, stage, is_integrated) + shift * time - height
-    return jnp.exp(jnp.maximum(height, -340.0)) * (weights @ jnp.exp(log_values)).real
+    exponents = _log_transform(shifts, frozen, stage, is_integrated) + shifts * at
+    best = jnp.argmin(jnp.where(jnp.isfinite(exponents), exponents, jnp.inf))
+    shift, exponent = shifts[best], exponents[best]
+    log_values = (
+        _log_transform(nodes + shift, rates, stage, is_integrated) + shift * time - exponent
+    )
+    return jnp.exp(jnp.maximum(exponent, -340.0)) * (weights @ jnp.exp(log_values)).real
 
 
 def with_tails(

@@ -6,3 +6,13 @@ MODELS = {
     "jolly-seber": "abundance, survival and recruitment of an open population",
     "tag-return": "survival and recovery rates from tags returned (Brownie's models)",
 }
+STORED = {
+    "creel": "creel:Creel",
+    "abundance": "closed:ClosedPopulation",
+    "jolly-seber": "jolly_seber:JollySeber",
+    "tag-return": "returns:TagReturn",
+    "survey": "survey:Survey",
+    "samples": "closed:Samples",
+    "captures": "jolly_seber:Captures",
+    "returns": "recoveries:Returns",
+}

@@ -16,7 +16,8 @@ from vitalrates.catalogue import (
 from vitalrates.families.tagging.closed import ClosedPopulation, Samples, samples_design
 from vitalrates.families.tagging.creel import VARIANCES, Creel
 from vitalrates.families.tagging.jolly_seber import Captures, JollySeber, captures_design
-from vitalrates.families.tagging.returns import Returns, TagReturn, returns_design
+from vitalrates.families.tagging.recoveries import Returns, returns_design
+from vitalrates.families.tagging.returns import TagReturn
 from vitalrates.families.tagging.studies import STUDIES, creel_simulation
 from vitalrates.families.tagging.survey import Survey
 

@@ -3,19 +3,25 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from vitalrates.core.data import Data, record, rows, static
+from vitalrates.core.capabilities import (
+    Assessment,
+    Estimator,
+    Estimators,
+)
+from vitalrates.core.data import Data, check_outcome, is_traced, lent, record, rows, static, surely
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Estimator, Model
+from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.quantiles import poisson_limits, student_t_critical_value
 from vitalrates_kernels.special import log_rising_ratio
 from vitalrates_kernels.uniforms import uniforms
@@ -24,12 +30,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
-
 
 @record
 class Samples(Data):
     """Arrays are (sample,), in order."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("recaptured",)
 
     caught: Any = rows()
     recaptured: Any = rows()
@@ -37,14 +43,27 @@ class Samples(Data):
     marked: Any = rows()  # at large just before the sample
     removed: Any = rows()  # by the earlier samples
     is_marking_known: bool = static(default=False)  # `marked` was given, not built up from releases
-    comparisons: int = static()  # the samples that had marks to find
+    comparisons: int = lent("static", 0)  # the samples that had marks to find: 0, 1, or 2 for more
     # The parameter is the excess over this: `fewest`, or one number for all simulated replicates.
-    baseline: Any = None
+    baseline: Any = lent(is_stored=True)
 
     @property
     def fewest(self) -> Any:
         """The number of different animals known to have been there."""
-        return (self.weight * (self.removed + self.marked + self.caught - self.recaptured)).max()
+        return (self.weight * (self.removed + self.marked + self.caught - self.recaptured)).max(-1)
+
+    def counted(self) -> Self:
+        return self.replace(comparisons=min(int(np.sum(self.marked * self.caught > 0)), 2))
+
+    def _in_step(self, changed: set[str]) -> Self:
+        gained = self.released - self.recaptured
+        data = self if self.is_marking_known else self.replace(marked=gained.cumsum(-1) - gained)
+        module = jnp if is_traced(data) else np
+        return data.replace(baseline=module.minimum(self.baseline, data.fewest))
+
+    def _check_outcomes(self) -> None:
+        most = np.minimum(self.caught, self.marked)
+        check_outcome(self.recaptured > most, "more are recaptured than were caught or marked")
 
     def summary(self) -> dict[str, Any]:
         totals = {name: getattr(self, name).sum() for name in ("caught", "recaptured")}
@@ -73,9 +92,8 @@ def samples(
         marked=at_large,
         removed=np.cumsum(lost) - lost,
         is_marking_known=marked is not None,
-        comparisons=int(np.sum(at_large * caught > 0)),
     )
-    return data.replace(baseline=data.fewest)
+    return data.counted().replace(baseline=data.fewest)
 
 
 def samples_design(caught: Any) -> Samples:
@@ -141,8 +159,8 @@ def two_sample(
     _check(model, "chapman" if added else "petersen")
     if data.comparisons != 1:
         raise ModelError(
-            f"This method is for two samples, and {data.comparisons} follow the "
-            "first marking. Use --method schnabel."
+            "This method is for two samples, and more than one follows the first marking. Use "
+            "--method schnabel."
         )
     chosen = jnp.argmax(data.weight * data.marked * data.caught)
     marked, caught, found = data.marked[chosen], data.caught[chosen], data.recaptured[chosen]
@@ -188,7 +206,7 @@ def schumacher(model: "ClosedPopulation", key: Array, data: Samples, level: Arra
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClosedPopulation(Model):
+class ClosedPopulation(Model, Estimators, Assessment, Reporting):
     """No animal enters or leaves, no mark is lost, and each sample is a random one.
 
     The likelihood is a product of hypergeometric terms (Darroch 1958), continuous in the abundance.
@@ -201,6 +219,12 @@ class ClosedPopulation(Model):
     default_method: ClassVar[str] = "schnabel"
     chapman: bool = False
 
+    def bind(self, data: Samples) -> tuple[Self, Samples]:
+        return super().bind(data.counted())
+
+    def outcomes(self, data: Samples) -> Any:
+        return data.caught, data.recaptured, data.marked, data.removed
+
     def parameters(self, data: Samples) -> list[Parameter]:
         prior = late_prior("LogNormal", jnp.log(data.weight @ data.caught), 3.0)
         return [Parameter("excess", "positive", prior=prior, is_reported=False)]
@@ -211,14 +235,16 @@ class ClosedPopulation(Model):
 
     def truth(self, values: Mapping[str, Any], design: Samples) -> Mapping[str, Any]:
         """A true `abundance`, as the excess over the design's baseline."""
-        size, least = values.get("abundance", np.nan), design.baseline
-        if set(values) != {"abundance"} or not (least <= size <= 1e12 and size % 1 == 0):
+        if set(values) == {"excess"}:
+            return values
+        size, least = jnp.asarray(values.get("abundance", np.nan), float), design.baseline
+        if set(values) != {"abundance"} or surely((size < least) | (size > 1e12) | (size % 1 != 0)):
             raise ModelError(f"The truth is one whole number, abundance, of at least {least:.0f}.")
         return {"excess": size - least}
 
     def log_likelihood(self, params: Params, data: Samples) -> Array:
         def log_falling(top: Array, count: Array) -> Array:
-            base = jnp.where(count > 0, top - count + 1, 1.0)
+            base = jnp.where((count > 0) | (top > 0), top - count + 1, 1.0)
             return log_rising_ratio(base, count) + count * jnp.log(base)
 
         present = data.baseline + params["excess"] - data.removed
@@ -251,13 +277,13 @@ class ClosedPopulation(Model):
             "schumacher": schumacher,
         }
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         return {
             "recaptured": int(fit.data.recaptured.sum()),
             "different_animals": int(fit.data.fewest),
         }
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         found = fit.statistics["recaptured"]
         if not found:
             yield "With no recaptures, the data give abundance only a lower limit."
@@ -277,7 +303,7 @@ class ClosedPopulation(Model):
         ):
             yield "Sampling removed over 5% of the population. Only --method mle allows for that."
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.tagging.plots import draw_samples
 
         draw_samples(fit, figure)

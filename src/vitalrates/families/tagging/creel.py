@@ -9,22 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.capabilities import (
+    Assessment,
+    Counts,
+    Estimator,
+    Estimators,
+    Moves,
+    Shortcuts,
+)
+from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.model import Counts, Estimator, Model
+from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.tabled_counts import tabled_poisson
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
 
 VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Creel(Model):
+class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
     """A closed stock carries known tags. Each unit's catch is Poisson, and tags mix at random.
 
     Args:
@@ -74,7 +83,9 @@ class Creel(Model):
         """`abundance` may stand for `tagged_share`."""
         values = dict(values)
         if "abundance" in values:
-            if not design.marked <= values["abundance"] < np.inf:
+            if surely(
+                ~(jnp.isfinite(values["abundance"]) & (values["abundance"] >= design.marked))
+            ):
                 raise ModelError("The true abundance cannot be below the number marked.")
             values["tagged_share"] = design.marked / values.pop("abundance")
         return values
@@ -94,7 +105,10 @@ class Creel(Model):
 
     def log_likelihood(self, params: Params, data: Survey) -> Array:
         seen, expected, *_ = self.counts(params, data)
-        return jnp.sum(seen * jnp.log(jnp.where(seen > 0, expected, 1.0)) - expected, axis=1)
+        return jnp.sum(
+            seen * jnp.log(jnp.where((seen > 0) | (expected > 1e-30), expected, 1.0)) - expected,
+            axis=1,
+        )
 
     def sample_size(self, data: Survey) -> Array:
         return data.weight @ data.units_sampled
@@ -134,7 +148,7 @@ class Creel(Model):
     def batch_width(self) -> int:
         return 16_384
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         found: dict[str, float] = {
             name: int(np.sum(getattr(fit.data, name)))
             for name in ("marked", "caught", "recaptured")
@@ -145,7 +159,7 @@ class Creel(Model):
             )
         return found
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         recaptured = fit.statistics["recaptured"]
         if fit.statistics.get("exploitation_variance", 0) < 0:
             yield (
@@ -172,7 +186,7 @@ class Creel(Model):
                 "units and the number marked."
             )
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.tagging.plots import draw_creel
 
         draw_creel(fit, figure)

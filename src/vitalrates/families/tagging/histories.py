@@ -9,7 +9,7 @@ import pandas as pd
 
 from vitalrates.core.errors import DataError
 from vitalrates.families.tagging.jolly_seber import Captures
-from vitalrates.families.tagging.returns import Returns
+from vitalrates.families.tagging.recoveries import Returns
 from vitalrates.io.captures import (
     FREQUENCY,
     HISTORY,

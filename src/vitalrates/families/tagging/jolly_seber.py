@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,40 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from vitalrates.core.capabilities import (
+    Estimator,
+    Estimators,
+)
 from vitalrates.core.data import MOST_OCCASIONS, Data, record
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Estimator, Model
+from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import binomial, poisson
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
-
 
 @record
 class Captures(Data):
     """The sufficient statistics of a set of capture histories."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("caught", "released", "next_caught")
 
     caught: Any  # (occasion,)
     released: Any  # (occasion,)
     next_caught: Any  # (occasion released, occasion next caught)
     alive: Any = None  # (occasion,) in a simulation, the true abundance
     joined: Any = None  # (occasion,) and how many of those were new
+
+    def _in_step(self, changed: set[str]) -> Self:
+        """Unless it is given, every animal caught is released."""
+        released = self.caught if changed & {"caught", "released"} == {"caught"} else self.released
+        return self.replace(released=released, alive=None, joined=None)
 
     def summary(self) -> dict[str, Any]:
         totals = {"captures": self.caught.sum(), "recaptures": self.next_caught.sum()}
@@ -141,7 +151,7 @@ def jolly(model: "JollySeber", key: Array, data: Captures, level: Array) -> Summ
 
 
 @dataclass(frozen=True, kw_only=True)
-class JollySeber(Model):
+class JollySeber(Model, Estimators, Reporting):
     """Animals die, leave for good and join between occasions, and all are equally catchable.
 
     `survival[i]` and `recruits[i]` refer to the interval after occasion i. A simulation takes the
@@ -200,14 +210,14 @@ class JollySeber(Model):
     def estimators(self) -> Mapping[str, Estimator]:
         return {"jolly": jolly}
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         data = fit.data
         return {
             "animals": int(data.caught.sum() - data.next_caught.sum()),
             "occasions": len(data.caught),
         }
 
-    def warnings(self, fit: "Fit") -> Iterator[str]:
+    def warnings(self, fit: Fit) -> Iterator[str]:
         m, r, _ = map(np.asarray, _tallies(fit.data))
         if len(sparse := np.flatnonzero(np.minimum(m, r)[1:-1] < 10) + 2):
             yield (
@@ -221,7 +231,7 @@ class JollySeber(Model):
         ]:
             yield f"Outside the possible range, as the closed form allows: {', '.join(names)}."
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.tagging.plots import draw_series
 
         draw_series(fit, figure, ("abundance", "survival", "recruits"), "occasion")

@@ -4,14 +4,14 @@ The target, the share of the stock caught in this season, is itself random. So e
 mean squared difference between an estimate and that target.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from vitalrates.core.data import Data, record, rows, static
+from vitalrates.core.data import Data, check_outcome, record, rows, static
 from vitalrates.core.errors import ModelError
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
@@ -20,14 +20,23 @@ from vitalrates_kernels.quantiles import poisson_limits
 if TYPE_CHECKING:
     import pandas as pd
 
-    from vitalrates.families.tagging.creel import Creel
-
 METHODS = ("pooled-ratio", "by-stratum", "integer-mle")
+
+
+class Options(Protocol):
+    """What the estimators need of the model."""
+
+    variance: str
+    intervals: str
+    fix: Any
+    shared: Any
 
 
 @record
 class Survey(Data):
     """Arrays are (stratum,)."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("caught", "recaptured")
 
     units_total: Any = rows()
     units_sampled: Any = rows()
@@ -36,6 +45,12 @@ class Survey(Data):
     marked: Any  # scalar: the tags at large
     strata: tuple[str, ...] = static()
     unseen: Any = None  # scalar, in a simulation: the catch in the units that were not sampled
+
+    def _in_step(self, changed: set[str]) -> Self:
+        return self.replace(unseen=None)
+
+    def _check_outcomes(self) -> None:
+        check_outcome(self.recaptured > self.caught, "more fish are recaptured than caught")
 
     def summary(self) -> dict[str, Any]:
         names = ("units_total", "units_sampled", "marked", "caught", "recaptured")
@@ -102,7 +117,7 @@ def exploitation(data: Survey, method: str, variance: str) -> tuple[Array, Array
     return estimate, spread
 
 
-def estimate(method: str, model: "Creel", key: Array, data: Survey, level: Array) -> Summary:
+def estimate(method: str, model: Options, key: Array, data: Survey, level: Array) -> Summary:
     if model.fix or model.shared:
         raise ModelError("--fix and --shared are for --method mle or bayes.")
     a, tags = data.units_total / data.units_sampled, data.marked

@@ -5,3 +5,8 @@ MODELS = {
     "travel-time": "daily survival, detection and travel times past lines of receivers",
 }
 TOOLS = {"histories": "turn receiver detections into a row for each fish"}
+STORED = {
+    "cjs": "cjs:CJS",
+    "travel-time": "travel_time:TravelTime",
+    "histories": "records:Histories",
+}

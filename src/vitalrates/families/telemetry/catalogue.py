@@ -54,12 +54,16 @@ def _simulator(build: Any, **defaults: float) -> Simulator:
     return Simulator(options=options, build=build, to_frame=Histories.to_frame)
 
 
+_OCCASION_COVARIATES = Option(
+    "occasion_covariates", "covariates with a row for each occasion, from the first", metavar="FILE"
+)
 _CJS = Entry(
     model=CJS,
     read=_read,
     read_options=[
         *HISTORY_OPTIONS,
         Option("time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"),
+        _OCCASION_COVARIATES,
         Option("tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"),
     ],
     simulator=_simulator(_simulate_cjs, survival=0.8, detection=0.7),
@@ -67,6 +71,7 @@ _CJS = Entry(
 _TRAVEL_TIME = Entry(
     model=TravelTime,
     read=_read,
+    read_options=[_OCCASION_COVARIATES],
     model_options=[
         Option("travel", "how a fish's leg times are related (correlated)", choices=TRAVEL),
         Option("nodes", "quadrature nodes to start with, for all fish", parse=int, metavar="N"),

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.data import MOST_ANIMALS
-from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.data import surely
+from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories, history_probability, steps
+from vitalrates.families.telemetry.variables import ANIMAL, OF_MARKING
+from vitalrates.results.fit import Fit
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from vitalrates.results.fit import Fit
 
 
 def _distinct(data: Histories, *more: Any) -> np.ndarray:
@@ -30,26 +30,36 @@ def _distinct(data: Histories, *more: Any) -> np.ndarray:
     return code
 
 
-def _as_read(data: Histories) -> Histories:
-    """Undo `_collapsed`, so that another formula can tell the animals apart."""
-    source = data.uncollapsed
-    if source is None:
-        return data
-    if data.animals is not None:
-        return source
-    # Simulated: a row for each animal, in the order of the distinct histories.
-    rows = np.repeat(np.arange(len(source.weight)), source.weight.astype(int))
-    table = None if source.table is None else source.table.take(rows)
-    return data.replace(table=table, uncollapsed=None)
+def _draw_order(data: Histories) -> np.ndarray | None:
+    """Animals take their random numbers in the order of their distinct histories.
 
-
-def _collapsed(data: Histories) -> Histories:
-    code = _distinct(data, *([] if data.profile is None else [data.profile]))
-    return data.take(np.unique(code, return_index=True)[1]).replace(
-        weight=np.bincount(code, data.weight),
-        animals=int(data.weight.sum()),
-        uncollapsed=data.take(np.argsort(code, kind="stable")),
+    So a seed gives the same animals whether equal rows were pooled or not.
+    """
+    firsts = (
+        []
+        if data.profile is None
+        else [np.unique(data.profile, return_index=True)[1][data.profile]]
     )
+    order = np.argsort(np.argsort(_distinct(data, *firsts), kind="stable"))
+    return None if np.all(order == np.arange(len(order))) else order
+
+
+def _never_seen(survival: Array, detection: Array) -> Array:
+    """(line, ...) the chance of no more detections, for an animal alive as each interval starts."""
+
+    def back(onward: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+        never = 1 - line[0] + line[0] * (1 - line[1]) * onward
+        return never, never
+
+    last = jnp.ones(jnp.broadcast_shapes(survival.shape[1:], detection.shape[1:]))
+    return lax.scan(back, last, (survival, detection), reverse=True, unroll=len(survival) <= 12)[1]
+
+
+def _from_tallies(tallies: Any, survival: Array, detection: Array) -> Array:
+    """Given those known to have passed each line, seen there, missed there, and lost before it."""
+    each = survival, detection, 1 - detection, _never_seen(survival, detection)
+    counts, chances = jnp.stack(tallies), jnp.stack(jnp.broadcast_arrays(*each))
+    return jnp.sum(counts * jnp.log(jnp.where((counts > 0) | (chances > 1e-30), chances, 1.0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,46 +73,51 @@ class CJS(RateModel):
 
     name: ClassVar[str] = "cjs"
     rates: ClassVar[tuple[str, str]] = ("survival", "detection")
+    row_multiple: ClassVar[int] = 32
 
-    def bind(self, data: Histories) -> tuple[Self, Histories]:
+    def settle(self, data: Histories) -> tuple[Self, Histories]:
         self.check_data(data)
-        key = (self.name, self.formulas)
-        if data.bound_by != key or data.animals is None:
-            data = _as_read(data).replace(time=None, legs=None)
-            if not np.any(data.weight * (data.start < len(data.lines))):
-                raise DataError("No animal was released before the last occasion. Check the data.")
-            data = _collapsed(self.with_regressions(data)).replace(bound_by=key)
-            has_own_gaps = bool(np.any(data.is_sampled != data.is_sampled.any(axis=0)))
-            data = data.replace(has_own_gaps=has_own_gaps)
-        return self.with_held_lines(data), data
+        if not np.any(data.weight * (data.start < len(data.lines))):
+            raise DataError("No animal was released before the last occasion. Check the data.")
+        has_own_gaps = bool(np.any(data.is_sampled != data.is_sampled.any(axis=0)))
+        data = data.replace(time=None, legs=None, has_own_gaps=has_own_gaps)
+        return self.with_held_lines(data), data.by_animal() if self.uses(ANIMAL, data) else data
+
+    def condensed(self, data: Histories) -> Histories:
+        """A row for each distinct history."""
+        code = _distinct(data, *([] if data.profile is None else [data.profile]))
+        first = np.unique(code, return_index=True)[1]
+        return data.replace(table=None).take(first).replace(weight=np.bincount(code, data.weight))
+
+    def simulation_design(self, data: Histories) -> Histories:
+        animals = data.by_animal()
+        order = _draw_order(animals)
+        return animals if order is animals.draw_order else animals.replace(draw_order=order)
 
     def parameters(self, data: Histories) -> list[Parameter]:
-        return [self.rate_parameter(name, data) for name in self.rates]
+        return self.rate_parameters(data)
 
     def initial(self, data: Histories) -> Params:
         survival, detection = rough_rates(data)
         if data.intervals is not None:
             survival = jnp.clip(survival ** (1 / data.intervals), 1e-6, 1 - 1e-6)
-        return {
-            "survival": self.rate_start("survival", data, survival),
-            "detection": self.rate_start("detection", data, detection),
-        }
+        return self.rate_starts(data, survival, detection)
 
-    def _apparent(self, params: Params, data: Histories) -> Array:
+    def _apparent(self, params: Params, data: Histories, seen_before: Any = None) -> Array:
         """(line, unit or 1) the chance that both the animal and its tag last each interval."""
-        survival = self.rate("survival", params, data)
+        survival = self.rate("survival", params, data, seen_before)
         if data.intervals is not None:
             survival = survival ** data.intervals[:, None]
         return survival if data.tag_survival is None else survival * data.tag_survival[:, None]
 
     def log_likelihood(self, params: Params, data: Histories) -> Array:
         passing, role = steps(data, self.rate("detection", params, data))
-        role = jnp.where(data.weight > 0, role, -1)
-        return jnp.log(history_probability(self._apparent(params, data), passing, role))
+        chance = history_probability(self._apparent(params, data), passing, role)
+        return jnp.log(jnp.where((data.weight > 0) | (chance > 1e-100), chance, 1.0))
 
     def prepare(self, data: Histories) -> Histories:
         """Where animals are alike, the total depends on four counts at each line."""
-        if data.regressions or data.has_own_gaps:
+        if data.predictors or data.has_own_gaps:
             return data
         line, last = np.arange(len(data.lines)), data.last[:, None]
         is_known = (line >= data.start[:, None]) & (line < last)
@@ -113,15 +128,32 @@ class CJS(RateModel):
     def total(self, params: Params, data: Histories) -> Array | None:
         if data.tallies is None:
             return None
-
-        def back(onward: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
-            never = 1 - line[0] + line[0] * (1 - line[1]) * onward
-            return never, never
-
         rates = self._apparent(params, data)[:, 0], self.rate("detection", params, data)[:, 0]
-        never = lax.scan(back, jnp.ones(()), rates, reverse=True, unroll=len(data.lines) <= 12)[1]
-        counts, chances = jnp.stack(data.tallies), jnp.stack([*rates, 1 - rates[1], never])
-        return jnp.sum(counts * jnp.log(jnp.where(counts > 0, chances, 1.0)))
+        return _from_tallies(data.tallies, *rates)
+
+    def expected_total(self, truth: Params, params: Params, design: Histories) -> Array | None:
+        if self.follows_captures(design):
+            return None
+
+        def rates(params: Params) -> tuple[Array, Array]:
+            detection = self.rate("detection", params, design) * design.is_sampled.T
+            return self._apparent(params, design), detection
+
+        (survival, detection), line = rates(truth), np.arange(len(design.lines))[:, None]
+        is_marked, never = line >= design.start, _never_seen(survival, detection)
+        lasting = jnp.pad(
+            jnp.where(is_marked, survival, 1.0)[:-1], ((1, 0), (0, 0)), constant_values=1.0
+        )
+        alive = design.weight * is_marked * jnp.cumprod(lasting, axis=0)
+        passed, seen = alive * (1 - never), alive * survival * detection
+        released = design.weight * (line == design.start) + jnp.pad(seen[:-1], ((1, 0), (0, 0)))
+        missed = (
+            alive
+            * survival
+            * (1 - detection)
+            * (1 - jnp.pad(never[1:], ((0, 1), (0, 0)), constant_values=1.0))
+        )
+        return _from_tallies((passed, seen, missed, released * never), *rates(params))
 
     @property
     def batch_width(self) -> int:
@@ -129,34 +161,47 @@ class CJS(RateModel):
 
     def simulate(self, key: Array, params: Params, design: Histories) -> Histories:
         """A row for each animal, released where it was. None is lost on capture."""
-        count = design.animals or len(design.weight)
-        if count > MOST_ANIMALS:
-            raise ModelError(f"At most {MOST_ANIMALS:,} animals can be simulated.")
-        rows = jnp.arange(len(design.weight))
-        rows = jnp.repeat(rows, jnp.asarray(design.weight, int), total_repeat_length=count)
-        design = design.take(rows)  # type: ignore[arg-type]
+        if surely(design.weight != 1):
+            design = self.simulation_design(design)
         # One number settles both whether an animal lives and, if so, whether it is heard.
         luck = uniforms(key, design.seen.shape)
-        survival = self._apparent(params, design).T
+        luck = luck if design.draw_order is None else luck[design.draw_order]
         line = np.arange(len(design.lines), dtype=np.int16)
         is_below = line >= design.start[:, None]
-        death = jnp.min(jnp.where(is_below & (luck >= survival), line, len(line)), axis=1)
-        is_heard = design.is_sampled & (luck < survival * self.rate("detection", params, design).T)
-        return design.replace(
-            seen=is_below & (line < death[:, None]) & is_heard,
-            weight=jnp.ones(count),
-            is_removed=jnp.zeros(count, bool),
-            animals=None,
-            tallies=None,
-        )
 
-    def predicted(self, params: Params, data: Histories, inputs: Any) -> dict[str, Quantity]:
-        survival, groups = self.shown("survival", params, data, inputs)
+        def fates(seen_before: bool) -> tuple[Array, Array]:
+            survival = self._apparent(params, design, seen_before).T
+            detection = self.rate("detection", params, design, seen_before).T
+            return is_below & (luck >= survival), is_below & design.is_sampled & (
+                luck < survival * detection
+            )
+
+        def onward(state: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Array]:
+            is_first, *either = now
+            dies, is_heard = jnp.where(state[1] | is_first, *either)
+            is_alive = state[0] & ~dies
+            return (is_alive, is_alive & is_heard), is_alive & is_heard
+
+        if self.follows_captures(design):
+            either = [jnp.stack(fates(before)).transpose(2, 0, 1) for before in (True, False)]
+            start = jnp.ones(len(luck), bool), jnp.zeros(len(luck), bool)
+            seen = lax.scan(onward, start, (line[:, None] == design.start, *either))[1].T
+        else:
+            dies, is_heard = fates(False)
+            seen = is_heard & (jnp.min(jnp.where(dies, line, len(line)), axis=1)[:, None] > line)
+        return design.replace(seen=seen, is_removed=jnp.zeros(len(luck), bool), tallies=None)
+
+    def predicted(self, params: Params, data: Histories) -> dict[str, Quantity]:
+        reported, shown = self.shown_rates(params, data), self.shown("survival", params, data)
+        if shown is None:
+            return reported
+        survival, groups = shown
         if data.intervals is not None:
             survival = survival**data.intervals
-        reported = self.shown_rates(params, data, inputs)
         reported["cumulative_survival"] = labelled(jnp.cumprod(survival, axis=1), groups)
-        detection, others = self.shown("detection", params, data, inputs)
+        if (shown := self.shown("detection", params, data)) is None:
+            return reported
+        detection, others = shown
         is_paired = groups == others or ("",) in (groups, others)
         if is_paired and all(self.is_timed(name, data) for name in self.rates):
             product = survival[:, -1:] * detection[:, -1:]
@@ -174,10 +219,11 @@ class CJS(RateModel):
         first = data.take(np.unique(code, return_index=True)[1])
         return first.seen, first.start, first.is_removed, np.bincount(code, data.weight)
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
-        return fit_test(fit.data)
+    def statistics(self, fit: Fit) -> dict[str, float]:
+        is_by_marking = any(self.uses(name, fit.data) for name in OF_MARKING)
+        return fit_test(fit.data, None if is_by_marking else fit.data.profile)
 
-    def warnings(self, fit: "Fit") -> list[str]:
+    def warnings(self, fit: Fit) -> list[str]:
         found, warnings = fit.statistics, []
         if found.get("fit_test_p", 1) < 0.01 and "c_hat" not in found:
             warnings.append(
@@ -195,7 +241,7 @@ class CJS(RateModel):
             )
         return warnings
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.telemetry.plots import draw_route
 
-        draw_route(fit, figure)
+        draw_route(self, fit, figure)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Params
 
@@ -39,20 +40,26 @@ def correlation_factor(params: Params) -> Array:
     return (jnp.tanh(partial) + np.eye(lines)) * left
 
 
-def partials_of(correlation: Any, lines: int) -> np.ndarray:
-    """From one correlation, one for each pair, or the matrix."""
-    upper, matrix = np.triu_indices(lines, 1), np.eye(lines)
+def partials_of(correlation: Any, lines: int) -> Array:
+    """From one correlation, one for each pair, or the matrix. They may be traced."""
+    upper = np.triu_indices(lines, 1)
     try:
-        values = np.asarray(correlation, float)
-        matrix[upper] = matrix[upper[::-1]] = values[upper] if values.ndim == 2 else values
-        factor = np.linalg.cholesky(matrix)
-    except (ValueError, IndexError):
+        values = jnp.asarray(correlation, float)
+        if values.ndim == 2 and values.shape != (lines, lines):
+            raise ValueError
+        half = (
+            jnp.zeros((lines, lines)).at[upper].set(values[upper] if values.ndim == 2 else values)
+        )
+        factor = jnp.linalg.cholesky(half + half.T + np.eye(lines))
+        if surely(~jnp.isfinite(factor)):
+            raise ValueError
+    except (ValueError, TypeError):
         raise ModelError(
             f"log_time_correlation needs 1 or {len(upper[0])} numbers that make a positive "
             "definite matrix."
         ) from None
-    left = 1 - np.cumsum(factor**2, axis=1) + factor**2
-    return np.arctanh(factor.T[upper] / np.sqrt(left.T[upper]))
+    left = 1 - jnp.cumsum(factor**2, axis=1) + factor**2
+    return jnp.arctanh(factor.T[upper] / jnp.sqrt(left.T[upper]))
 
 
 @cache  # new functions would mean a new compilation

@@ -32,10 +32,11 @@ def _tables(data: Histories, group: np.ndarray) -> np.ndarray:
     return np.reshape(tables, (-1, 2, 2))
 
 
-def fit_test(data: Histories) -> dict[str, float]:
+def fit_test(data: Histories, profile: np.ndarray | None) -> dict[str, float]:
     """Within groups, or pooled if covariates make many. Tables too sparse to test are left out."""
-    is_grouped = data.profile is not None and data.profile.max() < 12
-    tables = _tables(data, data.profile if is_grouped else np.zeros(len(data.weight), int))
+    if profile is None or profile.max() >= 12:
+        profile = np.zeros(len(data.weight), int)
+    tables = _tables(data, profile)
     total = np.maximum(tables.sum(axis=(1, 2), keepdims=True), 1)
     expected = tables.sum(axis=1, keepdims=True) * tables.sum(axis=2, keepdims=True) / total
     is_used = np.all(expected >= _LEAST_EXPECTED, axis=(1, 2))

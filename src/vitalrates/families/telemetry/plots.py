@@ -1,10 +1,10 @@
 """Survival along the route, detection, and observed against fitted travel times."""
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vitalrates.families.telemetry.rates import RateModel
 from vitalrates.families.telemetry.records import Histories
 from vitalrates.results.figures import logarithmic, panels
 
@@ -14,22 +14,34 @@ if TYPE_CHECKING:
     from vitalrates.results.fit import Fit
 
 
-def _draw_series(axes: Any, fit: "Fit", name: str) -> None:
-    lines, series = fit.data.lines, {}  # type: ignore[var-annotated]
-    is_timed = name not in fit.model.rates or fit.model.is_timed(name, fit.data)  # type: ignore[attr-defined]
-    for row in fit.estimates:
-        if found := re.fullmatch(rf"{name}(?:\[(.*)\])?", row.name):
-            label = found[1] or ""
-            group = label.rpartition(",")[0] if is_timed else label
-            series.setdefault(group, []).extend([row[1:5]] * (1 if is_timed else len(lines)))
-    for order, (group, rows) in enumerate(series.items()):
-        estimate, _, lower, upper = np.transpose(rows)
-        places = np.arange(len(lines)) + 0.3 * (order - (len(series) - 1) / 2) / len(series)
+def _draw_series(axes: Any, model: RateModel, fit: "Fit", name: str) -> None:
+    """Along the route or, for a rate that has no one course, by class of animal."""
+    lines, rows = fit.data.lines, {row.name: row for row in fit.estimates}
+    axes.set_title(name.replace("_", " "))
+    shown = model.shown(name if name in model.rates else model.rates[0], fit.params, fit.data)
+    if shown is None:
+        classes = [row for label, row in rows.items() if label.split("[")[0] == name]
+        places: Any = np.arange(len(classes))
+        axes.vlines(places, [row.lower for row in classes], [row.upper for row in classes])
+        axes.plot(places, [row.estimate for row in classes], "o", markersize=4)
+        axes.set_xticks(
+            places,
+            [row.name[len(name) + 1 : -1] for row in classes],
+            rotation=90 * (len(classes) > 3),
+        )
+        return
+    is_timed, groups = name not in model.rates or model.is_timed(name, fit.data), shown[1]
+    for order, group in enumerate(groups):
+        labels = (",".join(filter(None, (group, str(j + 1) * is_timed))) for j in range(len(lines)))
+        series = [rows[f"{name}[{label}]" if label else name] for label in labels]
+        estimate, lower, upper = np.transpose([(r.estimate, r.lower, r.upper) for r in series])
+        places = np.arange(len(lines)) + 0.3 * (order - (len(groups) - 1) / 2) / len(groups)
         axes.plot(places, estimate, "o-", color=f"C{order}", label=group, markersize=4)
         axes.vlines(places, lower, upper, color=f"C{order}")
-    axes.set_xticks(range(len(lines)), lines)
-    axes.set(xlabel="line or occasion", title=name.replace("_", " "))
-    if len(series) > 1:
+    step = -(-len(lines) // 12)
+    axes.set_xticks(range(0, len(lines), step), lines[::step])
+    axes.set_xlabel("line or occasion")
+    if len(groups) > 1:
         axes.legend()
 
 
@@ -46,11 +58,14 @@ def _draw_arrivals(axes: Any, observed: Histories, expected: Histories) -> None:
     axes.legend(title="line")
 
 
-def draw_route(fit: "Fit", figure: "Figure", expected: Histories | None = None) -> None:
-    names = ("cumulative_survival", *fit.model.rates)  # type: ignore[attr-defined]
-    axes = panels(figure, 3 + (expected is not None), columns=3 if expected is None else 2)
+def draw_route(
+    model: RateModel, fit: "Fit", figure: "Figure", expected: Histories | None = None
+) -> None:
+    has_course = any(row.name.startswith("cumulative_survival") for row in fit.estimates)
+    names = (*["cumulative_survival"] * has_course, *model.rates)
+    axes = panels(figure, len(names) + (expected is not None), columns=3 if expected is None else 2)
     figure.set_size_inches(10, 3.5 if expected is None else 7)
     for panel, name in zip(axes, names, strict=False):
-        _draw_series(panel, fit, name)
+        _draw_series(panel, model, fit, name)
     if expected is not None:
         _draw_arrivals(axes[-1], fit.data, expected)

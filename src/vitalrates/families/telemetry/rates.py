@@ -8,62 +8,26 @@ import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logit
 
-from vitalrates.core.data import record, static
+from vitalrates.core.capabilities import (
+    Assessment,
+    Shortcuts,
+)
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
-from vitalrates.design.formulas import Regression, build_regression, split_formulas, variables
+from vitalrates.design.design_data import DesignData
+from vitalrates.design.formulas import split_formulas, variables
+from vitalrates.design.predictors import with_coefficients
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.telemetry.records import Histories
+from vitalrates.families.telemetry.variables import is_built_in, rate_design
+from vitalrates.results.fit import Reporting
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from vitalrates.io.table import Table
-
-_CLOCKS = ("time", "Time")  # the line as a factor, and as a trend from 0
-_MOST_GROUPS = 12
-
-
-@record
-class Linear:
-    regression: Regression
-    matrix: Any  # (profile, line, term)
-    shown: Any  # (group, line, term) the covariates at which probabilities are reported
-    groups: tuple[str, ...] = static()
-    is_timed: bool = static()
-
-
-def _by_line(frame: "pd.DataFrame", lines: int) -> "pd.DataFrame":
-    import pandas as pd
-
-    line = np.tile(np.arange(lines), len(frame))
-    crossed = frame.iloc[np.repeat(np.arange(len(frame)), lines)].reset_index(drop=True)
-    return crossed.assign(time=pd.Categorical(line + 1), Time=line.astype(float))
-
-
-def _covariates(terms: Any) -> list[str]:
-    return [name for name in variables(terms) if name not in _CLOCKS]
-
-
-def _linear(terms: str, profiles: "pd.DataFrame", weight: np.ndarray, lines: int) -> Linear:
-    """Reported for each group if its covariates are factors, and otherwise at their means."""
-    regression, matrix = build_regression(terms, _by_line(profiles, lines))
-    matrix, own = matrix.reshape(len(profiles), lines, -1), profiles[_covariates([terms])]
-    shown, groups = np.average(matrix, 0, weight)[None], [""]
-    if own.shape[1] and all(kind == "category" for kind in own.dtypes):
-        distinct = own.drop_duplicates().sort_values(list(own))
-        if len(distinct) <= _MOST_GROUPS:
-            shown, groups = matrix[distinct.index], [",".join(row) for row in distinct.to_numpy()]
-    is_timed = bool(set(variables([terms])) & set(_CLOCKS))
-    return Linear(
-        regression=regression, matrix=matrix, shown=shown, groups=tuple(groups), is_timed=is_timed
-    )
+    pass
 
 
 def labelled(values: Array, groups: tuple[str, ...], is_timed: bool = True) -> Quantity:
@@ -77,7 +41,7 @@ def labelled(values: Array, groups: tuple[str, ...], is_timed: bool = True) -> Q
 
 
 @dataclass(frozen=True, kw_only=True)
-class RateModel(Model):
+class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
     """What the two models share: a survival and a detection probability, each with a formula."""
 
     rates: ClassVar[tuple[str, str]]
@@ -93,7 +57,7 @@ class RateModel(Model):
     def is_timed(self, name: str, data: Histories) -> bool:
         if self.terms(name) == "time" or any(rate == name for rate, _, _ in self.held):
             return True
-        return self.is_regression(name) and data.regressions[name].is_timed
+        return self.is_regression(name) and data.predictors[name].varies_by_step
 
     def check_data(self, data: Any) -> None:
         if not isinstance(data, Histories):
@@ -106,8 +70,6 @@ class RateModel(Model):
             fix[f"detection[{line + 1}]"] = 0.0
         for name, value in list(fix.items()):
             found = re.fullmatch(r"(\w+)\[(\d+)\]", name)
-            if name in self.rates and self.is_regression(name):
-                raise ModelError(f"{name} has a formula, so fix one line or one coefficient of it.")
             if found and found[1] in self.rates and self.terms(found[1]) != "time":
                 if not (1 <= int(found[2]) <= len(data.lines) and 0 <= value <= 1):
                     raise ModelError(
@@ -117,86 +79,89 @@ class RateModel(Model):
                 held.add((found[1], int(found[2]) - 1, fix.pop(name)))
         return self.replace(fix=fix, held=tuple(sorted(held)))
 
-    def with_regressions(self, data: Histories) -> Histories:
-        formulas = {name: self.terms(name) for name in self.rates if self.is_regression(name)}
-        if not formulas:
-            return data.replace(profile=None, regressions=None)
-        import pandas as pd
+    def right_sides(self, data: Histories) -> dict[str, str]:
+        return {name: self.terms(name) for name in self.rates if self.is_regression(name)}
 
-        profile, profiles = np.zeros(len(data.weight), int), pd.DataFrame(index=[0])
-        if names := _covariates(formulas.values()):
-            if data.table is None:
-                raise ModelError(
-                    f"The formula names {names[0]!r}, but the data have no covariates."
-                )
-            frame = data.table.covariates(names)
-            profile = frame.groupby(names, observed=True, sort=False).ngroup().to_numpy()
-            profiles = frame.iloc[np.unique(profile, return_index=True)[1]].reset_index(drop=True)
-        weight = np.bincount(profile, data.weight)
-        regressions = {
-            name: _linear(terms, profiles, weight, len(data.lines))
-            for name, terms in formulas.items()
+    def uses(self, variable: str, data: Histories) -> bool:
+        """Whether a formula names this built-in design variable."""
+        return variable in variables(self.right_sides(data).values()) and is_built_in(
+            variable, data
+        )
+
+    def design_data(self, data: Histories) -> dict[str, DesignData]:
+        return {
+            name: rate_design(
+                data,
+                terms,
+                is_detection=name == "detection",
+                held=[line for rate, line, _ in self.held if rate == name],
+            )
+            for name, terms in self.right_sides(data).items()
         }
-        return data.replace(profile=profile, regressions=regressions)
 
-    def rate_parameter(self, name: str, data: Histories) -> Parameter:
-        if self.is_regression(name):
-            return data.regressions[name].regression.parameter(name)
+    def rate_parameters(self, data: Histories) -> list[Parameter]:
         labels = [str(j + 1) for j in range(len(data.lines))]
-        return Parameter(name, "probability", labels=labels if self.terms(name) == "time" else None)
+        plain = [
+            Parameter(name, "probability", labels=labels if self.terms(name) == "time" else None)
+            for name in self.rates
+        ]
+        return with_coefficients(plain, data.predictors)
 
-    def rate_start(self, name: str, data: Histories, guess: Array) -> Array:
-        """A parameter's start, from a `guess` for each line."""
-        if not self.is_regression(name):
-            return guess if self.terms(name) == "time" else guess.mean()
-        linear = data.regressions[name]
-        target = jnp.broadcast_to(logit(guess), linear.matrix.shape[:2])
-        return linear.regression.nearest(linear.matrix, target)
+    def rate_starts(self, data: Histories, *guesses: Array) -> Params:
+        """From a guess at each rate for each line."""
+        start: Params = {}
+        for name, guess in zip(self.rates, guesses, strict=True):
+            if self.is_regression(name):
+                states = data.predictors[name].rows.matrix.shape[1] // len(guess)
+                start |= data.predictors[name].start(jnp.tile(guess, states))
+            else:
+                start[name] = guess if self.terms(name) == "time" else guess.mean()
+        return start
 
-    def _rate(self, name: str, params: Params, data: Histories, matrix: Any) -> Array:
-        """(row, line) for each row of `matrix`; one row if there is no regression."""
-        values = params[name] if matrix is None else jax.nn.sigmoid(matrix @ params[name])
+    def follows_captures(self, data: Histories) -> bool:
+        """Whether a rate depends on `seen_before`."""
+        return any(
+            p.rows.matrix.shape[1] > len(data.lines) for p in (data.predictors or {}).values()
+        )
+
+    def _with_held(self, name: str, values: Array, data: Histories) -> Array:
+        """(row, line), from values that broadcast to it."""
         values = values * jnp.ones((1, len(data.lines)))
         for rate, line, value in self.held:
             if rate == name:
                 values = jnp.where(np.arange(len(data.lines)) == line, value, values)
         return values
 
-    def rate(self, name: str, params: Params, data: Histories) -> Array:
-        """(line, unit), or (line, 1) if all animals are alike."""
+    def rate(self, name: str, params: Params, data: Histories, seen_before: Any = None) -> Array:
+        """(line, unit), or (line, 1) if animals are alike. `seen_before` overrides the data's."""
         if not self.is_regression(name):
-            return self._rate(name, params, data, None).T
-        return self._rate(name, params, data, data.regressions[name].matrix)[data.profile].T
+            return self._with_held(name, params[name], data).T
+        values, lines = data.predictors[name].values(params), len(data.lines)
+        if values.shape[1] > lines:
+            before = data.seen_before if seen_before is None else seen_before
+            values = jnp.where(before, values[:, lines:], values[:, :lines])
+        return self._with_held(name, values, data).T
 
     def shown(
-        self, name: str, params: Params, data: Histories, inputs: Any = None
-    ) -> tuple[Array, tuple[str, ...]]:
-        """The probabilities to report, (group, line), and the groups; or those at `inputs`."""
+        self, name: str, params: Params, data: Histories
+    ) -> tuple[Array, tuple[str, ...]] | None:
+        """The rate along the route, (group, line), and the groups; None if it has no one course."""
         if not self.is_regression(name):
-            return self._rate(name, params, data, None), ("",)
-        if inputs is not None:
-            return self._rate(name, params, data, inputs[name][None]), ("",)
-        linear = data.regressions[name]
-        return self._rate(name, params, data, linear.shown), linear.groups
+            return self._with_held(name, params[name], data), ("",)
+        own = data.predictors[name]
+        if "" not in own.shown:
+            return None
+        return self._with_held(name, own.at(params, own.shown[""]), data), own.labels
 
-    def shown_rates(self, params: Params, data: Histories, inputs: Any) -> dict[str, Quantity]:
+    def shown_rates(self, params: Params, data: Histories) -> dict[str, Quantity]:
         return {
-            name: labelled(*self.shown(name, params, data, inputs), self.is_timed(name, data))
+            name: labelled(*shown, self.is_timed(name, data))
             for name in self.rates
+            if (shown := self.shown(name, params, data)) is not None
         }
 
     def derived(self, params: Params, design: Histories) -> Any:
-        return self.predicted(params, design, None)
-
-    def prediction_inputs(self, data: Histories, covariates: "Table") -> Any:
-        if not data.regressions:
-            return super().prediction_inputs(data, covariates)
-        names = _covariates(linear.regression.formula for linear in data.regressions.values())
-        frame = _by_line(covariates.covariates(names), len(data.lines))
-        return {
-            name: linear.regression.encode(frame).reshape(len(covariates), len(data.lines), -1)
-            for name, linear in data.regressions.items()
-        }
+        return self.predicted(params, design)
 
 
 def rough_rates(data: Histories) -> tuple[Array, Array]:

@@ -132,6 +132,24 @@ def _with_legs(data: Histories, table: Table) -> Histories:
     return data.replace(legs=legs)
 
 
+def _in_order(table: Table, occasions: int) -> Table:
+    """A column `occasion` gives the order of the rows. Survival alone needs none for the last."""
+    if len(table) not in (occasions - 1, occasions):
+        raise DataError(
+            f"{table.source} has {len(table)} rows, but the histories have {occasions} occasions. "
+            "Give a row for each, from the first."
+        )
+    if not table.find("occasion") or not table.is_number("occasion").all():
+        return table
+    numbers = table.numbers("occasion")
+    table.check(pd.Series(numbers).duplicated(), "occasion", "{} occurs twice. Correct the cell.")
+    if len(table) < occasions and numbers.min() == 2:
+        raise DataError(
+            f"{table.source} lacks occasion 1. Add its row; a cell that is not used may be blank."
+        )
+    return table.take(np.argsort(numbers))
+
+
 def _load(source: Any, groups: Sequence[str], covariates: Sequence[str], options: Any) -> Table:
     is_atlas = atlas.is_atlas(source)
     records = None if is_atlas else read_records(source)
@@ -153,6 +171,7 @@ def read(
     occasions: Occasions = None,
     time_intervals: Sequence[float] | None = None,
     tag_life: Any = None,
+    occasion_covariates: Any = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
     """Read histories from a file or a DataFrame. Any other column can serve in a formula.
@@ -164,8 +183,16 @@ def read(
             of their columns, if there is one for each occasion.
         time_intervals: the time between occasions. Survival is then per unit of that time.
         tag_life: a table with a column `tag_life_days`, to correct `CJS` for tag failure.
+        occasion_covariates: a table with a row for each occasion, from the first, such as the
+            weather. Survival uses the row at the start of its interval, and detection its own.
     """
     life = None if tag_life is None else weibull_life(tag_life)
+    conventions: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order")}
+    by_occasion = None
+    if occasion_covariates is not None:
+        is_dict = isinstance(occasion_covariates, dict)
+        given = pd.DataFrame(occasion_covariates) if is_dict else occasion_covariates
+        by_occasion = load_table(given, ("occasion",), **conventions)
 
     def build(table: Table) -> Histories:
         is_marks = occasions or "ch" in table.roles or not _columns(table, "line")
@@ -174,6 +201,8 @@ def read(
         if not data.weight.any():
             raise DataError(f"{table.source}: every frequency is 0, so there are no animals.")
         data = data.take(np.flatnonzero(data.weight))
+        if by_occasion is not None:
+            data = data.replace(by_occasion=_in_order(by_occasion, len(data.lines) + 1))
         if time_intervals is not None:
             intervals = np.asarray(time_intervals, float)
             if intervals.shape != (len(data.lines),) or not all(0 < x < np.inf for x in intervals):

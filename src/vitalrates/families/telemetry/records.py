@@ -1,14 +1,24 @@
 """Detection histories, and the chance of one given survival and detection along the route."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.data import MOST_ANIMALS, MOST_OCCASIONS, Data, host, record, rows, static
-from vitalrates.core.errors import DataError
+from vitalrates.core.data import (
+    MOST_ANIMALS,
+    MOST_OCCASIONS,
+    Data,
+    check_outcome,
+    host,
+    lent,
+    record,
+    rows,
+    static,
+)
+from vitalrates.core.errors import DataError, ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +27,8 @@ if TYPE_CHECKING:
 @record
 class Histories(Data):
     """A line is a line of receivers, or any capture occasion after the first."""
+
+    outcome_names: ClassVar[tuple[str, ...]] = ("seen", "time", "legs", "is_removed", "weight")
 
     seen: Any = rows()  # (unit, line)
     is_sampled: Any = rows()  # (unit, line)
@@ -27,19 +39,24 @@ class Histories(Data):
     intervals: Any = None  # (line,) the length of each interval between occasions
     tag_survival: Any = None  # (line,) the chance that a working tag lasts the reach
     lines: tuple[str, ...] = static()
-    table: Any = host(default=None)  # a row for each unit of the unbound data
+    table: Any = host(default=None)  # a row for each unit
+    by_occasion: Any = host(default=None)  # a table of covariates, with a row for each occasion
 
-    # Set by a model's `bind`
-    profile: Any = rows(default=None)  # (unit,) which distinct set of covariates it has
-    regressions: Any = None  # name -> rates.Linear
-    bound_by: Any = static(default=None)
-    animals: int | None = static(default=None)  # how many the rows stand for, if collapsed
-    uncollapsed: Any = host(default=None)  # the rows as read, in the order of the distinct ones
-    has_own_gaps: bool = static(default=True)  # some occasion was sampled for some animals only
+    has_own_gaps: bool = lent("static", True)  # some occasion was sampled for some animals only
+    draw_order: Any = lent()  # (unit,) the row of random numbers that each takes, if not its own
+    rule: Any = lent()
+    tallies: Any = lent()
 
-    # Set by `prepare`
-    rule: Any = None
-    tallies: Any = None
+    @property
+    def profile(self) -> Any:
+        """(unit,) which distinct set of covariates each has, or None without a regression."""
+        return next(iter(self.predictors.values())).profile if self.predictors else None
+
+    @property
+    def seen_before(self) -> Array:
+        """(unit, line) whether it was caught, or released, on the occasion before."""
+        is_first = np.arange(len(self.lines)) == self.start[:, None]
+        return is_first | jnp.pad(self.seen[:, :-1], ((0, 0), (1, 0)))
 
     @property
     def last(self) -> Any:
@@ -47,12 +64,26 @@ class Histories(Data):
         places = (self.seen * np.arange(1, len(self.lines) + 1)).max(axis=1)
         return places + (self.start - places) * (places < self.start)
 
-    def take(self, index: np.ndarray) -> "Histories":
-        names = ("weight", "seen", "is_sampled", "start", "is_removed", "time", "legs", "profile")
-        arrays = {name: getattr(self, name) for name in names}
-        return self.replace(
-            table=None if self.table is None else self.table.take(index),
-            **{name: array[index] for name, array in arrays.items() if array is not None},
+    def take(self, index: Any) -> Self:
+        table = None if self.table is None else self.table.take(index)
+        return super().take(index).replace(table=table, draw_order=None)
+
+    def by_animal(self) -> Self:
+        """On the host: with a row for each animal."""
+        if np.all(self.weight == 1):
+            return self
+        if np.any(self.weight % 1) or self.weight.sum() > MOST_ANIMALS:
+            raise ModelError(f"At most {MOST_ANIMALS:,} whole animals can be followed one by one.")
+        animals = np.repeat(np.arange(len(self.weight)), self.weight.astype(int))
+        return self.take(animals).replace(weight=np.ones(len(animals)))
+
+    def _in_step(self, changed: set[str]) -> Self:
+        return self.replace(seen=self.time > 0) if changed & {"time", "seen"} == {"time"} else self
+
+    def _check_outcomes(self) -> None:
+        can_be_seen = self.is_sampled & (np.arange(len(self.lines)) >= self.start[:, None])
+        check_outcome(
+            self.seen & ~can_be_seen, "the animal is seen before its release, or unsampled"
         )
 
     def summary(self) -> dict[str, Any]:

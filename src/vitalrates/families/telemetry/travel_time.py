@@ -15,21 +15,25 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
+from vitalrates.core.capabilities import (
+    Moves,
+    Resolution,
+    quadratic,
+)
 from vitalrates.core.compilation import compiled
 from vitalrates.core.errors import DataError, ModelError, check_choice
-from vitalrates.core.model import quadratic
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry import correlation, integration, quadrature
 from vitalrates.families.telemetry.correlation import PARTIAL
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories
+from vitalrates.results.fit import Fit
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
 
 TRAVEL = ("correlated", "independent")
 _MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
@@ -57,6 +61,8 @@ def _check_times(data: Histories) -> None:
         )
     if not 1 < len(data.lines) <= _MOST_LINES:
         raise DataError(f"travel-time needs from 2 to {_MOST_LINES} lines, not {len(data.lines)}.")
+    if np.any(data.seen & (data.time <= 0)):
+        raise DataError("A fish is seen, but has no time of arrival. Give the outcome time.")
     is_instant = data.seen[:, 1:] & (
         data.time[:, 1:] <= np.maximum.accumulate(data.time, 1)[:, :-1]
     )
@@ -71,7 +77,7 @@ def _check_times(data: Histories) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TravelTime(RateModel):
+class TravelTime(RateModel, Moves, Resolution):
     """A fish lasts a leg of t days with chance `daily_survival ** t`; leg times are lognormal.
 
     `travel` is "correlated" or "independent". `nodes` is the size of the first quadrature rule for
@@ -94,11 +100,11 @@ class TravelTime(RateModel):
         if self.nodes is not None and not 1 <= self.nodes <= 4 * _MOST_NODES:
             raise ModelError(f"nodes must lie between 1 and {4 * _MOST_NODES:,}.")
 
-    def bind(self, data: Histories) -> tuple[Self, Histories]:
+    def settle(self, data: Histories) -> tuple[Self, Histories]:
         self.check_data(data)
         _check_times(data)
-        if data.bound_by != (key := (self.name, self.formulas)):
-            data = self.with_regressions(data).replace(bound_by=key)
+        if self.uses("seen_before", data):
+            raise ModelError("travel-time does not take seen_before. Use cjs.")
         wanted = np.where(data.seen.all(axis=1), quadrature.BUNDLE, 30).sum()
         nodes = int(np.clip(2 ** np.ceil(np.log2(wanted)), _LEAST_NODES, _MOST_NODES))
         model = self.replace(
@@ -116,7 +122,8 @@ class TravelTime(RateModel):
         values = [fix.pop(f"{_CORRELATION}[{label}]", common) for label in labels]
         if None in values:
             raise ModelError(f"Fix every {_CORRELATION} ({'; '.join(labels)}), or none.")
-        partials = correlation.partials_of(values, lines)
+        with jax.enable_x64(True):
+            partials = correlation.partials_of(values, lines).tolist()
         return fix | {f"{PARTIAL}[{k}]": x for k, x in zip(labels, partials, strict=True)}
 
     def truth(self, values: Mapping[str, Any], design: Histories) -> Mapping[str, Any]:
@@ -142,7 +149,7 @@ class TravelTime(RateModel):
             is_reported=False,
         )
         return [
-            *(self.rate_parameter(name, data) for name in self.rates),
+            *self.rate_parameters(data),
             Parameter("log_time_mean", labels=labels, scale=1.0),
             Parameter("log_time_sd", "positive", labels=labels),
             *[partial] * (self.travel == "correlated"),
@@ -151,8 +158,7 @@ class TravelTime(RateModel):
     def initial(self, data: Histories) -> Params:
         lines, time = len(data.lines), jnp.asarray(data.time)
         legs = jnp.diff(time, axis=1, prepend=0.0)
-        is_first = np.arange(lines) == data.start[:, None]
-        is_timed = data.seen & (is_first | jnp.pad(data.seen[:, :-1], ((0, 0), (1, 0))))
+        is_timed = data.seen & data.seen_before
         if data.legs is not None:
             legs, is_timed = data.legs, np.arange(lines) >= data.start[:, None]
         y, weight = jnp.log(jnp.where(is_timed, legs, 1.0)), data.weight[:, None] * is_timed
@@ -166,8 +172,7 @@ class TravelTime(RateModel):
         pairs = jnp.sum(weight[:, 1:] * weight[:, :-1])
         common = jnp.clip(jnp.sum(standard[:, 1:] * standard[:, :-1]) / (pairs + 5), 0.0, 0.9)
         return {
-            "daily_survival": self.rate_start("daily_survival", data, daily),
-            "detection": self.rate_start("detection", data, detection),
+            **self.rate_starts(data, daily, detection),
             "log_time_mean": mean,
             "log_time_sd": sd,
             PARTIAL: jnp.arctanh(common / (1 + np.triu_indices(lines, 1)[0] * common)),
@@ -237,21 +242,23 @@ class TravelTime(RateModel):
             rule=None,
         )
 
-    def predicted(self, params: Params, data: Histories, inputs: Any) -> dict[str, Quantity]:
+    def predicted(self, params: Params, data: Histories) -> dict[str, Quantity]:
         """Reach survival is that of the fish that get there, which are the faster ones."""
         lines, factor = len(data.lines), correlation.correlation_factor(params)
         mean, sd = params["log_time_mean"], params["log_time_sd"]
-        daily, groups = self.shown("daily_survival", params, data, inputs)
+        reported = self.shown_rates(params, data)
+        if self.travel == "correlated":
+            pairs = (factor @ factor.T)[np.triu_indices(lines, 1)]
+            reported[_CORRELATION] = Quantity(pairs, labels=correlation.pair_labels(lines))
+        reported["median_travel_time"] = Quantity(jnp.exp(mean), "positive")
+        if (shown := self.shown("daily_survival", params, data)) is None:
+            return reported
+        daily, groups = shown
         legs = jnp.exp(mean[:, None] + (sd[:, None] * factor) @ quadrature.population(lines))
         exposure = (np.tri(lines) * jnp.log(daily)[:, None]) @ legs
         cumulative = jnp.exp(exposure).mean(axis=2)
         above = jnp.pad(cumulative[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
-        reported = self.shown_rates(params, data, inputs)
-        if self.travel == "correlated":
-            pairs = (factor @ factor.T)[np.triu_indices(lines, 1)]
-            reported[_CORRELATION] = Quantity(pairs, labels=correlation.pair_labels(lines))
         return reported | {
-            "median_travel_time": Quantity(jnp.exp(mean), "positive"),
             "survival": labelled(cumulative / jnp.maximum(above, 1e-150), groups),
             "cumulative_survival": labelled(cumulative, groups),
             "overall_survival": labelled(cumulative[:, -1:], groups, is_timed=False),
@@ -284,10 +291,10 @@ class TravelTime(RateModel):
         data = self.prepare(data) if data.rule is None else data
         return integration.integration_error(self.route(params, data), data)
 
-    def statistics(self, fit: "Fit") -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, float]:
         return {} if fit.data.legs is not None else {"integration_error": fit._inaccuracy}
 
-    def warnings(self, fit: "Fit") -> list[str]:
+    def warnings(self, fit: Fit) -> list[str]:
         last = f"[{len(fit.data.lines)}]"
         is_free = not any(name in dict(self.fix) for r in self.rates for name in (r, r + last))
         if is_free and all(self.terms(r) == "time" and r not in self.shared for r in self.rates):
@@ -298,10 +305,10 @@ class TravelTime(RateModel):
             ]
         return []
 
-    def plot(self, fit: "Fit", figure: "Figure") -> None:
+    def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.telemetry.plots import draw_route
 
-        draw_route(fit, figure, expected=_expected_arrivals(self, fit.params, fit.data))
+        draw_route(self, fit, figure, expected=_expected_arrivals(self, fit.params, fit.data))
 
 
 def _expected_arrivals(model: TravelTime, params: Params, data: Histories) -> Histories:

@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from vitalrates.core.capabilities import Assessment, capability
 from vitalrates.core.data import fingerprint
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.quantities import Names
 from vitalrates.core.summary import wald_limits
-from vitalrates.design.layout import Names
+from vitalrates.design.bind import traceable
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
 from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria, sum_error
 from vitalrates.results.fit import Fit
+from vitalrates.results.posterior import Posterior
 
 Row = dict[str, Any]
 
@@ -82,7 +85,9 @@ def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.Data
         n for n in tables[0] if all(n in table for table in tables) and ":" not in n.split("[")[0]
     ]
     # A shape of one distribution is not the shape of another.
-    names = [n for n in names if len({fit.model.meaning(n) for fit in fits}) == 1]
+    names = [
+        n for n in names if len({capability(fit.model, Assessment).meaning(n) for fit in fits}) == 1
+    ]
     values = np.array([[table[name].estimate for name in names] for table in tables])
     errors = np.array(
         [[0.0 if table[n].note == "fixed" else table[n].se for n in names] for table in tables]
@@ -109,11 +114,14 @@ def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
     )
     if len(set(labels)) < len(labels):
         labels = [f"{i}: {label}" for i, label in enumerate(labels, 1)]
-    if len({hasattr(fit, "kernel") for fit in members}) > 1:
+    if len({isinstance(fit, Posterior) for fit in members}) > 1:
         raise ModelError(
             "Fits and posteriors have no criterion in common. Compare one kind at a time."
         )
-    digests = [fingerprint(fit.model.outcomes(fit.data)) for fit in members]
+    digests = [
+        fingerprint(capability(fit.model, Assessment).outcomes(traceable(fit.data)))
+        for fit in members
+    ]
     for label, fit, digest in zip(labels, members, digests, strict=True):
         if digest != digests[0]:
             raise ModelError(
@@ -149,10 +157,20 @@ def compare(
             or "loo".
         c_hat: the overdispersion; by default that of the fit with the most parameters, if it was
             fitted with one, or else 1.
+
+    Returns:
+        A DataFrame with a row for each model, best first. For maximum likelihood, its attribute
+        `tests` holds likelihood-ratio tests, and `averaged` the model-averaged estimates.
+
+    Examples:
+        >>> data = vr.example("myeloma")
+        >>> models = {x: vr.lifetimes.Cox(formulas=f"hazard ~ {x}") for x in ("age", "bun")}
+        >>> list(vr.compare({x: vr.fit(model, data) for x, model in models.items()})["model"])
+        ['bun', 'age']
     """
     named, warnings = _named(fits), []
     members = list(named.values())
-    is_bayesian = hasattr(members[0], "kernel")
+    is_bayesian = isinstance(members[0], Posterior)
     if c_hat is not None and (is_bayesian or not 1 <= c_hat < np.inf):
         raise ModelError("c-hat must be at least 1, and is for maximum-likelihood fits only.")
     if is_bayesian:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model, as_tuple
-from vitalrates.design.formulas import formula_terms, split_formulas
+from vitalrates.design.formulas import formula_terms, has_coefficients, split_formulas
+from vitalrates.inference.arguments import check_model
 from vitalrates.inference.comparison.subsets import Search, Term
-from vitalrates.inference.fitting import check_model, fit
+from vitalrates.inference.fitting import fit
 from vitalrates.results.fit import Fit
 from vitalrates.results.tables import frame_table, json_ready, printable
 
@@ -73,6 +74,12 @@ def _union(listed: list[dict[str, list[str]]]) -> dict[str, list[str]]:
         raise ModelError("Give every candidate a formula for the same parameters.")
     if any("1" not in texts for one in listed for texts in one.values()):
         raise ModelError("Every candidate needs its intercept. For others, use compare.")
+    kept = [
+        {(n, t) for n, texts in one.items() for t in texts if not has_coefficients(t)}
+        for one in listed
+    ]
+    if any(terms != kept[0] for terms in kept):
+        raise ModelError("Give every candidate the same offsets and random terms, or use compare.")
     return {
         name: formula_terms(" + ".join(dict.fromkeys(t for one in listed for t in one[name])))
         for name in listed[0]
@@ -92,13 +99,26 @@ def select(
     """Choose among the terms of `model`'s formulas, by maximum likelihood.
 
     An interaction enters only with its main effects, and a factor's levels go in and out together.
+    Offsets and random intercepts stay in every model.
 
     Args:
+        model: with a formula that holds every candidate term.
+        data: one data set.
         search: "stepwise", by likelihood-ratio tests at the level `alpha` (Collett 1994), or "all"
             subsets, ranked by `criterion` ("aicc", "aic" or "bic").
         candidates: in place of a search, rank just these. Each is a formula, or a list of formulas
             for different parameters. `model`'s own formulas are then common to all.
         force: terms that every model keeps, as `"hb"` or `"hazard:hb"`.
+        alpha: the level of the stepwise tests.
+        criterion: what ranks the models.
+
+    Returns:
+        The chosen `formulas` and their `fit`, with tables of the `models` fitted and of the `path`.
+
+    Examples:
+        >>> model = vr.lifetimes.Cox(formulas="hazard ~ age + bun + hb")
+        >>> vr.select(model, vr.example("myeloma")).formulas
+        ('hazard ~ bun + hb',)
     """
     check_model(model)
     check_choice("search", search, ("stepwise", "all"))
@@ -112,7 +132,10 @@ def select(
         listed = [sides | one for one in listed]
         sides = _union(listed)
         model = model.replace(formulas=[_formula(name, texts) for name, texts in sides.items()])
-    written = {name: [text for text in texts if text != "1"] for name, texts in sides.items()}
+    written = {
+        name: [text for text in texts if text != "1" and has_coefficients(text)]
+        for name, texts in sides.items()
+    }
     count = sum(map(len, written.values()))
     if not count:
         raise ModelError(
@@ -154,7 +177,7 @@ def select(
             chosen = state.best(criterion)
 
     formulas = tuple(
-        _formula(name, [t for t in texts if t == "1" or Term(name, t) in chosen])
+        _formula(name, [t for t in texts if t not in written[name] or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
     final = fit(model.replace(formulas=formulas), data, method="mle")

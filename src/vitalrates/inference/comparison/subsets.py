@@ -7,22 +7,20 @@ program and are fitted in batches.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy import linalg, special
 
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Model
+from vitalrates.core.status import Status
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, group_width, run
-from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.batching import Batch
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
+from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.results.fit import Fit
-from vitalrates_kernels.optimisers import free_part, newton
 
 Subset = frozenset["Term"]
+_WIDTH = 8  # a step of a search has few subsets
 
 
 class Term(NamedTuple):
@@ -36,29 +34,9 @@ class Term(NamedTuple):
         )
 
 
-def _fit_subset(model: Model, data: Any, projector: Array) -> tuple[Array, Array]:
-    """The maximum within a subspace (NaN if not reached), and how many directions are flat."""
-    layout = Layout(model, model.prepare(data))
-    inner = curvature.of_likelihood(layout, is_observed=True)
-    rest = jnp.eye(layout.size) - projector
-
-    def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = inner(projector @ x)
-        return value, projector @ gradient, projector @ hessian @ projector + rest
-
-    lower, upper = layout.bounds
-    found = newton(evaluate, projector @ layout.start(), lower=lower, upper=upper, tolerance=1e-10)
-    is_accurate = (
-        model.likelihood_error(layout.constrain(found.point.position), layout.data)
-        < model.likelihood_tolerance
-    )
-    flat = jnp.sum(jnp.linalg.eigvalsh(free_part(found.point.curvature, found.is_held)) < 1e-4)
-    return jnp.where((found.decrement < 1e-4) & is_accurate, -found.point.value, jnp.nan), flat
-
-
 class Search:
     def __init__(self, full: Fit, written: dict[str, list[str]]) -> None:
-        self.full, self.layout = full, Layout(full.model, full.data)
+        self.full, self.layout = full, Layout(full._binding)
         self.constraints: dict[Term, np.ndarray] = {}
         for name, texts in written.items():
             slot = self.layout.slots.get(name)
@@ -125,11 +103,15 @@ class Search:
             for rows in held
         ]
         projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
-        batch = Batch.repeat(self.full.data, len(new))
-        width = min(8, group_width(self.full.model, self.full.data))
-        heights, flats = run(_fit_subset, self.full.model, batch, (projectors,), width=width)
-        for subset, height, flat, rows in zip(new, heights, flats, held, strict=True):
-            self.results[subset] = float(height), size - len(rows), int(flat)
+        batch = Batch.repeat(self.full._binding, len(new))
+        found = maximise(batch, projectors=projectors, width=_WIDTH)
+        has_result = found.summary.status < Status.NOT_CONVERGED
+        log_likelihoods = np.where(has_result, found.summary.log_likelihood, np.nan)
+        flats = np.any((found.flatness.outward != 0) | (found.flatness.ridge != 0), 1).sum(axis=1)
+        for subset, log_likelihood, flat, rows in zip(
+            new, log_likelihoods, flats, held, strict=True
+        ):
+            self.results[subset] = float(log_likelihood), size - len(rows), int(flat)
 
     def tests(self, step: str, current: Subset, terms: Iterable[Term]) -> dict[Term, float]:
         """The p-value of adding each term that is out, or dropping each that is in."""
@@ -199,17 +181,21 @@ class Search:
     def table(self, criterion: str) -> pd.DataFrame:
         size, rows = self.full.statistics["sample_size"], []
         ridges = self.layout.size - self.full.statistics["parameters"]
-        for subset, (height, count, flat) in self.results.items():
+        for subset, (log_likelihood, count, flat) in self.results.items():
             count -= min(flat, ridges)
             rows.append(
                 {
                     "terms": self.label(subset),
                     "parameters": count,
-                    "log_likelihood": height,
-                    "aic": 2 * (count - height),
-                    "aicc": small_sample_penalty(count, size) - 2 * height,
-                    "bic": count * np.log(size) - 2 * height,
-                    "status": "not_converged" if np.isnan(height) else "flat" if flat else "ok",
+                    "log_likelihood": log_likelihood,
+                    "aic": 2 * (count - log_likelihood),
+                    "aicc": small_sample_penalty(count, size) - 2 * log_likelihood,
+                    "bic": count * np.log(size) - 2 * log_likelihood,
+                    "status": "not_converged"
+                    if np.isnan(log_likelihood)
+                    else "flat"
+                    if flat
+                    else "ok",
                 }
             )
         frame = pd.DataFrame(rows)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from vitalrates.core.capabilities import Resolution, capability
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
-from vitalrates.inference.likelihood.maximise import Solution
+from vitalrates.inference.likelihood.solver import Solution
 
 
 def likelihood_statistics(solution: Solution) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def flag_warnings(summary: Summary) -> Iterator[str]:
 def inaccuracy_warning(model: Model, error: float) -> str:
     remedy = (
         "Leave the numerical method to the model."
-        if model.is_resolution_forced
+        if capability(model, Resolution).is_resolution_forced
         else "The model makes some observations all but impossible: check the data and the model."
     )
     return (
@@ -82,14 +83,14 @@ def inaccuracy_warning(model: Model, error: float) -> str:
 def solution_warnings(
     model: Model, solution: Solution, statistics: dict[str, Any]
 ) -> Iterator[str]:
-    status, error = solution.summary.status, float(solution.inaccuracy)
+    status, error = solution.summary.status, float(solution.error)
     if not np.isfinite(solution.summary.log_likelihood):
         yield (
             "The fit failed: the likelihood is not finite at the starting values. Check for data "
             "that the model, with its fixed values, makes impossible."
         )
         return
-    if not error < model.likelihood_tolerance:
+    if not error < capability(model, Resolution).likelihood_tolerance:
         yield inaccuracy_warning(model, error)
     if status == Status.NOT_CONVERGED:
         yield (

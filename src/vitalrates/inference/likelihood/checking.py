@@ -9,15 +9,18 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError
-from vitalrates.core.model import Model
 from vitalrates.core.status import Status
+from vitalrates.design.bind import bind, for_sampling, for_simulation
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, group_width, keys_for, run
-from vitalrates.inference.fitting import check_whole
+from vitalrates.inference.arguments import check_whole
+from vitalrates.inference.batching import Batch, group_width, run
 from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.inference.simulation import simulate_batch
+from vitalrates.inference.streams import keys_for
 from vitalrates.results.figures import Destination, render
 from vitalrates.results.fit import Fit
+from vitalrates.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,20 +70,18 @@ class FitCheck:
         )
 
 
-def _discrepancies(model: Model, data: Any, key: Array, x: Array) -> Array:
-    layout = Layout(model, model.prepare(data))
-    params = layout.constrain(x)
+def _discrepancies(observed: Binding, key: Array, x: Array, design: Binding) -> Array:
+    params = Layout(observed).constrain(x)
 
-    def discrepancy(data: Any) -> Array:
-        counts = model.counts(params, data)
-        if counts is None:
-            return -2 * Layout(model, data).log_likelihood(x)
+    def discrepancy(binding: Binding) -> Array:
+        binding = binding.prepared()
+        if (counts := binding.counts(params)) is None:
+            return -2 * binding.log_likelihood(params)
         # Freeman and Tukey's statistic is steady where cells are sparse.
         terms = jnp.sum((jnp.sqrt(counts.observed) - jnp.sqrt(counts.expected)) ** 2, axis=1)
-        return 4 * jnp.sum(model.weights(data) * terms)
+        return 4 * jnp.sum(binding.model.weights(binding.view) * terms)
 
-    simulated = model.prepare(model.simulate(key, params, data))
-    return jnp.stack([discrepancy(layout.data), discrepancy(simulated)])
+    return jnp.stack([discrepancy(observed), discrepancy(design.simulate(key, params))])
 
 
 def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
@@ -88,23 +89,40 @@ def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
 
     The bootstrap refits every simulated data set, so it needs no large counts, as the chi-square
     test does. A posterior predictive p-value is conservative.
+
+    Args:
+        fit: by maximum likelihood, of a model with expected counts; or any posterior.
+        replicates: how many data sets to simulate.
+        seed: for the simulation.
+
+    Returns:
+        The check, with `p_value`, `ratio`, `to_dict` and `plot`.
+
+    Examples:
+        >>> model, design = vr.tagging.TagReturn(), vr.tagging.returns_design([500] * 3)
+        >>> data = vr.simulate(model, {"survival": 0.6, "recovery": 0.2}, design)
+        >>> vr.check_fit(vr.fit(model, data), replicates=99).p_value > 0.01
+        True
     """
     check_whole("The number of replicates", replicates, 1, 100_000)
     check_whole("The seed", seed, 0)
     if not (fit.succeeded and fit.params):
         raise ModelError("A check of fit needs a successful fit by maximum likelihood or MCMC.")
-    model, indices, width = fit.model, np.arange(replicates), group_width(fit.model, fit.data)
+    model, indices = fit.model, np.arange(replicates)
     with jax.enable_x64(True):
-        if hasattr(fit, "_positions"):
+        design = for_simulation(bind(model, fit.data)).at(fit._binding.precision)
+        width = group_width(design)
+        if isinstance(fit, Posterior):
             draws = fit._positions.reshape(-1, fit._positions.shape[-1])
             each = keys_for(seed, 0, indices), draws[indices * len(draws) // replicates]
-            batch = Batch.repeat(fit.data, replicates)
-            observed, replicated = run(_discrepancies, model, batch, each, width=width).T
-            has_counts = jax.eval_shape(model.counts, fit.params, fit.data) is not None
+            batch = Batch.repeat(fit._binding, replicates)
+            shared = (for_sampling(design),)
+            observed, replicated = run(_discrepancies, batch, each, shared, width=width).T
+            has_counts = jax.eval_shape(Binding.counts, fit._binding, fit.params) is not None
             statistic = "Freeman-Tukey discrepancy" if has_counts else "-2 log likelihood"
         elif "deviance" in fit.statistics:
-            batch, _ = simulate_batch(model, fit.params, fit.data, seed, indices, width=width)
-            solution = maximise(model, batch, is_study=True)
+            batch, _ = simulate_batch(design, fit.params, seed, indices, width=width)
+            solution = maximise(batch, is_study=True)
             replicated = np.where(
                 solution.summary.status < Status.NOT_CONVERGED, solution.misfit[:, 0], np.nan
             )

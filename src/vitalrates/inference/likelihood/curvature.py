@@ -16,10 +16,12 @@ def of_likelihood(
     layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
 ) -> Evaluate:
     """For the negative log likelihood plus `penalty`, by the cheapest route on offer."""
-    is_serial = layout.size > _MOST_DIRECTIONS or layout.model.is_bulky(layout.data)
+    is_serial = layout.size > _MOST_DIRECTIONS or layout.binding.shortcuts.is_bulky(
+        layout.binding.view
+    )
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
-        near = layout.model.expansion(layout.constrain(x), layout.data, is_observed=is_observed)
+        near = layout.binding.expansion(layout.constrain(x), is_observed=is_observed)
         if near is not None:
             parts = with_hessian(lambda x: -near(layout.constrain(x)))(x)
         elif is_observed:
@@ -31,11 +33,22 @@ def of_likelihood(
     return evaluate
 
 
+def within(projector: Array, whole: Evaluate) -> Evaluate:
+    """On a subspace. Outside it the curvature is the identity, so no step leaves it."""
+    rest = jnp.eye(len(projector)) - projector
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = whole(projector @ x)
+        return value, projector @ gradient, projector @ hessian @ projector + rest
+
+    return evaluate
+
+
 def _expected(layout: Layout, is_serial: bool) -> Evaluate:
     """With the expected information of multinomial or Poisson counts: first derivatives suffice."""
 
     def means(x: Array) -> tuple[Array, Array]:
-        counts = layout.model.counts(layout.constrain(x), layout.data)
+        counts = layout.binding.counts(layout.constrain(x))
         assert counts is not None
         return counts.expected, counts.observed
 
@@ -43,7 +56,7 @@ def _expected(layout: Layout, is_serial: bool) -> Evaluate:
         mean, linear, seen = jax.linearize(means, x, has_aux=True)
         together = None if is_serial else len(x)
         jacobian = lax.map(linear, jnp.eye(len(x)), batch_size=together).reshape(len(x), -1)
-        weight = jnp.asarray(layout.model.weights(layout.data))[..., None]
+        weight = jnp.asarray(layout.binding.model.weights(layout.binding.view))[..., None]
         mean = jnp.where(mean == 0, 1e-300, mean)
         loss = jnp.sum(weight * (mean - seen - seen * jnp.log(mean / jnp.maximum(seen, 1e-9))))
         gradient = jacobian @ (weight * (1 - seen / mean)).ravel()

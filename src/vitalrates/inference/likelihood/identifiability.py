@@ -48,12 +48,12 @@ def examine(
     lengths = jnp.concatenate([0 * lengths[:, :1], lengths, -lengths], axis=1)
     points = jnp.clip(x + lengths[:, :, None] * probes.T[:, None, :], *layout.bounds)
 
-    def probe(index: Array, heights: Array) -> Array:
-        return heights.at[index].set(lax.map(layout.log_likelihood, points[index]))
+    def probe(index: Array, values_along: Array) -> Array:
+        return values_along.at[index].set(lax.map(layout.log_likelihood, points[index]))
 
     # Only the flat directions matter, and they come first.
-    heights = lax.fori_loop(0, is_flat.sum(), probe, jnp.zeros(lengths.shape))
-    falls = (heights[:, :1] - heights[:, 1:]).reshape(len(x), 2, -1)
+    values_along = lax.fori_loop(0, is_flat.sum(), probe, jnp.zeros(lengths.shape))
+    falls = (values_along[:, :1] - values_along[:, 1:]).reshape(len(x), 2, -1)
     has_fallen = falls > _FALLEN
     stays = (falls[:, :, 0] < _LEVEL) & ~has_fallen[:, :, 1]
     # Which side is out: the one that stays level for longer than the other, which drops.

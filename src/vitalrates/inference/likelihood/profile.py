@@ -5,28 +5,34 @@ that ends, no other point with the same value of the quantity is more likely, so
 the profile; the target is then moved until the profile has fallen far enough.
 """
 
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import optimize, special
 
-from vitalrates.core.compilation import compiled
-from vitalrates.core.model import Model
 from vitalrates.core.parameters import LINKS
-from vitalrates.design.layout import Layout, Names
-from vitalrates.inference.likelihood import curvature
-from vitalrates_kernels.optimisers import newton
+from vitalrates.core.quantities import Names
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout
+from vitalrates.inference.batching import Batch, run, take
+from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb
+from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Stopping, search
 
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
 
 
-def _pull(
-    model: Model, data: Any, start: Array, index: Any, target: Any, stiffness: Any
-) -> tuple[Array, ...]:
-    layout = Layout(model, model.prepare(data))
+class _Pulled(NamedTuple):
+    position: Any
+    value: Any  # of the quantity, on its link scale
+    log_likelihood: Any
+    is_found: Any
+    is_underresolved: Any
+
+
+def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: Any) -> _Pulled:
+    layout = Layout(binding.prepared())
 
     def linked(x: Array) -> Array:
         names, values = layout.report(layout.constrain(x))
@@ -36,18 +42,17 @@ def _pull(
     def penalty(x: Array) -> Array:
         return stiffness / 2 * (linked(x) - target) ** 2
 
-    lower, upper = layout.bounds
-    evaluate = curvature.of_likelihood(layout, is_observed=True, penalty=penalty)
-    found = newton(evaluate, start, lower=lower, upper=upper, tolerance=1e-9)
+    found = search(layout, start, Stopping(1e-9, scoring_steps=None), penalty=penalty)
     x = found.point.position
-    is_found = (found.decrement < 1e-4) & jnp.isfinite(found.point.value)
-    is_underresolved = model.resolution_error(layout.constrain(x), layout.data) > 0.7
-    return x, linked(x), layout.log_likelihood(x), is_found, is_underresolved
+    is_found = (found.decrement < CONVERGED) & jnp.isfinite(found.point.value)
+    is_underresolved = layout.binding.resolution_error(layout.constrain(x)) > NEAR_LIMIT
+    return _Pulled(x, linked(x), layout.log_likelihood(x), is_found, ~is_found & is_underresolved)
 
 
-@cache
-def _compiled_pull() -> Any:
-    return compiled(_pull, work="brief", static_argnums=0)
+def _attempt(batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
+    pulled = run(_pull, batch, inputs, work="brief")
+    doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
+    return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
 
 
 class _Lost(Exception):
@@ -62,10 +67,10 @@ def _limit(pull: Any, x: Any, centre: float, step: float, floor: float, reach: f
 
     def margin(target: float) -> float:
         nonlocal reached
-        position, reached, height = pull(inside["x"], target, stiffness)
-        if height > floor:
+        position, reached, log_likelihood = pull(inside["x"], target, stiffness)
+        if log_likelihood > floor:
             inside.update(x=position, target=target)
-        return height - floor
+        return log_likelihood - floor
 
     stride = step
     while abs(inside["target"] - centre) < reach:
@@ -87,8 +92,7 @@ def _limit(pull: Any, x: Any, centre: float, step: float, floor: float, reach: f
 
 
 def profile_limits(
-    model: Model,
-    data: Any,
+    binding: Binding,
     x: np.ndarray,
     names: Names,
     index: int,
@@ -102,15 +106,11 @@ def profile_limits(
     link = LINKS[constraint]
 
     def pull(start: Any, target: float, stiffness: float) -> tuple[Any, float, float]:
-        current: Model | None = model
-        while current is not None:
-            x, value, height, is_found, is_underresolved = _compiled_pull()(
-                current, data, start, index, target, stiffness
-            )
-            if is_found:
-                return x, float(value), float(height)
-            current = current.finer(data, is_underresolved=True) if is_underresolved else None
-        raise _Lost
+        inputs = tuple(np.array([one]) for one in (start, index, target, stiffness))
+        pulled = take(climb(Batch.repeat(binding, 1), inputs, _attempt), 0)
+        if not pulled.is_found:
+            raise _Lost
+        return pulled.position, float(pulled.value), float(pulled.log_likelihood)
 
     def side(sign: int) -> float:
         if estimate == (link.high if sign > 0 else link.low):

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.model import Model
 from vitalrates.core.moves import Block
+from vitalrates.design.binding import Binding
 from vitalrates.inference.mcmc.target import Mode, Target
 from vitalrates_kernels import independence, metropolis
 
@@ -26,7 +26,6 @@ class ChainPlan:
     `kernel` is a name, or makes a NumPyro kernel from `potential_fn`.
     """
 
-    model: Model
     kernel: Any
     chains: int
     draws: int
@@ -79,8 +78,8 @@ def _scattered_start(key: Array, log_density: LogDensity, mode: Mode) -> Array:
     """Wider than the posterior, as R-hat assumes, unless the density there is hopeless."""
     offset = mode.factor @ jax.random.normal(key, mode.position.shape)
     points = mode.position + np.array([1.3, 0.3, 0.0])[:, None] * offset
-    heights = lax.map(log_density, points)
-    return points[jnp.argmax(heights > heights[-1] - 10 - 5 * len(offset))]
+    densities = lax.map(log_density, points)
+    return points[jnp.argmax(densities > densities[-1] - 10 - 5 * len(offset))]
 
 
 def _without_nans(potential: LogDensity) -> LogDensity:
@@ -161,7 +160,7 @@ def _block_moves(target: Target, blocks: Sequence[Block]) -> list[metropolis.Mov
     def redraw(block: Block, indices: list[int], key: Array, z: Array) -> Array:
         params = target.constrain(z)
         assert block.draw is not None
-        drawn = target.unconstrain(params | block.draw(key, params, target.data))
+        drawn = target.unconstrain(params | block.draw(key, params, target.binding.view))
         return jnp.where(np.isin(np.arange(target.size), indices), drawn, z)
 
     moves: list[metropolis.Move] = []
@@ -189,7 +188,7 @@ def _transform_moves(target: Target, mode: Mode) -> list[metropolis.Move]:
         column = mode.factor @ mode.factor[index]
         return z + shift * column / column[index]
 
-    ridges = target.model.ridges(mode.params, target.data)
+    ridges = target.binding.moves.ridges(mode.params, target.binding.view)
     moves = [
         metropolis.Transform(partial(along, r.move), target.coordinates[r.lead][0]) for r in ridges
     ]
@@ -205,7 +204,7 @@ def _transform_moves(target: Target, mode: Mode) -> list[metropolis.Move]:
 def _on_curve(
     target: Target, mode: Mode
 ) -> tuple[LogDensity, list[metropolis.Move], Callable[[Array], Array]]:
-    curve = target.model.curve(mode.params, target.data)
+    curve = target.binding.moves.curve(mode.params, target.binding.view)
     if curve is None:
         raise ModelError(
             "transform-mh-published needs the stage model with gamma durations, constant or no "
@@ -224,9 +223,15 @@ def _on_curve(
 
 
 def run_chains(
-    plan: ChainPlan, data: Any, key: Array, mode: Mode, effort: Effort, priors: Mapping[str, Any]
+    plan: ChainPlan,
+    binding: Binding,
+    key: Array,
+    mode: Mode,
+    effort: Effort,
+    priors: Mapping[str, Any],
 ) -> Run:
-    target = Target(plan.model, data, priors)
+    target = Target(binding, priors)
+    own, data = binding.moves, target.binding.view
 
     def to_bounded(positions: Array) -> Array:
         draws = positions.reshape(-1, target.size).T  # last, where a CPU vectorises
@@ -252,15 +257,13 @@ def run_chains(
     if plan.kernel == "single-site-mh":
         moves = [metropolis.Walk((i,)) for i in range(target.size)]
     elif plan.kernel == "blocked-mh":
-        moves = _block_moves(
-            target, plan.model.blocks(target.data) if plan.blocks is None else plan.blocks
-        )
+        moves = _block_moves(target, own.blocks(data) if plan.blocks is None else plan.blocks)
     elif plan.kernel == "transform-mh":
         moves = _transform_moves(target, mode)
     elif plan.kernel == "transform-mh-published":
         log_density, moves, project = _on_curve(target, mode)
-    elif plan.kernel in plan.model.samplers():
-        moves = _block_moves(target, plan.model.samplers()[plan.kernel](target.data, priors))
+    elif plan.kernel in own.samplers():
+        moves = _block_moves(target, own.samplers()[plan.kernel](data, priors))
 
     def chain(key: Array) -> tuple:
         if moves is None:

@@ -12,7 +12,6 @@ from vitalrates_kernels.importance import pareto_smooth
 def posterior_criteria(fit: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
     """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
     terms, weights = fit._terms()
-    terms, weights = terms[:, weights > 0], weights[weights > 0]
     fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
     with jax.enable_x64(True):
         log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))

@@ -10,9 +10,11 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
+from vitalrates.core.capabilities import Moves, capability
+from vitalrates.core.data import own_copy
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.parameters import Params
-from vitalrates.design.layout import Layout, Slot
+from vitalrates.core.parameters import LINKS, Params
+from vitalrates.design.layout import Layout, Slot, check_single_rate
 
 DISTRIBUTIONS = {
     "Beta": ("concentration1", "concentration0"),
@@ -44,6 +46,25 @@ class Truncated(dist.Distribution):
 
     def log_prob(self, value: Any) -> Any:
         return self.base_dist.log_prob(value)
+
+
+class OnRate(dist.Distribution):
+    """The distribution of an intercept whose rate has the distribution `base_dist`."""
+
+    pytree_data_fields = ("base_dist",)
+    pytree_aux_fields = ("constraint",)
+
+    def __init__(self, base_dist: Any, constraint: str) -> None:
+        self.base_dist, self.constraint = base_dist, constraint
+        super().__init__(base_dist.batch_shape, validate_args=False)
+
+    def log_prob(self, value: Any) -> Any:
+        link = LINKS[self.constraint]
+        return self.base_dist.log_prob(link.inverse(value)) + link.log_slope(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        base = self.base_dist.base_dist if isinstance(self.base_dist, Truncated) else self.base_dist
+        return LINKS[self.constraint].forward(base.sample(key, sample_shape))
 
 
 def _number(node: ast.expr) -> float:
@@ -101,8 +122,8 @@ def parse_prior(text: str) -> Any:
 def given_priors(model: Any, priors: Any) -> dict[str, Any]:
     """A user's priors, or the model's set of that name, as a pytree that can be traced."""
     if isinstance(priors, str):
-        check_choice("set of priors", priors, model.prior_sets())
-        priors = model.prior_sets()[priors]
+        check_choice("set of priors", priors, capability(model, Moves).prior_sets())
+        priors = capability(model, Moves).prior_sets()[priors]
     if not isinstance(priors, Mapping | None):
         raise ModelError("Give priors as a dict from names to NumPyro distributions.")
     given = {}
@@ -112,7 +133,7 @@ def given_priors(model: Any, priors: Any) -> dict[str, Any]:
         elif isinstance(prior, dist.Distribution) and not getattr(
             prior.support, "is_discrete", False
         ):
-            given[name] = prior
+            given[name] = own_copy(prior)
         elif inspect.isfunction(prior) or isinstance(prior, jax.tree_util.Partial):
             given[name] = jax.tree_util.Partial(prior)
         else:
@@ -142,6 +163,9 @@ def slot_priors(
             prior = _fallback(parameter.constraint)
         elif not isinstance(prior, dist.Distribution):
             prior = prior(params)
+        if parameter._rate and key == parameter.name and key in given:
+            check_single_rate(parameter, "put a prior on")
+            prior = OnRate(prior, parameter._rate)
         if prior.event_shape or prior.batch_shape not in ((), (1,), parameter.shape):
             raise ModelError(
                 f"The prior for {key} must be for one number, or a batch of {len(names)}."
@@ -150,6 +174,10 @@ def slot_priors(
 
 
 def support(prior: Any) -> tuple[Any, Any]:
+    if isinstance(prior, OnRate):
+        link, ends = LINKS[prior.constraint], support(prior.base_dist)
+        low, high = (link.forward(jax.numpy.clip(end, link.low, link.high)) for end in ends)
+        return low, high
     if isinstance(prior, Truncated):
         low, high = support(prior.base_dist)
         return jax.numpy.maximum(low, prior.low), jax.numpy.minimum(high, prior.high)
@@ -174,6 +202,7 @@ def _describe(prior: Any, element: int) -> str:
 def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) -> dict[str, str]:
     """On the host: check the priors against the model, and put each into words."""
     slots = [slot for slot in layout.slots.values() if slot.size]
+    given = layout.binding.by_own_names(given)
     free = [
         n for s in slots for n in (s.parameter.name, *np.array(s.parameter.names)[s.source >= 0])
     ]
@@ -190,6 +219,9 @@ def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) ->
             else getattr(source, "func", source).__doc__
         )
         for prior, coordinates in slot_priors(slot, given, params):
+            if isinstance(prior, OnRate):
+                link, prior = LINKS[prior.constraint], prior.base_dist
+                low, high = link.low, link.high
             start, end = support(prior)
             if np.any((np.asarray(start) >= high) | (np.asarray(end) <= low)):
                 raise ModelError(

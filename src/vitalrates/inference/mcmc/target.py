@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import LogNormal
 
-from vitalrates.core.model import Model
 from vitalrates.core.parameters import LINKS, Params
+from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, Slot
-from vitalrates.inference.likelihood import curvature
-from vitalrates.inference.mcmc.priors import slot_priors, support
+from vitalrates.inference.likelihood.solver import NEAR_LIMIT, Stopping, search
+from vitalrates.inference.mcmc.priors import OnRate, slot_priors, support
 from vitalrates_kernels.elementary import once, softplus
-from vitalrates_kernels.optimisers import laplace_factor, newton
+from vitalrates_kernels.optimisers import laplace_factor
 
+# Proposals need only the neighbourhood of the mode.
+_NEAR_MODE = Stopping(1e-4, scoring_steps=100, scoring_tolerance=1e-2, scoring_last_step=0.0)
 _FAR = 1e6  # stands for an infinite limit
 
 
@@ -29,12 +31,12 @@ class Target(Layout):
     """A layout whose coordinates bend away from the limits of parameters and of their priors.
 
     The bend is smooth and leaves the interior almost as it was, so a posterior that is nearly
-    normal on the link scale stays so, and no sampler meets a wall.
+    normal on the link scale stays so, and no sampler meets a bound.
     """
 
-    def __init__(self, model: Model, data: Any, priors: Mapping[str, Any]) -> None:
-        super().__init__(model, model.prepare(data))
-        self.priors = priors
+    def __init__(self, binding: Binding, priors: Mapping[str, Any]) -> None:
+        super().__init__(binding.prepared())
+        self.priors = binding.by_own_names(priors)
         lower, upper = super().bounds
         params = super().constrain(jnp.zeros(self.size))
         is_bounded = np.zeros(self.size, bool)
@@ -46,7 +48,8 @@ class Target(Layout):
                 and ends[0] <= link.low
                 and ends[1] >= link.high
             )
-            if slot.basis is None and (slot.parameter.limits or not is_whole):
+            is_direct = slot.basis is None or isinstance(prior, OnRate)  # the basis is then 1
+            if is_direct and (slot.parameter.limits or not is_whole):
                 low, high = (
                     link.forward(
                         jnp.clip(_at_elements(slot, end, coordinates), link.low, link.high)
@@ -92,7 +95,7 @@ class Target(Layout):
         return self._merged(z, z[self._bounded] + (below - above) / self._sharpness)
 
     def to_unbounded(self, x: Array) -> Array:
-        """The inverse of `to_bounded`; NaN beyond a wall."""
+        """The inverse of `to_bounded`; NaN beyond a bound."""
         inner = x[self._bounded]
         gaps = (
             self._sharpness * (inner - self._bounds[0]),
@@ -108,7 +111,7 @@ class Target(Layout):
         return self.to_unbounded(super().unconstrain(params))
 
     def start(self) -> Array:
-        x, margin = super().unconstrain(self.model.initial(self.data)), 0.4 / self._sharpness
+        x, margin = super().unconstrain(self.binding.initial()), 0.4 / self._sharpness
         return self.to_unbounded(
             self._merged(
                 x, jnp.clip(x[self._bounded], self._bounds[0] + margin, self._bounds[1] - margin)
@@ -147,7 +150,7 @@ class Target(Layout):
     def log_densities(self, points: Array, width: int) -> Array:
         """At many `points`, (coordinate, point), with `width` likelihoods in memory at once."""
         straight = once(jax.vmap(self.to_bounded, 1, 1)(points))
-        plain = Layout(self.model, self.data)
+        plain = Layout(self.binding)
         likelihoods = lax.map(plain.log_likelihood, straight.T, batch_size=width)
         return likelihoods + jax.vmap(self.log_prior, 1)(points)
 
@@ -170,24 +173,18 @@ class Mode(NamedTuple):
     params: Params
     is_finite: Any
     is_underresolved: Any
-    inaccuracy: Any
+    error: Any  # of the log likelihood
 
 
-def find_mode(model: Model, data: Any, priors: Mapping[str, Any]) -> Mode:
-    target = Target(model, data, priors)
-    position = target.start()
-    for is_observed in (False, True)[not model.uses_scoring :]:
-        evaluate = curvature.of_likelihood(
-            target, is_observed=is_observed, penalty=lambda z: -target.log_prior(z)
-        )
-        point = newton(evaluate, position, tolerance=1e-4 if is_observed else 1e-2).point
-        position = point.position
-    params = target.constrain(position)
+def find_mode(binding: Binding, priors: Mapping[str, Any]) -> Mode:
+    target = Target(binding, priors)
+    point = search(target, target.start(), _NEAR_MODE, penalty=lambda z: -target.log_prior(z)).point
+    params = target.constrain(point.position)
     return Mode(
-        position,
+        point.position,
         laplace_factor(point.curvature),
         params,
         jnp.isfinite(point.value),
-        model.resolution_error(params, target.data) > 0.7,
-        model.likelihood_error(params, target.data),
+        target.binding.resolution_error(params) > NEAR_LIMIT,
+        target.binding.likelihood_error(params),
     )

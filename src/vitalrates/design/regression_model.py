@@ -1,0 +1,63 @@
+"""The base of the built-in models that take formulas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from vitalrates.core.model import Model
+from vitalrates.core.parameters import Params, Quantity
+from vitalrates.design.building import build_predictors
+from vitalrates.design.design_data import DesignData
+from vitalrates.design.formulas import split_formulas
+from vitalrates.design.predictors import Predictor
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionModel(Model):
+    """Gives its design data in the richer form, and is lent `data.predictors` in return.
+
+    Its `params` hold coefficients. Its likelihood is conditional on any random effects in them.
+    """
+
+    takes_formulas: ClassVar[bool] = True
+    # Whether each term of the likelihood depends on the cells of its own unit alone
+    are_units_independent: ClassVar[bool] = True
+
+    def settle(self, data: Any) -> tuple[Self, Any]:
+        """On the host: `bind`, but for the formulas."""
+        return self, data
+
+    def formula_targets(self, data: Any) -> tuple[str, ...]:
+        """The parameters that take a formula."""
+        return ()
+
+    def right_sides(self, data: Any) -> dict[str, str]:
+        """Of the formulas that need a predictor, by parameter."""
+        return split_formulas(self.formulas, self.formula_targets(data))
+
+    def design_data(self, data: Any) -> Mapping[str, DesignData]:
+        """On the host: for each of `right_sides`."""
+        return {}
+
+    def bind(self, data: Any) -> tuple[Self, Any]:
+        model, data = self.settle(data)
+        formulas, predictors = model.right_sides(data), {}
+        if formulas:
+            designs = model.design_data(data)
+            predictors = build_predictors(formulas, designs, by_rows=data.centres_on_rows)
+        return model, data.replace(predictors=predictors)
+
+    def simulation_design(self, data: Any) -> Any:
+        """On the host: bound data in the rows that `simulate` draws, if those are others."""
+        return data
+
+    def predicted(self, params: Params, data: Any) -> Mapping[str, Any]:
+        """As `derived`, when the predictors show one row of new covariates."""
+        return predicted_rates(params, data.predictors)
+
+
+def predicted_rates(params: Params, predictors: Mapping[str, Predictor]) -> dict[str, Quantity]:
+    return {
+        name: Quantity(predictor.at(params, predictor.shown[""])[0, 0], predictor.constraint)
+        for name, predictor in predictors.items()
+    }

@@ -1,0 +1,50 @@
+"""The cores and devices at hand, and what to do when one runs out of memory."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from vitalrates.core.errors import VitalratesError, check_choice
+
+T = TypeVar("T")
+_ACCELERATOR_WIDENING, _MOST_HALVINGS = 64, 16
+_halvings: dict[Any, int] = {}
+
+
+def devices(kind: str) -> list[Any]:
+    check_choice("device", kind, ("auto", "cpu", "gpu"))
+    try:
+        return jax.local_devices(backend=None if kind == "auto" else kind)
+    except RuntimeError:
+        raise VitalratesError(
+            f"JAX finds no {kind.upper()}. For an NVIDIA card, install vitalrates with its [cuda] "
+            "extra and run `vitalrates doctor`; or use --device cpu."
+        ) from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def width_on(device: Any, width: int, count: int) -> int:
+    """The width of a compiled group of `count` data sets, given that for one CPU core."""
+    if device.platform != "cpu" and count > 1:
+        width = min(width * _ACCELERATOR_WIDENING, 1 << (count - 1).bit_length())
+    return max(width >> _halvings.get(device, 0), 1)
+
+
+def within_memory(work: Callable[[], T], device: Any) -> T:
+    """In 64-bit mode. If the device runs out of memory, try again with groups half as wide."""
+    with jax.enable_x64(True), jax.default_device(device):
+        while True:
+            try:
+                return work()
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                _halvings[device] = _halvings.get(device, 0) + 1
+                if _halvings[device] > _MOST_HALVINGS:
+                    message = f"{device} has too little memory for one data set."
+                    raise VitalratesError(message) from None

@@ -1,0 +1,189 @@
+"""The one Newton solver, for one data set at one resolution. All of it can be traced."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vitalrates.core.parameters import Params
+from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout
+from vitalrates.inference.likelihood import curvature
+from vitalrates.inference.likelihood.identifiability import curvature_floor, examine
+from vitalrates_kernels import optimisers
+
+CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
+NEAR_LIMIT = 0.7  # of `resolution_error`, where a search may have been stopped by it
+
+
+class Stopping(NamedTuple):
+    """When a search ends. Tolerances are on the Newton decrement."""
+
+    tolerance: Any = 1e-11  # the limit of the arithmetic
+    early_tolerance: Any = 0.0  # where the peak is plain, one last step makes up the rest
+    max_steps: Any = 100
+    # The first pass, on a model's cheaper curvature; None leaves it out
+    scoring_steps: Any = 40
+    scoring_tolerance: Any = 3e-4
+    scoring_last_step: Any = 0.1  # the longest that is taken without being checked
+
+
+COSTLY_TOLERANCE = 3e-5  # where a Hessian takes seconds, and comes from differences
+STUDY_TOLERANCE = 1e-5  # within 0.003 standard errors, before the last step
+
+
+def stopping_for(binding: Binding, *, is_study: bool = False) -> Stopping:
+    usual = Stopping(early_tolerance=STUDY_TOLERANCE if is_study else 0.0)
+    return usual._replace(tolerance=COSTLY_TOLERANCE) if binding.shortcuts.is_costly else usual
+
+
+class Solution(NamedTuple):
+    summary: Summary
+    params: Params
+    position: Any  # (coordinate,)
+    gradient: Any  # of the negative log likelihood
+    hessian: Any
+    is_held: Any
+    covariance: Any
+    flatness: Flatness
+    decrement: Any
+    error: Any  # of the log likelihood, at this resolution
+    is_underresolved: Any  # it stopped where this resolution gives out
+    sample_size: Any
+    misfit: Any  # deviance, Pearson's statistic and free cells
+    precision: Any = None  # the resolution that was used; set on the host
+
+
+def search(
+    layout: Layout,
+    start: Array,
+    stopping: Stopping,
+    *,
+    penalty: Callable[[Array], Array] | None = None,
+    projector: Array | None = None,
+) -> optimisers.Minimum:
+    """Minimise the negative log likelihood plus `penalty`, within the range of `projector`."""
+    lower, upper = layout.bounds
+
+    def objective(is_observed: bool) -> optimisers.Evaluate:
+        whole = curvature.of_likelihood(layout, is_observed=is_observed, penalty=penalty)
+        return whole if projector is None else curvature.within(projector, whole)
+
+    start = start if projector is None else projector @ start
+    if layout.binding.uses_scoring and layout.size and stopping.scoring_steps is not None:
+        rough = optimisers.newton(
+            objective(False),
+            start,
+            lower=lower,
+            upper=upper,
+            tolerance=stopping.scoring_tolerance,
+            max_steps=stopping.scoring_steps,
+        )
+        step = jnp.clip(rough.step, -stopping.scoring_last_step, stopping.scoring_last_step)
+        start = rough.point.position + jnp.where(
+            rough.decrement < stopping.scoring_tolerance, step, 0.0
+        )
+    return optimisers.newton(
+        objective(True),
+        start,
+        lower=lower,
+        upper=upper,
+        tolerance=stopping.tolerance,
+        early_tolerance=stopping.early_tolerance,
+        max_steps=stopping.max_steps,
+    )
+
+
+def misfit(binding: Binding, params: Params) -> Array:
+    counts = binding.counts(params)
+    if counts is None:
+        return jnp.full(3, jnp.nan)
+    seen, mean = counts.observed, jnp.maximum(counts.expected, 1e-300)
+    weight = jnp.broadcast_to(binding.model.weights(binding.view), seen.shape[:1])
+    deviance = 2 * jnp.sum(seen * jnp.log(jnp.where(seen > 0, seen, 1) / mean) - seen + mean, 1)
+    pearson = jnp.sum((seen - mean) ** 2 / mean, 1)
+    scaled = weight / counts.dispersion
+    return jnp.stack([scaled @ deviance, scaled @ pearson, weight @ counts.free_cells])
+
+
+def solve(
+    binding: Binding, start: Any, projector: Array | None, level: Any, stopping: Stopping
+) -> Solution:
+    """Fit from `start`, or from the model's own start where that is NaN.
+
+    The status is OK for a plain maximum. Any other result is for `judge`.
+    """
+    binding = binding.prepared()
+    layout = Layout(binding)
+    start = jnp.where(jnp.isnan(start), layout.start(), start)
+    found = search(layout, start, stopping, projector=projector)
+    x, loss, gradient, hessian = found.point
+    covariance = optimisers.positive_inverse(hessian)
+    decrement = gradient @ covariance @ gradient
+    is_curved = jnp.trace(covariance) * curvature_floor(gradient) < 1
+    is_plain = jnp.isfinite(loss) & is_curved & (decrement < CONVERGED) & ~found.is_held.any()
+    # The last step is too short to need another evaluation.
+    x = jnp.where(is_plain, jnp.clip(x - covariance @ gradient, *layout.bounds), x)
+    params = layout.constrain(x)
+    summary = delta_method(*layout.linearised(x), covariance, level)._replace(
+        status=jnp.where(is_plain, Status.OK, Status.NOT_CONVERGED),
+        log_likelihood=jnp.where(is_plain, decrement / 2, 0.0) - loss,
+    )
+    return Solution(
+        summary,
+        params,
+        x,
+        gradient,
+        hessian,
+        found.is_held,
+        covariance,
+        Flatness(*[jnp.zeros_like(hessian)] * 3),
+        found.decrement,
+        binding.likelihood_error(params),
+        ~is_plain & ~(binding.resolution_error(params) < NEAR_LIMIT),
+        binding.sample_size(params),
+        misfit(binding, params),
+    )
+
+
+def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
+    """Give a status, and a flag for each quantity, to a solution that is not a plain maximum."""
+    layout = Layout(binding.prepared())
+    x, log_likelihood = solution.position, solution.summary.log_likelihood
+    flatness, covariance, decrement = examine(
+        layout, x, solution.gradient, solution.hessian, solution.is_held
+    )
+    names, values, jacobian = layout.linearised(x)
+    flag = flags(names, values, jacobian, flatness)
+    status = jnp.select(
+        [
+            ~jnp.isfinite(log_likelihood),
+            ~(decrement < CONVERGED),
+            jnp.any(flatness.ridge != 0),
+            jnp.any(flatness.outward != 0) | solution.is_held.any(),
+        ],
+        [Status.FAILED, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED, Status.BOUNDARY],
+        Status.OK,
+    )
+    has_result = status < Status.NOT_CONVERGED
+    flag = jnp.where(has_result | (flag == Flag.FIXED), flag, Flag.ESTIMATED)
+    covariance = jnp.where(has_result, covariance, jnp.nan)
+    summary = flagged(delta_method(names, values, jacobian, covariance, level), flag)
+    summary = summary._replace(status=status, log_likelihood=log_likelihood)
+    return solution._replace(
+        summary=summary, covariance=covariance, flatness=flatness, decrement=decrement
+    )
+
+
+def plain_maximum(binding: Binding, level: Any) -> Summary:
+    """For one model's fit as another's estimator. Any but a plain maximum has no estimates."""
+    summary = solve(binding, jnp.nan, None, level, Stopping(1e-9, max_steps=30)).summary
+    is_plain = summary.status == Status.OK
+    numbers: Any = {
+        name: jnp.where(is_plain, getattr(summary, name), jnp.nan)
+        for name in ("estimate", "se", "lower", "upper")
+    }
+    return summary._replace(**numbers, status=jnp.where(is_plain, Status.OK, Status.FAILED))

@@ -1,0 +1,21 @@
+"""Random keys. These streams are kept for good, or a stored study would resume with other data."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
+    """Raw keys, (index, 2), each depending on the seed, the stream and its own index alone."""
+    padded = np.resize(indices, max(256, 1 << (len(indices) - 1).bit_length()))
+    return np.asarray(_keys(seed, stream, padded))[: len(indices)]
+
+
+@jax.jit
+def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
+    return jax.vmap(key_for, (None, None, 0))(seed, stream, indices)
+
+
+def key_for(seed: Any, stream: Any, index: Any) -> jax.Array:
+    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(seed), stream), index)

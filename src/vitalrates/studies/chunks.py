@@ -1,0 +1,102 @@
+"""Work through a study's chunks in order: read each if it is stored, and otherwise run it."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from vitalrates.inference.batching import take
+from vitalrates.studies.executors import Executor, Task
+from vitalrates.studies.experiment import Chunk
+from vitalrates.studies.ledger import Ledger
+
+if TYPE_CHECKING:
+    from vitalrates.studies.storage import Folder
+
+_PATIENCE = 120.0  # seconds, which is longer than most models take to compile
+_log = logging.getLogger(__name__)
+
+
+def stored_chunk(folder: "Folder", task: Task, ledger: Ledger, remedy: str) -> Chunk | None:
+    from vitalrates.studies.storage import Damaged
+
+    try:
+        chunk = folder.read(task)
+    except Damaged as error:
+        ledger.warnings.append(f"{error}; {remedy}.")
+        return None
+    return take(chunk, slice(task.stop - task.first))
+
+
+def length(chunk: Chunk | None) -> int:
+    return 0 if chunk is None else len(next(iter(chunk.values()))[1])
+
+
+def tasks_of(scenarios: int, replicates: int, size: int) -> Iterator[Task]:
+    for scenario in range(scenarios):
+        for first in range(0, replicates, size):
+            yield Task(scenario, first, min(first + size, replicates))
+
+
+def _awaited(future: Any, task: Task, ledger: Ledger) -> Chunk:
+    """The chunk, with a warning each time that the wait for it doubles."""
+    waited = 0.0
+    while True:
+        try:
+            return future.result(timeout=max(waited, _PATIENCE))
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            waited += max(waited, _PATIENCE)
+            _log.warning(
+                "No progress for %.0f seconds: replicates %d to %d of %s have not finished. The "
+                "model may be slow, or the workers stuck or absent. Try a few replicates with "
+                "--workers 1; with --out, finished chunks are kept.",
+                waited,
+                task.first,
+                task.stop - 1,
+                ledger.scenarios[task.scenario],
+            )
+
+
+def work_through(
+    tasks: Iterator[Task],
+    executor: Executor,
+    folder: "Folder | None",
+    ledger: Ledger,
+    advance: Callable[[int], None],
+) -> None:
+    """Chunks are tallied in order, so that results and stopping do not depend on who ran them."""
+    pending: deque[tuple[Task, Any, ExitStack]] = deque()
+
+    def finish() -> None:
+        task, result, claim = pending[0]
+        with claim:
+            if not ledger.has_reached_target(task.scenario):
+                chunk = result if isinstance(result, dict) else _awaited(result, task, ledger)
+                if folder and chunk is not result:
+                    folder.write(task, chunk)
+                ledger.add(task.scenario, chunk)
+        pending.popleft()
+        advance(task.stop - task.first)
+
+    try:
+        for task in tasks:
+            if ledger.has_reached_target(task.scenario):
+                advance(task.stop - task.first)
+                continue
+            claim = ExitStack()
+            if folder:
+                claim.enter_context(folder.claim(task))
+            chunk = stored_chunk(folder, task, ledger, "it was run again") if folder else None
+            is_whole = length(chunk) == task.stop - task.first
+            pending.append((task, chunk if is_whole else executor.submit(task), claim))
+            # The first chunk goes alone, or every thread would compile the same programs.
+            while len(pending) > (2 * executor.workers if ledger.tallies else 0):
+                finish()
+        while pending:
+            finish()
+    finally:
+        for _, _, claim in pending:
+            claim.close()
