@@ -20,7 +20,7 @@ plugins:
             # Beyond a result's own methods, those of a model are the engine's business.
             filters:
               - "!.*"
-              - "^(to_|plot$|save$|predict$|draws$|succeeded$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|[A-Z])"
+              - "^(to_|plot$|save$|predict$|draws$|covariance$|succeeded$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|[A-Z])"
 nav:
   - index.md
   - choosing.md
@@ -28,4 +28,4 @@ nav:
   - Families: [stages.md, telemetry.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
   - For every model: [files.md, fitting.md, bayes.md, studies.md, limits.md]
   - Evidence: [validation.md, differences.md, source-studies.md, performance.md]
-  - For programmers: [own-model.md, api.md, inversion.md, architecture.md]
+  - For programmers: [own-model.md, jax.md, api.md, inversion.md, architecture.md]

@@ -17,7 +17,8 @@ from vitalrates.inference import batching
 # The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 _OPTIMISED = {w: {"xla_backend_optimization_level": 3} | o for w, o in compilation._OPTIONS.items()}
-_OPTIMISED_PROGRAMS = functools.cache(batching._compiled.__wrapped__)
+_OPTIMISED_BATCHES = functools.cache(batching._compiled.__wrapped__)
+_OPTIMISED_PROGRAMS = functools.cache(compilation._program.__wrapped__)
 compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 gc.set_threshold(100_000)
@@ -36,11 +37,21 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(processor())))
 
 
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel is mapped into memory, and Linux aborts at 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """Compile as for users."""
     monkeypatch.setattr(compilation, "_OPTIONS", _OPTIMISED)
-    monkeypatch.setattr(batching, "_compiled", _OPTIMISED_PROGRAMS)
+    monkeypatch.setattr(batching, "_compiled", _OPTIMISED_BATCHES)
+    monkeypatch.setattr(compilation, "_program", _OPTIMISED_PROGRAMS)
 
 
 @pytest.fixture

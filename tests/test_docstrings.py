@@ -5,6 +5,7 @@ import inspect
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import vitalrates as vr
@@ -33,7 +34,7 @@ def test_arguments_and_result_are_described(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"vr": vr, "jax": jax, "np": np, "vitalrates_kernels": vitalrates_kernels}
+    names = {"vr": vr, "jax": jax, "np": np, "pd": pd, "vitalrates_kernels": vitalrates_kernels}
     example = doctest.DocTestParser().get_doctest(
         inspect.getdoc(FUNCTIONS[name]), names, name, None, 0
     )

@@ -137,17 +137,21 @@ def test_score_averages_zero_at_the_truth(name):
 
 @each_case
 def test_new_data_do_not_recompile(name, compilations):
-    """Whole fits, of data sets that were bound one by one."""
-    case = CASES[name]
-    first, second = (vr.simulate(case.model, case.truth, case.design, seed=seed) for seed in (1, 2))
+    """Whole fits of data sets that were bound one by one, until two are of one size."""
+    case, sizes = CASES[name], {}
     model = case.fitted or case.model
     model = model.replace(times=[1.0]) if hasattr(model, "times") else model
-    before = vr.fit(model, first, method="mle")
-    compilations.clear()
-    after = vr.fit(model, second, method="mle")
-    assert after.log_likelihood != before.log_likelihood
-    # Data in doubt may need a later step of the ladder, which is a program of its own.
-    assert "solve" not in compilations or after._binding.precision != before._binding.precision
+    for seed in range(1, 6):
+        data = vr.simulate(case.model, case.truth, case.design, seed=seed)
+        compilations.clear()
+        fit = vr.fit(model, data, method="mle")
+        # Rows are padded in steps, and each step of the ladder is a program of its own.
+        size = len(fit._binding.data.weight), fit._binding.precision
+        if size in sizes:
+            break
+        sizes[size] = fit.log_likelihood
+    assert fit.log_likelihood != sizes[size]
+    assert "solve" not in compilations
 
 
 @each_case
@@ -185,3 +189,18 @@ def test_the_pure_core_lowers_for_cuda_and_for_two_devices(name):
     keys = jax.ShapeDtypeStruct((2, 2), np.uint32, sharding=jax.NamedSharding(mesh, specs[0]))
     truth = {name: np.asarray(value, float) for name, value in CASES[name].truth.items()}
     assert jax.export.export(sharded, platforms=["cuda"])(keys, truth).nr_devices == 2
+
+
+@pytest.mark.parametrize("family", registry.FAMILIES)
+def test_the_compiler_settings_of_users_give_the_same_study_and_fit(family, request):
+    case = import_module(f"tests.families.{family}.cases").CASES[0]
+
+    def results():
+        study = vr.study(case.model, case.truth, case.design, replicates=64, methods="mle")
+        fit = vr.fit(case.model, vr.simulate(case.model, case.truth, case.design), method="mle")
+        return study.to_frame()[["mean", "model_se", "failed"]], fit.to_frame()[["estimate", "se"]]
+
+    hasty = results()
+    request.getfixturevalue("optimised")
+    for found, expected in zip(results(), hasty, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-8)

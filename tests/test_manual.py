@@ -59,6 +59,8 @@ def test_the_manuals_own_model_gets_every_general_method(command):
         post = vr.sample(model, data, kernel=kernel)
         assert post.status == "ok"
         assert abs(post["survival"].estimate - fit.estimate) < fit.se / 2
+    for name, value in page["truth"].items():
+        assert abs(page["mixed"][name].estimate - value) < 3 * page["mixed"][name].se
     for row in page["study"].performance:
         assert abs(row["coverage"] - 0.95) < 4 * row["coverage_mcse"]
 

@@ -75,13 +75,38 @@ def _plain_ess(draws: Array) -> Array:
 
 
 def rhat(draws: Array) -> Array:
-    """Rank-normalised split R-hat: the larger of those for location and for scale."""
+    """Rank-normalised split R-hat: the larger of those for location and for scale.
+
+    Args:
+        draws: (chain, draw).
+
+    Returns:
+        A scalar, below 1.01 if the chains agree.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> round(float(vitalrates_kernels.rhat(draws)), 2)
+        1.0
+    """
     halves = _split(draws)
     folded = jnp.abs(halves - quantiles(halves, 0.5))
     return jnp.maximum(_plain_rhat(_rank_normalised(halves)), _plain_rhat(_rank_normalised(folded)))
 
 
 def ess_bulk(draws: Array) -> Array:
+    """The effective sample size of the ranks.
+
+    Args:
+        draws: (chain, draw).
+
+    Returns:
+        A scalar, near the number of draws if they are independent.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> bool(vitalrates_kernels.ess_bulk(draws) > 3000)
+        True
+    """
     return _plain_ess(_rank_normalised(_split(draws)))
 
 
@@ -90,7 +115,19 @@ def ess_mean(draws: Array) -> Array:
 
 
 def ess_tail(draws: Array) -> Array:
-    """The smaller effective sample size of the 5% and 95% quantiles."""
+    """The smaller effective sample size of the 5% and 95% quantiles.
+
+    Args:
+        draws: (chain, draw).
+
+    Returns:
+        A scalar, near the number of draws if they are independent.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> bool(vitalrates_kernels.ess_tail(draws) > 3000)
+        True
+    """
     low, high = quantiles(draws, [0.05, 0.95])
     return jnp.minimum(
         ess_mean((draws <= low).astype(float)), ess_mean((draws <= high).astype(float))
@@ -98,7 +135,19 @@ def ess_tail(draws: Array) -> Array:
 
 
 def mcse_mean(draws: Array) -> Array:
-    """The Monte Carlo standard error of the mean."""
+    """The Monte Carlo standard error of the mean.
+
+    Args:
+        draws: (chain, draw).
+
+    Returns:
+        A scalar: the SD over the root of the effective sample size.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> round(float(vitalrates_kernels.mcse_mean(draws)), 2)
+        0.02
+    """
     return draws.std(ddof=1) / jnp.sqrt(ess_mean(draws))
 
 

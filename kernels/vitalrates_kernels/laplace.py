@@ -136,12 +136,23 @@ def _invert(
 def talbot(
     transform: Transform, times: ArrayLike, *, nodes: int = 32, return_error: bool = False
 ) -> Any:
-    """Invert `transform` at `times` on Talbot's contour.
+    """Invert a Laplace transform on Talbot's contour.
 
-    `transform` maps one complex number to an array of any shape; its singularities must lie near
-    the negative real axis. The result has the shape of `times` followed by that one, and is NaN at
-    times that are not positive. `return_error` adds an estimate of the absolute error, from a
-    second rule.
+    Args:
+        transform: maps one complex number to an array of any shape. Its singularities must lie near
+            the negative real axis.
+        times: where to invert it.
+        nodes: the points on the contour.
+        return_error: also return an estimate of the absolute error, from a second rule.
+
+    Returns:
+        An array with the shape of `times` followed by the transform's. It is NaN at times that are
+        not positive.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     round(float(vitalrates_kernels.talbot(lambda s: 1 / (s + 1), 1.0)), 4)
+        0.3679
     """
     return _invert(talbot_rule, (nodes, nodes + 12), transform, times, return_error)
 
@@ -149,7 +160,20 @@ def talbot(
 def stehfest(
     transform: Transform, times: ArrayLike, *, terms: int = 14, return_error: bool = False
 ) -> Any:
-    """Invert `transform` from its values at real arguments. Otherwise as `talbot`."""
+    """Invert a Laplace transform from its values at real arguments.
+
+    Args:
+        transform, times, return_error: as in `talbot`.
+        terms: the number of values, which must be even.
+
+    Returns:
+        As `talbot`.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     round(float(vitalrates_kernels.stehfest(lambda s: 1 / (s + 1), 1.0)), 4)
+        0.3679
+    """
     sizes = (terms, terms + 2, max(terms - 2, 2))
     return _invert(stehfest_rule, sizes, transform, times, return_error)
 
@@ -157,5 +181,18 @@ def stehfest(
 def hyperbola(
     transform: Transform, times: ArrayLike, *, nodes: int = 192, return_error: bool = False
 ) -> Any:
-    """Invert `transform` on one contour that all times share. Otherwise as `talbot`."""
+    """Invert a Laplace transform on one contour that all times share.
+
+    Args:
+        transform, times, return_error: as in `talbot`.
+        nodes: the points on the contour.
+
+    Returns:
+        As `talbot`.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     round(float(vitalrates_kernels.hyperbola(lambda s: 1 / (s + 1), 1.0)), 4)
+        0.3679
+    """
     return _invert(hyperbola_rule, (nodes, 2 * nodes), transform, times, return_error)

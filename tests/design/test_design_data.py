@@ -22,7 +22,7 @@ def fitted(terms, **options):
     ("terms", "columns", "offset"),
     [
         ("mass + sex", [MASS, MALE], 0),
-        ("sex + offset(0.3 * mass)", [MALE], 0.3 * MASS),
+        ("sex + offset(0.3 * mass - 3)", [MALE], 0.3 * MASS - 3),
         ("I(sex == 'm' & mass > 10 | mass < 7)", [MALE & (MASS > 10) | (MASS < 7)], 0),
         ("I((sex != 'f') * mass)", [MALE * MASS], 0),
     ],

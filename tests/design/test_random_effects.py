@@ -102,7 +102,9 @@ def test_laplaces_derivatives_match_differences(x64):
     function = jax.jit(lambda scale: laplace_marginal(log_likelihood, scale, 3, order=3))
     for _ in range(3):
         slope = jax.jit(jax.jacfwd(function))
-        assert slope(0.8) == pytest.approx((function(0.8001) - function(0.7999)) / 2e-4, rel=1e-5)
+        assert slope(0.8) == pytest.approx(
+            float(function(0.8001) - function(0.7999)) / 2e-4, rel=1e-5
+        )
         function = slope
 
 

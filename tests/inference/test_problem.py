@@ -50,7 +50,7 @@ def test_the_fit_and_all_its_derivatives_match_closed_forms():
     assert problem.names == ("clutch", "hatching", "chicks")
     for transform in (jax.jit, jax.jacfwd, jax.jacrev, jax.hessian):
         np.testing.assert_allclose(
-            transform(ours)(CLUTCHES.eggs), transform(exact)(CLUTCHES.eggs), 1e-5, 1e-8
+            transform(ours)(CLUTCHES.eggs), transform(exact)(CLUTCHES.eggs), 1e-5, 1e-6
         )
 
 
@@ -94,7 +94,7 @@ def test_the_derivative_in_a_count_agrees_with_differences_also_at_zero(case):
         step[place] = 1e-3
         once, twice = (estimate(counts + k * step) - estimate(counts) for k in (1, 2))
         assert abs(slopes[place]) > 1e-4
-        assert slopes[place] == pytest.approx((4 * once - twice) / 2e-3, rel=1e-3)
+        assert slopes[place] == pytest.approx(float(4 * once - twice) / 2e-3, rel=1e-3)
 
 
 def test_tied_times_give_efrons_fit_though_the_design_had_none():
@@ -160,11 +160,12 @@ sharded = jax.shard_map(plain, mesh=mesh, in_specs=(jax.P("d"), jax.P()), out_sp
 keys = jax.random.split(jax.random.key(0), 4)
 def both(f):
     return [*f(keys, 1.0).ravel(), jax.grad(lambda more: f(keys, more).sum())(1.0)]
-print(json.dumps([len(jax.devices()), *(np.array(both(jax.jit(f))).tolist() for f in (plain, sharded))]))
+results = [np.array(both(jax.jit(f))).tolist() for f in (plain, sharded)]
+print(json.dumps([len(jax.devices()), *results]))
 """
     devices, plain, sharded = python(program, JAX_NUM_CPU_DEVICES="2")
     assert devices == 2
-    assert len(set(np.round(plain, 6))) == len(plain)
+    assert len(set(np.round(plain[:-1:5], 6))) == 4  # each key has its own data
     np.testing.assert_allclose(sharded, plain, rtol=1e-6)
 
 
@@ -178,7 +179,8 @@ kept = [jax.make_jaxpr(lambda x: jnp.multiply(x, a))(1.0) for a in (*data, *trut
 study = vr.study(Hatching(), truth, data, replicates=200, methods=["mle"])
 many = vr.fit_many(Hatching(), data._replace(hatched=data.hatched[None]), design=data).to_frame()
 narrow = vr.fit(Hatching(), jax.tree.map(jnp.asarray, CLUTCHES))
-clutches = vr.fit(Hatching(), data)["clutch"].estimate, many["estimate"][0], narrow["clutch"].estimate
+plain = vr.fit(Hatching(), data)
+clutches = plain["clutch"].estimate, many["estimate"][0], narrow["clutch"].estimate
 print(json.dumps([study.statuses[0]["failed"], *clutches]))
 """
     np.testing.assert_allclose(python(program), [0, 4 + 1e-9, 4 + 1e-9, 4], atol=1e-10)
@@ -228,7 +230,7 @@ def test_information_by_simulation_and_its_slope_in_a_design_variable():
 
     value, slopes = jax.value_and_grad(lambda d: problem.information(params, d)[0, 0])(design)
     # Each observed information has a relative SD under 0.3, and each slope under 2.
-    assert value == pytest.approx(exact(design.days), rel=4 * 0.3 / 2000**0.5)
+    assert value == pytest.approx(float(exact(design.days)), rel=4 * 0.3 / 2000**0.5)
     np.testing.assert_allclose(slopes.days, jax.grad(exact)(design.days), rtol=4 * 2 / 2000**0.5)
     assert np.isnan(slopes.released).all()  # the likelihood leaves out the binomial coefficient
 

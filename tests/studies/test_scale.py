@@ -239,7 +239,7 @@ def described(scenario):
     return {
         "models": (scenario.name, scenario.model, scenario.fitted, scenario.fits, scenario.priors),
         "truth": {name: value.tolist() for name, value in problem.params(scenario.truth).items()},
-        "design": [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(scenario.design)],
+        "design": [np.round(leaf * 1.0, 12).tolist() for leaf in jax.tree.leaves(scenario.design)],
     }
 
 

@@ -71,8 +71,8 @@ class Shortcuts:
     row_multiple: ClassVar[int] = 1  # data are padded to it, so that similar files share a program
     is_costly: ClassVar[bool] = False  # a Hessian takes seconds: stop sooner, profile on request
 
-    def condensed(self, data: Any) -> Any:
-        """On the host: data with the same likelihood, made quicker by looking at the outcomes."""
+    def condensed(self, data: Any, method: str) -> Any:
+        """On the host: data that give `method` the same result sooner, or in a shared program."""
         return data
 
     def prepare(self, data: Any) -> Any:

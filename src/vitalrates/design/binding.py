@@ -108,8 +108,8 @@ class Binding:
     def prepared(self) -> "Binding":
         return self.showing(self.shortcuts.prepare(self.view))
 
-    def condensed(self) -> "Binding":
-        return self.showing(self.shortcuts.condensed(self.view))
+    def condensed(self, method: str) -> "Binding":
+        return self.showing(self.shortcuts.condensed(self.view, method))
 
     # Parameters
 

@@ -158,7 +158,7 @@ def parse(terms: str) -> tuple[Any, tuple[str, ...]]:
     try:
         formula, variables = Formula(_with_logic(terms)), []
         if not hasattr(formula, "append"):
-            raise SyntaxError("| is for a random intercept, as in + (1 | site), or inside I()")
+            raise SyntaxError("Operator `|`")
         if len(formula) > MOST_TERMS:
             raise ModelError(f"The formula ~ {terms} has more than {MOST_TERMS} terms.")
         for factor in (factor for term in formula for factor in term.factors):
@@ -178,6 +178,8 @@ def parse(terms: str) -> tuple[Any, tuple[str, ...]]:
         RecursionError,
     ) as error:
         reason = str(error).split("\n")[0]
+        if reason.startswith("Operator `|`"):
+            reason = "| is for a random intercept, as in + (1 | site), or inside I()"
         raise ModelError(f"Cannot read the formula ~ {terms}: {reason}") from None
     return formula, tuple(dict.fromkeys(variables))
 

@@ -49,19 +49,22 @@ def _padded(bindings: list[Binding]) -> list[Binding]:
 
 
 def for_each(
-    model: Model, data: Any, work: Callable[[list[Member], Batch, np.ndarray], Sequence[Fit]]
+    model: Model,
+    data: Any,
+    method: str,
+    work: Callable[[list[Member], Batch, np.ndarray], Sequence[Fit]],
 ) -> Any:
     """Apply `work(members, their batch, their indices)` to data sets grouped by shape.
 
     The result is one fit, a list or a dict, as `data` is.
     """
     if isinstance(data, Mapping):
-        return dict(zip(data, for_each(model, list(data.values()), work), strict=True))
+        return dict(zip(data, for_each(model, list(data.values()), method, work), strict=True))
     if not isinstance(data, list):
-        return for_each(model, [data], work)[0]
+        return for_each(model, [data], method, work)[0]
     with jax.enable_x64(True):
         bound = [bind_with_data(model, one) for one in data]
-        bindings = _padded([binding.condensed() for binding, _ in bound])
+        bindings = _padded([binding.condensed(method) for binding, _ in bound])
         groups: dict[Any, list[int]] = {}
         for index, binding in enumerate(bindings):
             leaves, structure = jax.tree.flatten(binding)

@@ -47,7 +47,7 @@ def fit(
     Examples:
         >>> fit = vr.fit(vr.lifetimes.Weibull(), vr.example("myeloma"))
         >>> fit.status, round(fit["shape"].estimate, 2)
-        ('ok', 1.02)
+        ('ok', 0.97)
     """
     check_model(model)
     check_level(level)
@@ -84,4 +84,4 @@ def fit(
             fits.append(new_fit(binding, kept, summary, warnings, method=chosen, level=level))
         return fits
 
-    return for_each(model, data, work)
+    return for_each(model, data, chosen, work)

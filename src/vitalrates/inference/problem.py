@@ -220,7 +220,7 @@ def problem(model: Model, design: Any, *, near: Mapping[str, Any] | None = None)
         ...     return problem.mle(problem.simulate(key, problem.params({"survival": 0.6})))
         >>> with jax.enable_x64(True):
         ...     found = jax.jit(jax.vmap(estimate))(jax.random.split(jax.random.key(0), 100))
-        >>> problem.names, found.estimate.shape, int(found.status.max())
+        >>> problem.names, found.estimate.shape, int(np.max(found.status.tolist()))
         (('survival', 'mortality_rate'), (100, 2), 0)
     """
     check_model(model)

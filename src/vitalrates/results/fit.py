@@ -187,7 +187,10 @@ class Fit:
         return self._compute(_predict, inputs, *arrays)
 
     def predict(self, covariates: Any) -> "pd.DataFrame":
-        """Estimates with intervals at new covariates: a DataFrame, a dict of columns or a file.
+        """Estimates with intervals at new covariates.
+
+        Args:
+            covariates: a DataFrame, a dict of columns or a file.
 
         Returns:
             The covariates and the columns of `to_frame`, for each quantity at each row.

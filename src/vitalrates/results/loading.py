@@ -70,7 +70,8 @@ def _in_coordinates(binding: Binding, free: dict[str, Any]) -> dict[str, Any]:
 
 def _restored(contents: dict[str, Any], model: Model, data: Any) -> Fit:
     binding, data = bind_with_data(model, data)
-    binding = binding.condensed().replace(nodes=binding.nodes and contents["quadrature_nodes"])
+    binding = binding.condensed(contents["method"])
+    binding = binding.replace(nodes=binding.nodes and contents["quadrature_nodes"])
     posterior = contents["posterior"]
     binding = binding if posterior is None else for_sampling(binding)
     fields: dict[str, Any] = {name: contents[name] for name in PLAIN_FIELDS} | {

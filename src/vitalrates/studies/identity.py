@@ -128,12 +128,16 @@ def _reproduces(folder: Folder, index: int, experiment: Experiment) -> bool:
     return True
 
 
+def _unspaced(description: Any) -> str:
+    return json.dumps(description).replace(" ", "")
+
+
 def _is_same_scenario(folder: Folder, index: int, experiment: Experiment) -> bool:
     """Version 1 held a digest of a built-in design's internals, which only results can check."""
     old, truth = folder.manifest["identity"]["scenarios"][index], _truth(experiment)
     return (
-        old["model"] == repr(experiment.model)
-        and old["fits"] == _fits(experiment, repr)
+        _unspaced([old["model"], old["fits"]])
+        == _unspaced([repr(experiment.model), _fits(experiment, repr)])
         and old["truth"].keys() == truth.keys()
         and all(np.shape(old["truth"][k]) == np.shape(v) for k, v in truth.items())
         and all(np.allclose(old["truth"][k], v, rtol=1e-12) for k, v in truth.items())

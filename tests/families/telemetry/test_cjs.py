@@ -33,7 +33,7 @@ def test_dipper_matches_mark_from_both_files(field, terms):
     ]
     twice, aicc, count, estimates = DIPPER[terms]
     for fit in vr.fit(CJS(formulas=[f"survival ~ {terms[0]}", f"detection ~ {terms[1]}"]), files):
-        assert len(fit.data.weight) == 32
+        assert len(fit._binding.data.weight) == 32
         assert -2 * fit.log_likelihood == pytest.approx(twice, abs=1e-3)
         assert fit.statistics["aicc"] == pytest.approx(aicc, abs=1e-3)
         assert fit.statistics["parameters"] == count
@@ -130,7 +130,7 @@ def test_the_test_of_fit_is_calibrated_and_finds_transients():
     def p_value(transients):
         dies = is_below & (rng.random((800, 5)) > 0.8) | (rng.random((800, 1)) < transients)
         seen = is_below & (dies.cumsum(axis=1) == 0) & (rng.random((800, 5)) < 0.6)
-        return fit_test(plan.replace(seen=seen))["fit_test_p"]
+        return fit_test(plan.replace(seen=seen), np.zeros(len(seen), int))["fit_test_p"]
 
     assert stats.kstest([p_value(0) for _ in range(400)], "uniform").pvalue > 0.001
     assert p_value(0.5) < 1e-4

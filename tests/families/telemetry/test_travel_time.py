@@ -92,7 +92,7 @@ def test_ten_lines_with_runs_of_misses():
     expected, noise = np.transpose(
         [by_simulation(t, 0.95, 0.5, mean, covariance, rng) for t in times]
     )
-    error = compiled(model.inaccuracy)(params, data)
+    error = compiled(model.likelihood_error)(params, data)
     assert 0 < error < 0.01
     assert np.all(np.abs(terms(model, params, data) - expected) < 4 * noise + error)
 

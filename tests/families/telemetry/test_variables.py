@@ -11,6 +11,7 @@ from scipy import special
 import vitalrates as vr
 from vitalrates.telemetry import CJS, design, read
 
+DIPPERS = "telemetry/dipper.inp"
 FLOOD = [0, 1, 1, 0, 0, 0, 0]
 
 
@@ -26,23 +27,13 @@ def test_dippers_in_flood_years(field, command, tmp_path):
     pd.DataFrame({"flood": FLOOD, "wet": [None, 0, 1, 0, 0, 0, 0]}).to_csv(
         tmp_path / "years.csv", index=False
     )
-    path, options = (
-        field / "telemetry/dipper.inp",
-        ("--occasion-covariates", tmp_path / "years.csv", "--json"),
-    )
-    result = command(
-        "fit",
-        "cjs",
-        path,
-        "--formula",
-        "survival ~ flood",
-        "--formula",
-        "detection ~ wet",
-        *options,
-    )
+    path = field / DIPPERS
+    options = ["--groups", "M,F", "--occasion-covariates", tmp_path / "years.csv", "--json"]
+    formulas = ["--formula", "survival ~ flood", "--formula", "detection ~ wet"]
+    result = command("fit", "cjs", path, *formulas, *options)
     assert -2 * result.json["log_likelihood"] == pytest.approx(660.06069, abs=1e-4)
     assert result.estimates["detection:wet"]["se"] == pytest.approx(1.0218098, rel=1e-3)
-    data = read(path, occasion_covariates={"flood": FLOOD[:-1]})
+    data = read(path, groups=["M", "F"], occasion_covariates={"flood": FLOOD[:-1]})
     wide = pd.read_csv(field / "telemetry/dipper.csv", dtype=str).assign(
         **{f"flood{i + 1}": x for i, x in enumerate(FLOOD)}
     )
@@ -56,7 +47,7 @@ def test_dippers_in_flood_years(field, command, tmp_path):
 
 
 def test_dippers_by_time_since_marking(field, tmp_path):
-    data = read(field / "telemetry/dipper.inp")
+    data = read(field / DIPPERS, groups=["M", "F"])
     fit = vr.fit(model("I(tsm > 0)"), data)
     assert fit.statistics["aicc"] == pytest.approx(672.7373, abs=1e-4)
     assert list(rates(fit, "survival")) == ["survival[tsm=0]", "survival[tsm=1+]"]
@@ -129,7 +120,10 @@ def test_wolves_show_transience_and_trap_dependence(field):
     ],
 )
 def test_random_effects_of_years_and_of_animals(field, path, rate, group, deviance, expected):
-    fit = vr.fit(model(**{rate: f"(1 | {group})"}), read(field / f"{path}.inp"))
+    fit = vr.fit(
+        model(**{rate: f"(1 | {group})"}),
+        read(field / f"{path}.inp", groups=["M", "F"] * ("dipper" in path)),
+    )
     intercept, sd = fit[f"{rate}:Intercept"], fit[f"{rate}_sd[{group}]"]
     assert (fit.status, -2 * fit.log_likelihood) == ("ok", pytest.approx(deviance, abs=2e-3))
     found = [intercept.estimate, intercept.se, np.log(sd.estimate), sd.se / sd.estimate]
@@ -137,7 +131,7 @@ def test_random_effects_of_years_and_of_animals(field, path, rate, group, devian
 
 
 def test_a_variance_of_zero_is_a_boundary(field):
-    fit = vr.fit(model(detection="(1 | time)"), read(field / "telemetry/dipper.inp"))
+    fit = vr.fit(model(detection="(1 | time)"), read(field / DIPPERS, groups=["M", "F"]))
     assert -2 * fit.log_likelihood == pytest.approx(666.83766, abs=1e-4)
     assert (fit.status, fit["detection_sd[time]"].estimate) == ("boundary", 0)
 

@@ -72,9 +72,20 @@ class Catch(Data):
 
 
 def design(fish: int, *, ages: int = 60, first_age: int = 0, pooled: bool = False) -> Catch:
-    """A sample of `fish` to simulate, in `ages` classes.
+    """A sample to simulate.
 
-    If `pooled`, the last takes in all older fish.
+    Args:
+        fish: its size.
+        ages: the number of age classes.
+        first_age: the youngest of them.
+        pooled: whether the last takes in all older fish.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> int(vr.catch_curves.design(200, ages=8, pooled=True).count.sum())
+        200
     """
     if not (2 <= fish <= 1e9 and fish % 1 == 0 and 2 <= ages <= MOST_AGES and first_age >= 0):
         raise ModelError(

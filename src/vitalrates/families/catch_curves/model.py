@@ -14,6 +14,7 @@ from vitalrates.core.capabilities import (
     Counts,
     Estimator,
     Estimators,
+    Shortcuts,
 )
 from vitalrates.core.data import is_traced
 from vitalrates.core.errors import ModelError
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CatchCurve(Model, Assessment, Estimators, Reporting):
+class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
     """Recruitment and survival are constant, and every chosen age is equally catchable.
 
     Args:
@@ -63,6 +64,16 @@ class CatchCurve(Model, Assessment, Estimators, Reporting):
         if self.truncate:  # an empty last class still counts
             data = data.replace(classes=np.array(float(data.span)))
         return super().bind(data)
+
+    def condensed(self, data: Catch, method: str) -> Catch:
+        """Without the ages that the method ignores, so that unlike samples share a program."""
+        if method == "age-specific":
+            return data
+        return data.replace(
+            first_age=0,
+            span=data.span * (self.truncate or data.is_pooled),
+            fraction="" if method.endswith("regression") else data.fraction,
+        )
 
     def parameters(self, data: Catch) -> list[Parameter]:
         data.require_counts()

@@ -114,10 +114,20 @@ def _build(ages: Any, table: Table) -> Catch:
 
 
 def read(source: Any, *, ages: Any = None, **options: Unpack[ReadOptions]) -> Any:
-    """Read a path or a DataFrame with `age` and `catch`, or with a row for each fish.
+    """Read a table with `age` and `catch`, or with a row for each fish.
 
-    `ages` is "6-11" or (6, 11), or "6-" for 6 and older. By default they start after the peak. With
-    `by`, the result is a dict of data sets.
+    Args:
+        source: a path or a DataFrame.
+        ages: "6-11" or (6, 11), or "6-" for 6 and older. By default they start after the peak.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = pd.DataFrame({"age": [1, 2, 3, 4], "catch": [20, 80, 40, 20]})
+        >>> vr.catch_curves.read(table, ages="2-").summary()["ages used"]
+        '2 to 4'
     """
 
     def build(table: Table) -> Catch:

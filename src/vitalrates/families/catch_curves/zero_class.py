@@ -104,8 +104,19 @@ def tested_counts(data: Catch, *, truncate: bool) -> tuple[np.ndarray, bool]:
 def zero_class_tests(data: Catch, *, truncate: bool = False) -> "pd.DataFrame":
     """The test with each age in turn as the youngest, for as long as it exists.
 
-    The first age whose `exact_p` is not small is the first that may be fully recruited. With
-    `truncate`, fish older than the chosen ages are taken to have been left out.
+    Args:
+        data: from `read`.
+        truncate: fish older than the chosen ages were left out.
+
+    Returns:
+        A row for each age. The first whose `exact_p` is not small is the first that may be fully
+        recruited.
+
+    Examples:
+        >>> table = pd.DataFrame({"age": range(1, 7), "catch": [20, 80, 40, 20, 10, 5]})
+        >>> tests = vr.catch_curves.zero_class_tests(vr.catch_curves.read(table, ages="1-"))
+        >>> (tests["exact_p"] < 0.05).tolist()[:2]
+        [True, False]
     """
     import pandas as pd
 

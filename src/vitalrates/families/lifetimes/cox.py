@@ -57,7 +57,7 @@ class Cox(LifetimeModel):
     def initial(self, data: Lifetimes) -> Params:
         return with_starts({}, data.predictors)
 
-    def condensed(self, data: Lifetimes) -> Lifetimes:
+    def condensed(self, data: Lifetimes, method: str) -> Lifetimes:
         _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
         return data.replace(has_ties=bool(np.any(data.event & (counts[index] > 1))))
 

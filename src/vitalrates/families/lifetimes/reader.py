@@ -104,12 +104,22 @@ def read(
     """Read `time`, `event` (or `status`) and an optional `entry` from a file or a DataFrame.
 
     Args:
+        source: a path or a DataFrame.
         time_divisor: 12 turns months into years.
         origin: where time starts: a date, a number, or "entry" for each animal's own. By default 0,
             or with dates the first entry.
         death: the values of `event` that mean a death, if it is not 0/1, 1/2 or a common word.
         drop_missing: drop and report rows that lack a covariate that the model uses.
         covariates: columns to treat as used, so that models to be compared keep the same rows.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> data = vr.lifetimes.read(pd.DataFrame({"time": [2, 3, 5], "event": [1, 0, 1]}))
+        >>> round(vr.fit(vr.lifetimes.KaplanMeier(times=[4]), data)["survival[4]"].estimate, 3)
+        0.667
     """
     if not 0 < time_divisor < np.inf:
         raise DataError("--time-divisor must be a positive number.")

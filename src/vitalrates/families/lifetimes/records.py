@@ -127,11 +127,21 @@ def design(
     """A study to simulate.
 
     Args:
+        animals: how many are followed.
         follow_up, dropout: when the survivors are censored, and the rate at which animals are lost
             before then. `KoziolGreen` ignores both, as it has its own censoring.
         entry: when each animal, known to be alive, comes under observation.
         covariates: columns with a value for each animal.
         times: where to report survival, unless the model says.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> design = vr.lifetimes.design(50, follow_up=2)
+        >>> data = vr.simulate(vr.lifetimes.Weibull(), {"scale": 3, "shape": 1.5}, design)
+        >>> float(data.to_frame()["time"].max())
+        2.0
     """
     if (
         not isinstance(animals, int | np.integer)

@@ -293,14 +293,25 @@ def read(
     season_start: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
-    """Read nests from a path or a DataFrame. With `by`, the result is a dict of data sets.
+    """Read a table with a row for each nest, or for each visit.
 
     Args:
+        source: a path or a DataFrame.
         success: the value, or list of values, of the fate that means success. By default 0, as in
             MARK, or a word such as "fledged".
         covariates: names for the covariates of a MARK .inp file; by default cov1, cov2 and so on.
         daily: a table of covariates with a row for each `date` or `day`, such as the weather.
         season_start: with dates, the month and day of day 1, such as "04-15".
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> days = {"FirstFound": [1, 1], "LastPresent": [10, 10], "LastChecked": [10, 11]}
+        >>> data = vr.nests.read(pd.DataFrame({**days, "Fate": [0, 1]}))
+        >>> round(vr.fit(vr.nests.DailySurvival(), data)["daily_survival"].estimate * 19, 3)
+        18.0
     """
     records = read_records(source)
     if records is None and covariates:

@@ -113,11 +113,26 @@ def design(
     season: int = 60,
     covariates: Mapping[str, Any] | None = None,
 ) -> Nests:
-    """A study to simulate: `nests` found over `season` days, each of which must last `period` days.
+    """A study to simulate.
 
-    `visits` is the days between visits, or a list of gaps that each nest cycles through from its
-    own starting place. For `DailySurvival` the ages at discovery are spread evenly over the period;
-    `AgeSpecificSurvival` draws them from its discovery curve. `covariates` are by nest.
+    For `DailySurvival` the ages at discovery are spread evenly over the period.
+    `AgeSpecificSurvival` draws them from its discovery curve.
+
+    Args:
+        nests: how many are found.
+        period: the days that each must last.
+        visits: the days between visits, or a list of gaps that each nest cycles through from its
+            own starting place.
+        season: the days over which they are found.
+        covariates: columns with a value for each nest.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> design = vr.nests.design(30, period=20, visits=3)
+        >>> len(vr.simulate(vr.nests.DailySurvival(), {"daily_survival": 0.95}, design).to_frame())
+        30
     """
     from vitalrates.families.nests.covariates import Covariates
     from vitalrates.io.table import design_table

@@ -121,6 +121,13 @@ def design(
             counted, or None if only the living are seen.
         effort: in place of `animals`, for Poisson counts.
         covariates: a DataFrame or a dict of columns, with a row for each time.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> vr.stages.design([1, 2, 4], 50, stages=["egg", "larva"], dead="total").columns
+        ('egg', 'larva', 'dead')
     """
     if (animals is None) == (effort is None):
         raise DataError("A design needs either the animals in each sample or the sampling effort.")

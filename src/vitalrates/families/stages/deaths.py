@@ -62,7 +62,20 @@ class StageDeaths(Data):
 
 
 def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
-    """Read `time`, `stage`, `dead` (1 or 0) and optionally `entry`, when the stage began."""
+    """Read `time`, `stage`, `dead` (1 or 0) and optionally `entry`, when the stage began.
+
+    Args:
+        source: a path or a DataFrame.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = pd.DataFrame({"time": [1, 2, 4], "stage": [1, 1, 2], "dead": [1, 0, 1]})
+        >>> vr.stages.read_deaths(table).stages
+        ('1', '2')
+    """
     from vitalrates.io.table import read_table
 
     def build(table: "Table") -> StageDeaths:

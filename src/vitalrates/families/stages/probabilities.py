@@ -69,6 +69,12 @@ def probabilities(
 
     Returns:
         (time, 2 I + 1): alive in stages 1 to I, in the final stage, and dead in stages 1 to I.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     shares = vr.stages.probabilities([1.0], shape=[1.0], rate=[1.0])
+        >>> np.round(np.asarray(shares), 3).tolist()
+        [[0.368, 0.632, 0.0]]
     """
     require_x64("vitalrates.stages.probabilities")
     check_choice("duration", duration, DURATIONS)

@@ -330,12 +330,20 @@ def read(
     `dead_<stage>`. A long one has `time`, `stage` and `count`. A `total` is checked.
 
     Args:
+        source: a path or a DataFrame.
         stages: the stages, in order, if the table has other columns too.
         initial: the animals each sample started with (a number or a column); the rest are dead.
         totals: for percentages, the animals in each sample (a number or a column).
         covariates: the columns that formulas will use.
-        options: `columns`, `where`, `sheet`, `by`, `decimal` and `date_order`, as for every reader.
-            With `by` the result is a dict of data sets.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = pd.DataFrame({"time": [1, 2, 3], "egg": [9, 5, 1], "larva": [1, 5, 9]})
+        >>> vr.stages.read(table).stages
+        ('egg', 'larva')
     """
     names = [name.strip() for name in stages.split(",")] if isinstance(stages, str) else stages
     names = None if names is None else [str(name) for name in names]

@@ -97,7 +97,18 @@ def samples(
 
 
 def samples_design(caught: Any) -> Samples:
-    """Samples of these sizes to simulate. Every animal is marked and released."""
+    """Samples to simulate, in which every animal is marked and released.
+
+    Args:
+        caught: the size of each.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> vr.tagging.samples_design([50, 40]).caught.tolist()
+        [50.0, 40.0]
+    """
     sizes = np.atleast_1d(np.asarray(caught, float))
     if len(sizes) < 2 or not np.all((sizes >= 1) & (sizes <= 1e7) & (sizes % 1 == 0)):
         raise ModelError(

@@ -107,8 +107,20 @@ def read_captures(
 ) -> Any:
     """Read capture histories: a column `ch`, a column for each occasion, or a MARK .inp file.
 
-    A negative `freq` counts animals that were not released after their last capture. The options
-    are as in `vitalrates.telemetry.read`.
+    A negative `freq` counts animals that were not released after their last capture.
+
+    Args:
+        source: a path or a DataFrame.
+        occasions, groups, covariates: as in `vitalrates.telemetry.read`.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = pd.DataFrame({"ch": ["110", "011", "101"], "freq": [5, 4, 3]})
+        >>> vr.tagging.read_captures(table).summary()["occasions"]
+        3
     """
     return _read(source, groups, covariates, lambda table: _captures(table, occasions), options)
 
@@ -199,7 +211,20 @@ def read_returns(
 ) -> Any:
     """Read tag returns: a recovery matrix, or histories with two characters a year.
 
-    A matrix has a row for each release, with `released` and a column for each year. The options
-    are as in `vitalrates.telemetry.read`.
+    A matrix has a row for each release, with `released` and a column for each year.
+
+    Args:
+        source: a path or a DataFrame.
+        occasions, groups, covariates: as in `vitalrates.telemetry.read`.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> matrix = {"released": [100, 100], "1": [10, 0], "2": [5, 10]}
+        >>> data = vr.tagging.read_returns(pd.DataFrame(matrix))
+        >>> round(vr.fit(vr.tagging.TagReturn(), data)["survival[1]"].estimate, 3)
+        0.5
     """
     return _read(source, groups, covariates, lambda table: _returns(table, occasions), options)

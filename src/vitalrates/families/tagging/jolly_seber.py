@@ -67,7 +67,20 @@ class Captures(Data):
 
 
 def captures_design(occasions: int) -> Captures:
-    """A study to simulate, in which every animal caught is released."""
+    """A study to simulate, in which every animal caught is released.
+
+    Args:
+        occasions: the number of samples.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> truth = {"survival": 0.8, "capture": 0.5, "initial_abundance": 99, "mean_recruits": 20}
+        >>> data = vr.simulate(vr.tagging.JollySeber(), truth, vr.tagging.captures_design(5))
+        >>> data.summary()["occasions"]
+        5
+    """
     if not 3 <= occasions <= MOST_OCCASIONS:
         raise ModelError(f"Jolly-Seber needs 3 to {MOST_OCCASIONS} occasions, not {occasions}.")
     none = np.zeros(occasions)

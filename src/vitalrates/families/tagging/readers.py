@@ -117,10 +117,22 @@ def _survey(marked: int | None, pool: bool, table: Table) -> Survey:
 def read_creel(
     source: Any, *, marked: int | None = None, pool: bool = False, **options: Unpack[ReadOptions]
 ) -> Any:
-    """Read a path or a DataFrame with a row for each stratum, or for each sampled unit.
+    """Read a creel survey with a row for each stratum, or for each sampled unit.
 
-    `marked` stands in for that column. `pool` merges the strata, as if one random sample covered
-    the season. With `by`, the result is a dict of data sets.
+    Args:
+        source: a path or a DataFrame.
+        marked: the number of tags, in place of that column.
+        pool: merge the strata, as if one random sample covered the season.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> row = {"units_total": [100], "units_sampled": [10], "caught": [300], "recaptured": [12]}
+        >>> data = vr.tagging.read_creel(pd.DataFrame(row), marked=400)
+        >>> round(vr.fit(vr.tagging.Creel(), data)["exploitation"].estimate, 2)
+        0.3
     """
     return read_table(source, _CREEL_ROLES, partial(_survey, marked, pool), **options)
 
@@ -161,8 +173,20 @@ def _samples(table: Table) -> Samples:
 
 
 def read_samples(source: Any, **options: Unpack[ReadOptions]) -> Any:
-    """Read a path or a DataFrame with `caught`, `recaptured` and `released`, a row for each sample.
+    """Read a row for each sample, with `caught`, `recaptured` and `released`.
 
     In place of `released`, `marked` may give the marks at large before each sample.
+
+    Args:
+        source: a path or a DataFrame.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = {"caught": [50, 40], "recaptured": [0, 10], "released": [50, 40]}
+        >>> vr.tagging.read_samples(pd.DataFrame(table)).marked.tolist()
+        [0.0, 50.0]
     """
     return read_table(source, (*_CAUGHT, *_RECAPTURED, *_RELEASED, "marked"), _samples, **options)

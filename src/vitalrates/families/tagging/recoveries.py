@@ -68,7 +68,19 @@ class Returns(Data):
 
 
 def returns_design(released: Any, *, years: int | None = None) -> Returns:
-    """A study to simulate: the numbers released each year, and the `years` of recoveries."""
+    """A tag-return study to simulate.
+
+    Args:
+        released: the numbers released each year.
+        years: of recoveries; by default as many as there are releases.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> vr.tagging.returns_design([500, 500], years=3).recovered.shape
+        (2, 3)
+    """
     sizes = np.atleast_1d(np.asarray(released, float))
     years = len(sizes) if years is None else years
     if not (

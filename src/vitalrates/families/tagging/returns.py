@@ -60,7 +60,7 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
             for name, terms in self.right_sides(data).items()
         }
 
-    def condensed(self, data: Returns) -> Returns:
+    def condensed(self, data: Returns, method: str) -> Returns:
         return data.pooled()
 
     def simulation_design(self, data: Returns) -> Returns:

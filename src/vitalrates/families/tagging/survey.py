@@ -69,7 +69,19 @@ class Survey(Data):
 
 
 def creel_design(units_total: Any, units_sampled: Any, *, marked: int) -> Survey:
-    """A survey to simulate. The units are one number, or one for each stratum."""
+    """A creel survey to simulate.
+
+    Args:
+        units_total, units_sampled: such as days. Each is one number, or one for each stratum.
+        marked: the fish tagged before the season.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> len(vr.tagging.creel_design([60, 30], [6, 9], marked=500).strata)
+        2
+    """
     try:
         total, sampled = np.array(
             np.broadcast_arrays(np.atleast_1d(units_total), units_sampled), float

@@ -197,7 +197,7 @@ def histories(
     sheet: str | None = None,
     date_order: str | None = None,
 ) -> Arrivals:
-    """Each fish's days from release to its first detection at each line. `read` takes `.table`.
+    """Each fish's days from release to its first detection at each line.
 
     Args:
         detections: a plain table (tag, time, station), or a VUE, Fathom, OTN, GLATOS, PTAGIS or
@@ -209,6 +209,17 @@ def histories(
         false_detections: set aside a detection if the tag has no other on that line within this
             many seconds.
         columns: other names for tag, time, station, release_tag and release_time.
+        sheet, date_order: as for every reader.
+
+    Returns:
+        `table`, which `read` takes, and `set_aside`, the unused detections by their reason.
+
+    Examples:
+        >>> heard = pd.DataFrame({"tag": ["a"], "time": ["2020-05-03 00:00"], "station": ["weir"]})
+        >>> releases = pd.DataFrame({"tag": ["a"], "release_time": ["2020-05-01 00:00"]})
+        >>> lines = pd.DataFrame({"station": ["weir"], "line": [1]})
+        >>> vr.telemetry.histories(heard, releases=releases, lines=lines).table["line_1"].tolist()
+        [2.0]
     """
     renamed = dict(columns or {})
     for role in renamed:

@@ -83,7 +83,7 @@ class CJS(RateModel):
         data = data.replace(time=None, legs=None, has_own_gaps=has_own_gaps)
         return self.with_held_lines(data), data.by_animal() if self.uses(ANIMAL, data) else data
 
-    def condensed(self, data: Histories) -> Histories:
+    def condensed(self, data: Histories, method: str) -> Histories:
         """A row for each distinct history."""
         code = _distinct(data, *([] if data.profile is None else [data.profile]))
         first = np.unique(code, return_index=True)[1]

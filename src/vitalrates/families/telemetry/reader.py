@@ -177,6 +177,7 @@ def read(
     """Read histories from a file or a DataFrame. Any other column can serve in a formula.
 
     Args:
+        source: a path or a DataFrame.
         groups, covariates: for a MARK `.inp`, the names of its frequency columns, which become the
             factor `group`, and of the numbers after them.
         occasions: the length to pad histories to, if they lost their leading zeros; or the names
@@ -185,6 +186,15 @@ def read(
         tag_life: a table with a column `tag_life_days`, to correct `CJS` for tag failure.
         occasion_covariates: a table with a row for each occasion, from the first, such as the
             weather. Survival uses the row at the start of its interval, and detection its own.
+        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+
+    Returns:
+        The data, or with `by` a dict of data sets.
+
+    Examples:
+        >>> table = pd.DataFrame({"ch": ["111", "101", "110", "100"], "freq": [20, 5, 20, 55]})
+        >>> round(vr.fit(vr.telemetry.CJS(), vr.telemetry.read(table))["survival[1]"].estimate, 3)
+        0.5
     """
     life = None if tag_life is None else weibull_life(tag_life)
     conventions: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order")}

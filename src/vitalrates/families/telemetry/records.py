@@ -130,6 +130,14 @@ def design(
         lines: the lines of receivers, or the occasions after the first.
         covariates: columns with a value for each animal.
         known_times: whether every leg's duration is known, even for the missed and the dead.
+
+    Returns:
+        A design, for `simulate`, `study`, `plan` and `problem`.
+
+    Examples:
+        >>> data = vr.telemetry.design(2, 3).with_outcomes(seen=[[1, 0, 1], [0, 0, 0]])
+        >>> int(data.summary()["never detected again"])
+        1
     """
     counts = np.atleast_1d(released)
     if lines < 1 or len(counts) > lines or np.any((counts < 0) | (counts % 1 > 0)):

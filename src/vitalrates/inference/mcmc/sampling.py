@@ -243,4 +243,4 @@ def sample(
             for i, member in enumerate(members)
         ]
 
-    return for_each(for_priors(model, tuple(settings.priors)), data, work)
+    return for_each(for_priors(model, tuple(settings.priors)), data, "bayes", work)
