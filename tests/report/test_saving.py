@@ -95,4 +95,4 @@ def test_tallies_are_matched_by_name_when_a_release_reports_more(tmp_path):
     rows = study.to_frame().set_index("name")
     assert rows.loc["survival[m]", "failed"] == 0
     assert abs(rows.loc["survival[m]", "bias"]) < 4 * rows.loc["survival[m]", "bias_mcse"]
-    assert "only some replicates report survival[f], survival[m]" in study.warnings[0]
+    assert "only some replicates report survival[f], survival[m]" in study.warnings[1]

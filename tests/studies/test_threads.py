@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -40,12 +41,12 @@ class Spectral(Hatching):
 
 def finished(*arguments):
     """The JSON that a process prints, on two cores and with the settings that users get."""
-    cores = sorted(os.sched_getaffinity(0))[:2] if hasattr(os, "sched_getaffinity") else None
+    cores = sorted(os.sched_getaffinity(0))[:2] if shutil.which("taskset") else []
+    pinned = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
     result = subprocess.run(
-        [sys.executable, *arguments],
+        [*pinned, sys.executable, *arguments],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"XLA_FLAGS": "", "VITALRATES_CACHE": "off"},
-        preexec_fn=cores and (lambda: os.sched_setaffinity(0, cores)),
         capture_output=True,
         timeout=240,
         check=True,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core.compilation import program
@@ -47,7 +48,10 @@ def _free_from_format_1(binding: Binding, contents: dict[str, Any]) -> dict[str,
         else p
         for name, p in binding.predictors.items()
     }
-    return natural_state(binding.replace(predictors=predictors), *contents["coordinates"])
+    binding, size = binding.replace(predictors=predictors), len(contents["coordinates"][0])
+    if size != jax.eval_shape(lambda b: jnp.zeros(Layout(b).size), binding).size:
+        raise ValueError(f"it has {size} free parameters")
+    return natural_state(binding, *contents["coordinates"])
 
 
 def _in_coordinates(binding: Binding, free: dict[str, Any]) -> dict[str, Any]:
@@ -97,14 +101,14 @@ def _restored(contents: dict[str, Any], model: Model, data: Any) -> Fit:
 
 def _recomputed(binding: Binding, x: Any) -> tuple[Any, ...]:
     layout = Layout(binding.prepared())
-    return *layout.report(layout.constrain(x)), layout.log_likelihood(x)
+    return *layout.report(layout.constrain(x)), *jax.value_and_grad(layout.log_likelihood)(x)
 
 
 def _check_same(fit: Fit) -> None:
     """Names cannot show that code is the same, but the saved numbers can."""
     if fit._position is None or Status[fit.status.upper()] == Status.FAILED:
         return
-    names, values, log_likelihood = fit._compute(_recomputed, fit._position)
+    names, values, log_likelihood, gradient = fit._compute(_recomputed, fit._position)
     found = dict(zip(names.names, values, strict=True))
     if isinstance(fit, Posterior):
         found = {name: draws.mean() for name, draws in fit.draws.items()}
@@ -112,6 +116,8 @@ def _check_same(fit: Fit) -> None:
         raise ValueError(
             f"its log likelihood is {fit.log_likelihood:.8g}, not {log_likelihood:.8g}"
         )
+    if (fit.method, fit.status) == ("mle", "ok") and gradient @ fit._covariance @ gradient > 0.01:
+        raise ValueError("its estimates are not their maximum")
     for row in fit.estimates:
         if row.name not in found:
             raise ValueError(f"it reports {row.name}")

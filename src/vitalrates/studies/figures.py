@@ -1,6 +1,6 @@
 """Figures of a study's performance."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -9,16 +9,26 @@ from vitalrates.results.figures import panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vitalrates.studies.result import Study
-
 _MOST_PANELS = 24
+
+
+class Study(Protocol):
+    """What the figures read of a study's result."""
+
+    @property
+    def level(self) -> float: ...
+    @property
+    def performance(self) -> list[dict[str, Any]]: ...
+    @property
+    def _first(self) -> dict[tuple[str, str], dict[str, np.ndarray]]: ...
+    def _groups(self) -> dict[tuple[str, str], list[dict[str, Any]]]: ...
 
 
 def _columns(rows: list[dict[str, Any]], *keys: str) -> list[np.ndarray]:
     return [np.array([row[key] for row in rows]) for key in keys]
 
 
-def draw_estimates(study: "Study", figure: "Figure") -> None:
+def draw_estimates(study: Study, figure: "Figure") -> None:
     """Each quantity's estimates against the truth, and its coverage."""
     groups = study._groups()
     names = list(dict.fromkeys(row["name"] for row in study.performance))
@@ -43,7 +53,7 @@ def draw_estimates(study: "Study", figure: "Figure") -> None:
     figure.legend(loc="outside upper center", ncols=min(3, len(groups)))
 
 
-def draw_grid(study: "Study", figure: "Figure") -> None:
+def draw_grid(study: Study, figure: "Figure") -> None:
     """Bias and coverage across the scenarios, with 95% Monte Carlo bands."""
     scenarios, methods, names = (
         list(dict.fromkeys(row[key] for row in study.performance))
@@ -68,7 +78,7 @@ def draw_grid(study: "Study", figure: "Figure") -> None:
     figure.legend(loc="outside upper center", ncols=min(5, len(methods)))
 
 
-def draw_zips(study: "Study", figure: "Figure") -> None:
+def draw_zips(study: Study, figure: "Figure") -> None:
     """The first replicates' intervals, ranked by their standardised error."""
     rows = study.performance[:_MOST_PANELS]
     for axes, row in zip(panels(figure, len(rows), sharey=True), rows, strict=True):

@@ -62,8 +62,10 @@ def probabilities(
 
     Args:
         times: (time,).
-        shape, rate: (I,) for gamma durations. Weibull ones take `shape` and `scale`, lognormal
-            ones `meanlog` and `sdlog`.
+        duration: "gamma", "weibull" or "lognormal".
+        shape, rate, scale: (I,). Gamma durations take a shape and a rate, and Weibull ones a shape
+            and a scale.
+        meanlog, sdlog: (I,), for lognormal durations.
         hazard, hazard_slope: (I,). An animal that has spent u in a stage dies at the rate
             hazard + hazard_slope * u.
 
