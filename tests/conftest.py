@@ -2,6 +2,7 @@ import functools
 import gc
 import json
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +16,12 @@ from vitalrates.core import compilation
 from vitalrates.inference import batching
 
 # The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
-_OPTIMISED = {w: {"xla_backend_optimization_level": 3} | o for w, o in compilation._OPTIONS.items()}
+_HASTE = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    _HASTE.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_HASTE, os.environ.get("XLA_FLAGS", "")])
+_DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+_OPTIMISED = {work: _DEFAULTS | options for work, options in compilation._OPTIONS.items()}
 _OPTIMISED_BATCHES = functools.cache(batching._compiled.__wrapped__)
 _OPTIMISED_PROGRAMS = functools.cache(compilation._program.__wrapped__)
 compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
@@ -29,12 +34,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _ROOT = Path(__file__).parents[1]
+# The quick tier: every reader, the engine on small models, and a likelihood of each family
+_QUICK = re.compile(
+    r"tests/io/|/test_(reader|histories|architecture|formulas|interface|limits|fit|study|saving"
+    r"|outputs|design_data|cjs|estimators|laplace|diagnostics|quantiles|risk_sets)\.py"
+    r"|test_gradient_matches_differences\[(stages-constant|nest-covariates|cox-late|tag-return)"
+)
 
 
 def pytest_configure(config):
     """Programs are kept between runs. `--cache-clear` forgets them."""
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(processor())))
+
+
+def pytest_itemcollected(item):
+    if _QUICK.search(item.nodeid):
+        item.add_marker("quick")
 
 
 @pytest.fixture(autouse=True)

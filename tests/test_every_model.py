@@ -27,9 +27,17 @@ REPLICATES, WIDTH = 400, 40
 
 # All of a case's tests share its compiled programs, and so a worker.
 pytestmark = pytest.mark.usefixtures("x64")
-each_case = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES]
-)
+
+
+def each(names):
+    marked = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    return pytest.mark.parametrize("name", marked)
+
+
+each_case = each(CASES)
+# A whole fit of each further kind of stage model takes a minute to compile. The family's own tests
+# fit them, and `benchmarks/pure_core.py` takes every case.
+each_fitted_case = each(n for n in CASES if n == "stages-constant" or not n.startswith("stages-"))
 
 
 @cache
@@ -135,7 +143,7 @@ def test_score_averages_zero_at_the_truth(name):
     assert np.all(np.abs(scores.mean(axis=0)) < 4.2 * error)
 
 
-@each_case
+@each_fitted_case
 def test_new_data_do_not_recompile(name, compilations):
     """Whole fits of data sets that were bound one by one, until two are of one size."""
     case, sizes = CASES[name], {}
@@ -154,15 +162,18 @@ def test_new_data_do_not_recompile(name, compilations):
     assert "solve" not in compilations
 
 
-@each_case
-def test_the_pure_core_agrees_with_fit(name):
+def replicate_of(name):
     source, params, problem = pure(name)
 
     def replicate(key):
         data = source.simulate(key, params)
         return data, problem.mle(data)
 
-    datasets, found = jax.jit(jax.vmap(replicate))(jax.random.split(jax.random.key(3), 3))
+    return replicate
+
+
+def assert_agrees_with_fit(name, datasets, found):
+    problem = pure(name)[2]
     assert np.all(found.status < 3)
     for i, status in enumerate(found.status):
         data = jax.tree.map(lambda leaf, i=i: leaf[i], datasets)
@@ -173,6 +184,12 @@ def test_the_pure_core_agrees_with_fit(name):
             table = fit.to_frame().set_index("name").loc[list(problem.names)]
             for column in ("estimate", "se", "lower", "upper"):
                 np.testing.assert_allclose(getattr(found, column)[i], table[column], 1e-3, 1e-6)
+
+
+@each_fitted_case
+def test_the_pure_core_agrees_with_fit(name):
+    keys = jax.random.split(jax.random.key(3), 3)
+    assert_agrees_with_fit(name, *jax.jit(jax.vmap(replicate_of(name)))(keys))
 
 
 @each_case

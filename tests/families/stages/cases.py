@@ -12,16 +12,19 @@ CASES = [
     Scenario(
         name="stages-weibull-poisson",
         model=StageDuration(duration="weibull", mortality="constant", final_hazard=True),
-        truth={"shape": [2, 1.4], "scale": 1.5, "hazard": [0.1, 0.3, 0.2], "abundance": 90},
+        truth={"shape": [2, 1.4], "scale": 1.5, "hazard": [0.1, 0.3, 0.2], "abundance": 9000},
         design=design(TIMES, effort=np.linspace(1, 2, 8), stages=3),
     ),
     Scenario(
         name="stages-overdispersed-origin",
         model=StageDuration(
-            sampling="dirichlet-multinomial", origin="unknown", mortality="constant"
+            sampling="dirichlet-multinomial",
+            origin="unknown",
+            mortality="constant",
+            shared=("shape", "hazard"),
         ),
-        truth={"shape": 3, "rate": 2, "hazard": 0.2, "origin": -0.5, "overdispersion": 0.05},
-        design=design(TIMES, 60, stages=3),
+        truth={"shape": 3, "rate": 2, "hazard": 0.2, "origin": -0.5, "overdispersion": 0.01},
+        design=design(np.linspace(0.1, 4, 16), 600, stages=3, dead="total"),
     ),
     Scenario(
         name="stages-covariates",
