@@ -39,7 +39,7 @@ def arrays():
 
     model, design = vr.telemetry.CJS(formulas=FORMULAS), vr.telemetry.design(300, 6)
     seen = histories(np.random.default_rng(0), (5000, 300, 6))
-    truth = {"survival": [1.4, 0, 0, 0, 0, 0], "detection": 0.6}
+    truth = {"survival": 0.8, "detection": 0.6}
     for turn in ("with compilation", "compiled", "compiled"):
         many = seconds(lambda: vr.fit_many(model, design.with_outcomes(seen=seen)).to_frame())
         study = seconds(lambda: vr.study(model, truth, design, replicates=5000))
@@ -62,7 +62,7 @@ def _table(model, rng, size):
 def groups():
     """Whole commands, without the compilation cache."""
     options = {"cox": ["--formula", "hazard ~ x"], "weibull": ["--times", "1"]}
-    for model in ("cjs", "nest", "weibull", "cox", "catch-curve"):
+    for model in ("cjs", "nest", "weibull", "cox", "kaplan-meier", "catch-curve"):
         found = []
         for sizes in ([120] * 40, range(40, 200, 4)):
             rng = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Outcomes as arrays, many data sets at once, and covariances."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -121,6 +123,29 @@ def test_groups_of_unequal_size_share_a_program(terms, compilations):
     np.testing.assert_allclose(
         fits["0"].to_frame()[NUMBERS], vr.fit(model, groups["0"]).to_frame()[NUMBERS], 1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        vr.lifetimes.Cox(formulas="hazard ~ x", times=[0.5]),
+        vr.lifetimes.KaplanMeier(),
+        vr.lifetimes.KaplanMeier(group="sex"),
+    ],
+    ids=["cox", "kaplan-meier", "log-rank"],
+)
+def test_what_follows_the_deaths_of_each_group_needs_no_program_of_its_own(model, caplog):
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(6), np.arange(30, 48, 3))
+    frame = pd.DataFrame({"time": rng.exponential(size=len(site)), "event": 1, "site": site})
+    frame = frame.assign(x=rng.normal(size=len(site)), sex=rng.choice(["f", "m"], len(site)))
+    groups = vr.lifetimes.read(frame, by="site")
+    with jax.log_compiles():
+        fits = vr.fit(model, groups)
+    assert len(re.findall(r"Compiling jit\((_estimate|_at_deaths)", caplog.text)) <= 1
+    alone = vr.fit(model, groups["0"])
+    pd.testing.assert_frame_equal(fits["0"].to_frame(), alone.to_frame(), rtol=1e-6)
+    for name in {"proportional_hazards_p", "baseline_hazard[0.5]"} & alone.statistics.keys():
+        assert fits["0"].statistics[name] == pytest.approx(alone.statistics[name])
 
 
 def test_catch_curves_of_different_ages_share_a_program(compilations):

@@ -53,6 +53,14 @@ class Assessment:
         return None
 
 
+class StandIn(NamedTuple):
+    """A model without labels of its own, so that many data sets share its program."""
+
+    model: Model
+    fields: dict[str, Any]  # what it needs in the data instead
+    restore: Callable[[Summary], Summary]  # from its stacked results to the real model's
+
+
 class Estimators:
     """Methods of the model's own, such as closed forms."""
 
@@ -63,6 +71,10 @@ class Estimators:
     def with_wald_intervals(self) -> Self:
         """What to fit if the user asks for Wald intervals, should its estimators prefer others."""
         return self
+
+    def stand_in(self, data: Any) -> StandIn | None:
+        """On the host, for a model whose labels follow the data."""
+        return None
 
 
 class Shortcuts:

@@ -25,7 +25,12 @@ def estimate_batch(
     if batch[0].random:
         raise ModelError(f"{method} takes no random intercept. Use the method mle or bayes.")
     width, shared = width_for(batch.size, group_width(batch[0])), (np.array(stream), level)
-    return run(_estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
+    first, restore = batch[0], None
+    if width == 1 and (stand_in := capability(first.model, Estimators).stand_in(first.view)):
+        model, fields, restore = stand_in
+        batch = batch.transform(lambda b: b.replace(model=model, data=b.data.replace(**fields)))
+    found = run(_estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
+    return found if restore is None else restore(found)
 
 
 def estimator_warnings(method: str, summary: Summary) -> list[str]:

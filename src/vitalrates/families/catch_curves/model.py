@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Counts,
-    Estimator,
-    Estimators,
-    Shortcuts,
-)
+from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Shortcuts
 from vitalrates.core.data import is_traced
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model

@@ -3,16 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from vitalrates.catalogue import (
-    Catalogue,
-    Entry,
-    Example,
-    Option,
-    Simulator,
-    late,
-    numbers,
-    words,
-)
+from vitalrates.catalogue import Catalogue, Entry, Example, Option, Simulator, late, numbers, words
 from vitalrates.families.lifetimes.cox import TIES, Cox
 from vitalrates.families.lifetimes.kaplan_meier import KaplanMeier
 from vitalrates.families.lifetimes.koziol_green import KoziolGreen

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.capabilities import (
-    quadratic,
-)
+from vitalrates.core.capabilities import quadratic
 from vitalrates.core.errors import check_choice
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.predictors import with_starts

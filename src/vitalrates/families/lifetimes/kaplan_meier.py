@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    Estimators,
-)
+from vitalrates.core.capabilities import Estimator, Estimators, StandIn
 from vitalrates.core.errors import ModelError
+from vitalrates.core.parameters import element_names
+from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.lifetimes.curves import ROUNDING, life_table, product_limit
@@ -34,8 +33,13 @@ def _median(time: Array, curve: Array) -> Array:
     return jnp.where(jnp.isfinite(median), median, jnp.nan)
 
 
+def _labels(data: Lifetimes, times: tuple[float, ...]) -> list[str]:
+    return [",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times]
+
+
 def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
-    curve, times = product_limit(data, level), np.array(model.times or ())
+    curve = product_limit(data, level)
+    times = np.array(model.times or ()) if data.prepared is None else data.prepared
     place = jnp.searchsorted(curve.time, times * (1 + 1e-12), side="right") - 1
     survival, se, lower, upper = (
         jnp.where(place < 0, start, values[:, place])
@@ -51,9 +55,7 @@ def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array
     se, lower, upper = (
         jnp.where(flag == Flag.ESTIMATED, a, jnp.nan).ravel() for a in (se, lower, upper)
     )
-    labels = [
-        ",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times
-    ]
+    labels = _labels(data, model.times or ())
     median, earliest, last = (
         _median(curve.time, values).reshape(-1 if data.groups else ())
         for values in (curve.survival, curve.lower, curve.upper)
@@ -127,6 +129,23 @@ class KaplanMeier(LifetimeModel, Estimators):
 
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier}
+
+    def stand_in(self, data: Lifetimes) -> StandIn:
+        """The times, which are by default those of the deaths, become a padded array."""
+        count, room = len(self.times), 64 * (1 + len(self.times) // 64)
+        names = element_names("survival", _labels(data, self.times))
+        is_real = np.tile(np.arange(room) < count, len(data.groups) or 1)
+
+        def restore(summary: Summary) -> Summary:
+            old, *columns, status, log_likelihood = summary
+            kept = np.flatnonzero(np.append(is_real, np.ones(len(old.names) - len(is_real))))
+            new = Names(
+                (*names, *old.names[len(is_real) :]), tuple(old.constraints[i] for i in kept)
+            )
+            return Summary._make([new, *(c[:, kept] for c in columns), status, log_likelihood])
+
+        times = np.pad(np.array(self.times, float), (0, room - count))
+        return StandIn(self.replace(times=range(room)), {"prepared": times}, restore)
 
     def statistics(self, fit: Fit) -> dict[str, float]:
         return log_rank(fit.data) if len(fit.data.groups) > 1 and fit.data.event.any() else {}

@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    Moves,
-)
+from vitalrates.core.capabilities import Estimator, Moves
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.design.predictors import with_starts
 from vitalrates.families.lifetimes import gibbs, parametric, weibull

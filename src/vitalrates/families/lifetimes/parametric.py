@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    Estimators,
-)
+from vitalrates.core.capabilities import Estimator, Estimators
 from vitalrates.core.parameters import Params, Quantity, late_prior
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding

@@ -7,16 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import (
-    MOST_ANIMALS,
-    Data,
-    check_outcome,
-    host,
-    lent,
-    record,
-    rows,
-    static,
-)
+from vitalrates.core.data import MOST_ANIMALS, Data, check_outcome, host, lent, record, rows, static
 from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Params
 from vitalrates.design.predictors import Predictor

@@ -78,7 +78,12 @@ def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
     free = [j for j, name in enumerate(names) if f"hazard:{name}" not in fixed]
     x = data.predictor.rows.matrix[:, 0].T[free] if free else np.zeros((1, len(data.time)))
     clock = _clock(data)
-    step, mean, information = jax.device_get(_at_deaths(ties, fit.params, data, x, clock))
+    padded, count = fit._binding.view, len(clock)  # so that groups of any size share a program
+    columns = np.pad(np.vstack([x, clock]), ((0, 0), (0, len(padded.time) - count)))
+    step, mean, information = jax.device_get(
+        _at_deaths(ties, fit.params, padded, columns[:-1], columns[-1])
+    )
+    step, mean = step[:count], mean[:, :count]
     found, covariance = {}, np.zeros((1, 1))
     if free:
         covariance = np.linalg.inv(information[..., 0])

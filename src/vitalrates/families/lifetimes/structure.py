@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Shortcuts,
-)
+from vitalrates.core.capabilities import Assessment, Shortcuts
 from vitalrates.core.errors import DataError, ModelError
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import formula_terms, variables

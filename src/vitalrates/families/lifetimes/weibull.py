@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    quadratic,
-)
+from vitalrates.core.capabilities import Estimator, quadratic
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding

@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Estimator,
-    Estimators,
-    Moves,
-    Shortcuts,
-)
+from vitalrates.core.capabilities import Assessment, Estimator, Estimators, Moves, Shortcuts
 from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior

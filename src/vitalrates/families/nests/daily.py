@@ -10,13 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Estimator,
-    Estimators,
-    Shortcuts,
-    quadratic,
-)
+from vitalrates.core.capabilities import Assessment, Estimator, Estimators, Shortcuts, quadratic
 from vitalrates.core.errors import check_choice
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.binding import Binding

@@ -12,13 +12,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.families.stages.contour import Contour
-from vitalrates.families.stages.durations import (
-    Pair,
-    Process,
-    Rates,
-    multiply,
-    part_of,
-)
+from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
 from vitalrates.families.stages.ray import along_ray
 from vitalrates_kernels.elementary import complex_exp, complex_log, once
 

@@ -13,10 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    Estimators,
-)
+from vitalrates.core.capabilities import Estimator, Estimators
 from vitalrates.core.data import Data, host, record, rows, static
 from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.parameters import element_names

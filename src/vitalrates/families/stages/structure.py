@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Moves,
-)
+from vitalrates.core.capabilities import Assessment, Moves
 from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.model import as_tuple

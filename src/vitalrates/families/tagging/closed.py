@@ -10,11 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Estimator,
-    Estimators,
-)
+from vitalrates.core.capabilities import Assessment, Estimator, Estimators
 from vitalrates.core.data import Data, check_outcome, is_traced, lent, record, rows, static, surely
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model

@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Counts,
-    Estimator,
-    Estimators,
-    Moves,
-    Shortcuts,
-)
+from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Moves, Shortcuts
 from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model

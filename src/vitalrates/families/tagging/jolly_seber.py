@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from vitalrates.core.capabilities import (
-    Estimator,
-    Estimators,
-)
+from vitalrates.core.capabilities import Estimator, Estimators
 from vitalrates.core.data import MOST_OCCASIONS, Data, record
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model

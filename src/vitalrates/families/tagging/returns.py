@@ -8,11 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import (
-    Assessment,
-    Counts,
-    Shortcuts,
-)
+from vitalrates.core.capabilities import Assessment, Counts, Shortcuts
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.design_data import DesignData

@@ -15,11 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from vitalrates.core.capabilities import (
-    Moves,
-    Resolution,
-    quadratic,
-)
+from vitalrates.core.capabilities import Moves, Resolution, quadratic
 from vitalrates.core.compilation import compiled
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.parameters import Parameter, Params, Quantity
