@@ -143,9 +143,11 @@ def _in_order(table: Table, occasions: int) -> Table:
         return table
     numbers = table.numbers("occasion")
     table.check(pd.Series(numbers).duplicated(), "occasion", "{} occurs twice. Correct the cell.")
-    if len(table) < occasions and numbers.min() == 2:
+    absent = np.setdiff1d(np.arange(1, occasions + 1), numbers)
+    if len(table) < occasions and len(absent) == 1 and absent[0] < occasions:
         raise DataError(
-            f"{table.source} lacks occasion 1. Add its row; a cell that is not used may be blank."
+            f"{table.source} lacks occasion {absent[0]}. Add its row; a cell that is not used may "
+            "be blank."
         )
     return table.take(np.argsort(numbers))
 
