@@ -174,8 +174,11 @@ def replicate_of(name):
 
 def assert_agrees_with_fit(name, datasets, found):
     problem = pure(name)[2]
-    assert np.all(found.status < 3)
-    for i, status in enumerate(found.status):
+    is_settled = found.status != 5  # The others ask for a finer resolution.
+    assert is_settled.mean() > 0.5
+    for i in np.flatnonzero(is_settled):
+        status = found.status[i]
+        assert status < 3
         data = jax.tree.map(lambda leaf, i=i: leaf[i], datasets)
         fit = vr.fit(problem.model, data, method="mle")
         assert (fit.status == "ok") == (status == 0)

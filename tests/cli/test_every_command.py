@@ -76,7 +76,7 @@ def test_from_a_workbook_to_a_report(model, command, tmp_path):
     assert any(np.isfinite(row["bias"]) for row in study.performance)
 
 
-@pytest.mark.parametrize("model", registry.MODELS)
+@pytest.mark.parametrize("model", sorted({p.stem for p in SAVED.iterdir()} & {*registry.MODELS}))
 def test_a_fit_saved_in_format_1_opens_whole(model, tmp_path):
     """Its data must give its estimates again, and its covariance its standard errors."""
     with zipfile.ZipFile(SAVED / f"{model}.zip") as archive:

@@ -35,4 +35,10 @@ CASES = [
         },
         design=design(48, period=5, visits=(1, 2, 3), covariates=COVARIATES),
     ),
+    Scenario(
+        name="nest-age-daily",  # which, unlike the last, identifies every parameter
+        model=AgeSpecificSurvival(period=3, fix={"failure_variance": 1, "discovery_variance": 1}),
+        truth={"daily_survival": [0.8, 0.7, 0.85], "discovery": [4, 3, 2]},
+        design=design(300, period=3, visits=(1,)),
+    ),
 ]
