@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 
 import vitalrates as vr
 from tests.design.models import Fledging, broods, logistic_regression
+from tests.released import cases
 from vitalrates.design.regression import build_regression
 
 pytestmark = pytest.mark.xdist_group("design data")
@@ -130,3 +131,19 @@ def test_a_weighted_row_counts_as_so_many_animals(terms):
         pooled.matrix[animals], build_regression(terms, frame.iloc[animals])[1].matrix, atol=1e-10
     )
     np.testing.assert_allclose(regression.encode(frame[3:5]).matrix, pooled.matrix[3:5], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [
+        (vr.lifetimes.Cox(), cases.lifetimes),
+        (vr.lifetimes.Weibull(), cases.lifetimes),
+        (vr.stages.StageHazards(), cases.deaths),
+    ],
+    ids=["cox", "weibull", "stage-hazards"],
+)
+def test_a_formula_without_coefficients_is_the_model_without_one(model, data):
+    plain = vr.fit(model, data())
+    empty = vr.fit(model.replace(formulas="hazard ~ 1"), data())
+    np.testing.assert_allclose(empty.log_likelihood, plain.log_likelihood)
+    np.testing.assert_allclose(*([row.estimate for row in f.estimates] for f in (empty, plain)))

@@ -87,6 +87,11 @@ def _on_grid(rows: Rows, cells: Cells) -> Rows:
     return rows.map(lambda matrix: np.pad(matrix, ((0, 1), (0, 0)))[cells.row])
 
 
+def _mean(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Over the rows. `np.average` cannot take `~ 1` without an intercept, which has no columns."""
+    return matrix.mean(axis=0) if weights is None else weights @ matrix / weights.sum()
+
+
 def _predictor(
     name: str, terms: str, design: DesignData, pooling: Any, *, by_rows: bool, has_random: bool
 ) -> Predictor:
@@ -109,10 +114,10 @@ def _predictor(
     shown, labels = _shown(regression, cells, rows, weight, design, keys)
     mean = None
     if not design.has_intercept:
-        mean = rows.map(lambda matrix: np.average(matrix, 0, cell_weights))
+        mean = rows.map(lambda matrix: _mean(matrix, cell_weights))
         rows = rows.map(np.subtract, mean)
     elif design.listing is None:
-        shown = {"means": rows.map(lambda matrix: np.average(matrix, 0, cell_weights)[None, None])}
+        shown = {"means": rows.map(lambda matrix: _mean(matrix, cell_weights)[None, None])}
 
     names = parse(regression.formula)[1]
     is_discrete = len(classes.class_variables(regression, frame, design)) == len(names)
