@@ -13,9 +13,8 @@ from vitalrates import registry
 from vitalrates.core.capabilities import has_likelihood
 from vitalrates.core.compilation import compiled
 from vitalrates.design.bind import bind
-from vitalrates.design.layout import Layout
+from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.likelihood import curvature
-from vitalrates.inference.likelihood.maximise import coordinates
 from vitalrates.studies.experiment import Experiment
 
 CASES = {
@@ -192,7 +191,9 @@ def assert_agrees_with_fit(name, datasets, found):
 @each_fitted_case
 def test_the_pure_core_agrees_with_fit(name):
     keys = jax.random.split(jax.random.key(3), 3)
-    assert_agrees_with_fit(name, *jax.jit(jax.vmap(replicate_of(name)))(keys))
+    datasets, found = jax.jit(jax.vmap(replicate_of(name)))(keys)
+    assert np.all(found.status < 3)
+    assert_agrees_with_fit(name, datasets, found)
 
 
 @each_case

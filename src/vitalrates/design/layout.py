@@ -200,3 +200,13 @@ class Layout:
         if not self.size:
             return names, values, jnp.zeros((len(values), 0))
         return names, values, jax.jacfwd(lambda x: self.report(self.constrain(x))[1])(x)
+
+
+@jax.jit
+def _origin(binding: Binding) -> Array:
+    return jnp.zeros(Layout(binding).size)
+
+
+def coordinates(binding: Binding) -> int:
+    """How many free parameters there are."""
+    return _origin.eval_shape(binding).shape[0]

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core.compilation import program
@@ -17,7 +16,7 @@ from vitalrates.core.status import Status
 from vitalrates.core.summary import Flatness
 from vitalrates.design.bind import bind_with_data, for_sampling
 from vitalrates.design.binding import Binding
-from vitalrates.design.layout import Layout
+from vitalrates.design.layout import Layout, coordinates
 from vitalrates.results import format_1
 from vitalrates.results.encoding import decode
 from vitalrates.results.estimates import Estimate
@@ -49,7 +48,7 @@ def _free_from_format_1(binding: Binding, contents: dict[str, Any]) -> dict[str,
         for name, p in binding.predictors.items()
     }
     binding, size = binding.replace(predictors=predictors), len(contents["coordinates"][0])
-    if size != jax.eval_shape(lambda b: jnp.zeros(Layout(b).size), binding).size:
+    if size != coordinates(binding):
         raise ValueError(f"it has {size} free parameters")
     return natural_state(binding, *contents["coordinates"])
 

@@ -189,7 +189,7 @@ def test_a_users_column_wins_and_age_classes_vary_by_occasion():
         vr.fit(model("age"), read(marked(**ages | {"age2": ["adult"] * 5 + [""]})))
     with pytest.raises(vr.DataError, match="has 2 rows, but the histories have 4"):
         read(marked(), occasion_covariates={"rain": [1, 2]})
-    for listed, absent in (([2, 3, 4], 1), ([1, 2, 4], 3)):
+    for listed, absent in (([2, 3, 4], 1), ([2, 3, 7], 1), ([1, 2, 4], 3)):
         with pytest.raises(vr.DataError, match=f"lacks occasion {absent}"):
             read(marked(), occasion_covariates={"occasion": listed, "rain": [1, 2, 3]})
     with pytest.raises(vr.DataError, match="detection needs rain on the last"):

@@ -144,7 +144,8 @@ def _in_order(table: Table, occasions: int) -> Table:
     numbers = table.numbers("occasion")
     table.check(pd.Series(numbers).duplicated(), "occasion", "{} occurs twice. Correct the cell.")
     absent = np.setdiff1d(np.arange(1, occasions + 1), numbers)
-    if len(table) < occasions and len(absent) == 1 and absent[0] < occasions:
+    has_gap = numbers.min() == 2 or (len(absent) == 1 and absent[0] < occasions)
+    if len(table) < occasions and has_gap:
         raise DataError(
             f"{table.source} lacks occasion {absent[0]}. Add its row; a cell that is not used may "
             "be blank."

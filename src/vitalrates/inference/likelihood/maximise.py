@@ -6,14 +6,13 @@ search for flat directions, to a first-order optimiser, or to a finer numerical 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
-from vitalrates.design.layout import Layout
+from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
 from vitalrates.inference.likelihood.solver import Solution, judge, solve, stopping_for
@@ -35,16 +34,6 @@ def _descend(optimiser: str, binding: Binding, projector: Array | None) -> Array
         return jnp.nan_to_num(-layout.log_likelihood(x), nan=jnp.inf)
 
     return getattr(optimisers, optimiser)(loss, layout.start())
-
-
-@jax.jit
-def _origin(binding: Binding) -> Array:
-    return jnp.zeros(Layout(binding).size)
-
-
-def coordinates(binding: Binding) -> int:
-    """How many free parameters there are."""
-    return _origin.eval_shape(binding).shape[0]
 
 
 def maximise(
