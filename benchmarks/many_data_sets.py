@@ -14,12 +14,12 @@ import pandas as pd
 ROOT = Path(__file__).parents[1]
 FORMULAS = ["survival ~ time", "detection ~ 1"]
 STUDY = """
-import os, time, vitalrates as vr
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-for replicates in (1024, 30_000):
-    began = time.process_time()
-    vr.study({"study": "stages-constant"}, replicates=replicates, workers=1)
-print(replicates / (time.process_time() - began))
+from harness import pin_to_one_core, timed
+pin_to_one_core()
+import vitalrates as vr
+for count in (1024, 30_000):
+    spent, _ = timed(lambda: vr.study({"study": "stages-constant"}, replicates=count, workers=1))
+print(count / spent)
 """
 
 
@@ -89,7 +89,8 @@ def release(commit):
         rates = {Path(folder): [], ROOT: []}
         for root in [*rates] * 5:
             env = os.environ | {"PYTHONPATH": f"{root / 'src'}{os.pathsep}{root / 'kernels'}"}
-            output = subprocess.check_output([sys.executable, "-c", STUDY], env=env)
+            command = [sys.executable, "-c", STUDY]
+            output = subprocess.check_output(command, env=env, cwd=ROOT / "benchmarks")
             rates[root].append(float(output))
     for name, found in zip((commit, "this tree"), rates.values(), strict=True):
         spread = f"{min(found):,.0f} to {max(found):,.0f}"

@@ -39,7 +39,7 @@ def _labels(data: Lifetimes, times: tuple[float, ...]) -> list[str]:
 
 def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
     curve = product_limit(data, level)
-    times = np.array(model.times or ()) if data.prepared is None else data.prepared
+    times = np.array(model.times or ()) if data.padded_times is None else data.padded_times
     place = jnp.searchsorted(curve.time, times * (1 + 1e-12), side="right") - 1
     survival, se, lower, upper = (
         jnp.where(place < 0, start, values[:, place])
@@ -145,7 +145,7 @@ class KaplanMeier(LifetimeModel, Estimators):
             return Summary._make([new, *(c[:, kept] for c in columns), status, log_likelihood])
 
         times = np.pad(np.array(self.times, float), (0, room - count))
-        return StandIn(self.replace(times=range(room)), {"prepared": times}, restore)
+        return StandIn(self.replace(times=range(room)), {"padded_times": times}, restore)
 
     def statistics(self, fit: Fit) -> dict[str, float]:
         return log_rank(fit.data) if len(fit.data.groups) > 1 and fit.data.event.any() else {}

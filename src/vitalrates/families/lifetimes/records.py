@@ -38,6 +38,7 @@ class Lifetimes(Data):
     group: Any = lent("rows")  # (animal,) the group or stratum
     groups: tuple[str, ...] = lent("static", ())
     prepared: Any = lent()
+    padded_times: Any = lent()  # (time,) where a stand-in reports its curves
 
     @property
     def predictor(self) -> Predictor | None:

@@ -68,16 +68,18 @@ def _by_simulation(design: Binding, place: Place, free: Array) -> Array:
     )
     movable = jax.tree.map(_trusted, movable, is_sound)
 
-    def ratio(binding: Binding) -> Array:
-        terms = binding.terms(place(free))[0]
-        return jnp.exp(terms - lax.stop_gradient(terms))
+    def reweighted(binding: Binding) -> tuple[Array, Array]:
+        terms, weights = binding.terms(place(free))
+        return jnp.exp(terms - lax.stop_gradient(terms)), weights
 
     # Each unit's ratios are made to average 1, which takes most of the noise out of a derivative.
-    typical = lax.map(lambda key: ratio(drawn(key, movable)), keys, batch_size=_AT_ONCE).mean(0)
+    ratios = lax.map(lambda key: reweighted(drawn(key, movable))[0], keys, batch_size=_AT_ONCE)
+    typical = ratios.mean(axis=0)
 
     def observed(key: Array) -> Array:
         binding = drawn(key, movable)
-        weights = binding.terms(place(free))[1] * ratio(binding) / typical
+        ratio, weights = reweighted(binding)
+        weights *= ratio / typical
         return -jax.hessian(lambda free: weights @ binding.terms(place(free))[0])(free)
 
     return lax.map(observed, keys, batch_size=_AT_ONCE).mean(axis=0)
