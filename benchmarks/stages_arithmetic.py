@@ -12,7 +12,7 @@ from vitalrates.core.compilation import compiled
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages import catalogue
 from vitalrates.inference.likelihood import curvature
-from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.sources import ModelSource
 
 
 def best_seconds(work, repeats):
@@ -33,10 +33,10 @@ if __name__ == "__main__":
     square = np.random.default_rng(0).normal(size=(1000, 1000))
     peak = 2e9 / best_seconds(lambda: square @ square, 3)
     print(f"A product of 1000 x 1000 matrices: {peak / 1e9:.0f} billion operations a second")
-    experiment = Experiment(catalogue.constant(), (), 0, 0.95)
-    model = experiment.model
-    data = jax.jit(Binding.prepared)(Binding.of(model, experiment.dataset(0)))
-    truth = Layout(data).unconstrain(experiment.params)
+    source = ModelSource(catalogue.constant(), 0)
+    model = source.model
+    data = jax.jit(Binding.prepared)(Binding.of(model, source.dataset(0)))
+    truth = Layout(data).unconstrain(source.params)
     points = truth + 0.01 * jax.random.normal(jax.random.key(0), (128, len(truth)))
     print("| work | operations | microseconds | of that pace |")
     pace("The likelihood", lambda x, d: Layout(d).log_likelihood(x), data, points, peak)

@@ -15,7 +15,7 @@ from vitalrates.core.compilation import compiled
 from vitalrates.design.bind import bind
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.likelihood import curvature
-from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.sources import ModelSource
 
 CASES = {
     case.name: case
@@ -41,22 +41,22 @@ each_fitted_case = each(n for n in CASES if n == "stages-constant" or not n.star
 
 @cache
 def trial(name):
-    experiment = Experiment(CASES[name], (), seed=7, level=0.95)
-    batch, _ = experiment.simulate(np.arange(REPLICATES), WIDTH)
+    source = ModelSource(CASES[name], seed=7)
+    batch, _ = source.simulate(np.arange(REPLICATES), WIDTH)
     if CASES[name].fitted:
-        fitted = bind(CASES[name].fitted, experiment.design)
+        fitted = bind(CASES[name].fitted, source.design)
         batch = batch.transform(lambda simulated: fitted.with_data(simulated.data))
 
     def log_likelihood(offset, binding):
         layout = Layout(binding.prepared())
-        return layout.log_likelihood(layout.unconstrain(experiment.params) + offset)
+        return layout.log_likelihood(layout.unconstrain(source.params) + offset)
 
     def slope(offset, leaves):
         return jax.value_and_grad(log_likelihood)(offset, batch.structure.unflatten(leaves))
 
     axes = [0 if is_stacked else None for is_stacked in batch.is_stacked]
     return SimpleNamespace(
-        experiment=experiment,
+        source=source,
         batch=batch,
         x=np.zeros(coordinates(batch[0])),  # from the truth
         single=compiled(jax.value_and_grad(log_likelihood), work="brief"),
@@ -116,7 +116,7 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
 
     def routes(data):
         layout = Layout(data.prepared())
-        point = layout.unconstrain(t.experiment.params) + x
+        point = layout.unconstrain(t.source.params) + x
         near = layout.binding.expansion(layout.constrain(point), is_observed=True)
         by_hand = near and curvature.of_likelihood(layout, is_observed=True)(point)
         return jax.numpy.dot(*layout.terms(point)), by_hand

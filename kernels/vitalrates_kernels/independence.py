@@ -56,6 +56,7 @@ class Chains(NamedTuple):
     positions: Array  # (chain, draw, n)
     acceptance: Array
     max_weight: Array  # the largest share of the importance weight that one proposal carries
+    evaluations: Array
 
 
 class _Progress(NamedTuple):
@@ -182,4 +183,5 @@ def run_chains(
     )
     end = lax.fori_loop(0, warm_blocks + blocks, advance, start)
     kept = lax.map(lambda chain: placed(chain, end.skew)[0].T, end.kept.swapaxes(0, 1))
-    return Chains(kept, end.accepted / blocks, jnp.exp(end.log_max_weight - end.log_total))
+    max_weight = jnp.exp(end.log_max_weight - end.log_total)
+    return Chains(kept, end.accepted / blocks, max_weight, (warm_blocks + blocks) * block * chains)

@@ -167,23 +167,30 @@ def newton(
     return lax.while_loop(lambda search: ~search.is_done, iterate, first).best
 
 
+class Descent(NamedTuple):
+    position: Array  # (n,) the lowest point that was met
+    evaluations: Array  # those of the line search included
+
+
 def _descend(
     solver: Any, objective: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int
-) -> Array:
-    """Run an optax solver, and return the lowest point that it met."""
+) -> Descent:
+    import optax
 
     def iterate(carry: tuple) -> tuple:
-        count, position, state, _, best, lowest = carry
+        count, position, state, _, best, lowest, evaluations = carry
         value, gradient = jax.value_and_grad(objective)(position)
         move, state = solver.update(
             gradient, state, position, value=value, grad=gradient, value_fn=objective
         )
         best = jnp.where(value < lowest, position, best)
         slope = jnp.linalg.norm(gradient)
-        return count + 1, position + move, state, slope, best, jnp.fmin(value, lowest)
+        evaluations += 1 + optax.tree.get(state, "num_linesearch_steps", default=0)
+        return count + 1, position + move, state, slope, best, jnp.fmin(value, lowest), evaluations
 
-    first = (0, start, solver.init(start), jnp.inf, start, jnp.inf)
-    return lax.while_loop(lambda c: (c[0] < max_steps) & (c[3] > tolerance), iterate, first)[4]
+    first = (0, start, solver.init(start), jnp.inf, start, jnp.inf, jnp.zeros((), int))
+    last = lax.while_loop(lambda c: (c[0] < max_steps) & (c[3] > tolerance), iterate, first)
+    return Descent(last[4], last[6])
 
 
 def lbfgs(
@@ -192,7 +199,7 @@ def lbfgs(
     *,
     tolerance: float = 1e-5,
     max_steps: int = 300,
-) -> Array:
+) -> Descent:
     """optax's L-BFGS, until the gradient's norm is below `tolerance`."""
     import optax
 
@@ -206,7 +213,7 @@ def adam(
     *,
     tolerance: float = 1e-5,
     max_steps: int = 3000,
-) -> Array:
+) -> Descent:
     """optax's Adam with a falling step size, until the gradient's norm is below `tolerance`."""
     import optax
 

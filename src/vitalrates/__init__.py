@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     from vitalrates.studies.api import simulate as simulate
     from vitalrates.studies.api import study as study
     from vitalrates.studies.api import summarise as summarise
+    from vitalrates.studies.methods import average as average
+    from vitalrates.studies.methods import best_of as best_of
+    from vitalrates.studies.methods import method as method
+    from vitalrates.studies.methods import ratio_test as ratio_test
+    from vitalrates.studies.optimal import optimal_design as optimal_design
     from vitalrates.studies.ranks import sampler_ranks as sampler_ranks
     from vitalrates.studies.result import Study as Study
 
@@ -48,6 +53,8 @@ _HOMES = {
     "Quantity": "core.parameters",
     "Study": "studies.result",
     "VitalratesError": "core.errors",
+    "average": "studies.methods",
+    "best_of": "studies.methods",
     "calibrate": "studies.advice",
     "check_fit": "inference.likelihood.checking",
     "compare": "inference.comparison.ranking",
@@ -55,8 +62,11 @@ _HOMES = {
     "fit": "inference.fitting",
     "fit_many": "inference.many",
     "load": "results.loading",
+    "method": "studies.methods",
+    "optimal_design": "studies.optimal",
     "plan": "studies.advice",
     "problem": "inference.problem",
+    "ratio_test": "studies.methods",
     "sample": "inference.mcmc.sampling",
     "sampler_ranks": "studies.ranks",
     "select": "inference.comparison.selection",

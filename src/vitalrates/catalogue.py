@@ -109,19 +109,20 @@ class Example:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A model that simulates, its true parameters, and a design.
+    """A model that simulates, its true parameters and a design; or a generator and its arguments.
 
-    A method's name may be a key of `fits`, which gives the model to fit and the method to fit it
-    by. Any other method fits `fitted`, which is `model` by default.
+    A method's name may be a key of `fits`, which gives a `Method`, or a model and the method to fit
+    it by. Any other method fits `fitted`, which is `model` by default.
     """
 
     name: str
-    model: Model
-    truth: Mapping[str, Any]
-    design: Any
+    model: Any
+    truth: Mapping[str, Any] = field(default_factory=dict)
+    design: Any = None
     fitted: Model | None = None
-    fits: Mapping[str, tuple[Model, str]] = field(default_factory=dict)
+    fits: Mapping[str, Any] = field(default_factory=dict)
     priors: Any = None
+    factors: Mapping[str, Any] = field(default_factory=dict)  # its place in the grid, as shown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +133,8 @@ class BuiltInStudy:
     replicates: int = 1000
     # The same study as a [simulate] table, if it is one: then a grid can vary its design too.
     simulate: Mapping[str, Any] | None = None
+    grid: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    is_timed: bool = False  # the command prints its timings unasked
 
 
 @dataclass(frozen=True, kw_only=True)

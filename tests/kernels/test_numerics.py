@@ -85,7 +85,16 @@ def test_newton_gives_up_on_a_function_that_is_nowhere_finite():
 
 @pytest.mark.parametrize("descend", [optimisers.lbfgs, optimisers.adam])
 def test_first_order_optimisers(descend):
-    np.testing.assert_allclose(descend(rosenbrock, jnp.array([-1.0, 2.0])), [1, 1], atol=1e-3)
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return rosenbrock(x)
+
+    found = descend(counted, jnp.array([-1.0, 2.0]))
+    np.testing.assert_allclose(found.position, [1, 1], atol=1e-3)
+    jax.effects_barrier()
+    assert found.evaluations == len(calls)
 
 
 def test_the_vectorised_logarithm_and_softplus(x64):

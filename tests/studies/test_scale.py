@@ -26,7 +26,7 @@ from tests.inference.toys import CLUTCHES, Clutches, Hatching
 from vitalrates import registry
 from vitalrates.inference import batching, devices
 from vitalrates.studies import storage
-from vitalrates.studies.executors import Task
+from vitalrates.studies.outcome import Task
 from vitalrates.studies.spec import built_in_spec, plan_from, spec_text
 
 pytestmark = pytest.mark.xdist_group("study")

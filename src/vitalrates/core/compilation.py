@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import jax
 
+from vitalrates.core.timing import dispatching
 from vitalrates_kernels.lapack import one_matrix_at_a_time
 
 # JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
@@ -53,6 +54,7 @@ def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: A
     safe.__name__ = getattr(function, "__name__", "program")
     jitted = jax.jit(safe, compiler_options=known, **options)
 
+    @dispatching()
     def call(*arguments: Any) -> Any:
         nonlocal jitted
         try:

@@ -41,9 +41,9 @@ def kind_of(model: Model, method: str) -> str:
     return methods[method]
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, what: str = "The first argument") -> None:
     if not isinstance(model, Model):
-        raise ModelError(f"The first argument must be a model, not {type(model).__name__}.")
+        raise ModelError(f"{what} must be a model, not {type(model).__name__}.")
 
 
 def check_level(level: float) -> None:

@@ -54,6 +54,19 @@ class Batch:
     def __getitem__(self, index: int) -> Any:
         return self.structure.unflatten(self.pick(index))
 
+    def stacked(self) -> Any:
+        """One pytree, in which every leaf has a first axis for the data sets."""
+        return self.structure.unflatten(
+            leaf if is_stacked else np.broadcast_to(leaf, (self.size, *np.shape(leaf)))
+            for leaf, is_stacked in zip(self.leaves, self.is_stacked, strict=True)
+        )
+
+    def with_shared(self, change: Callable[[Any], Any]) -> "Batch":
+        """With each leaf that the data sets share changed. One that becomes None is dropped."""
+        return self.transform(
+            lambda data: jax.tree.map(lambda a: a if isinstance(a, _Stack) else change(a), data)
+        )
+
     def transform(self, change: Callable[[Any], Any]) -> "Batch":
         """Apply to every data set a `change` that only moves whole arrays about."""
         pairs = zip(self.leaves, self.is_stacked, strict=True)

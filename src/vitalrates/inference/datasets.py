@@ -48,6 +48,20 @@ def _padded(bindings: list[Binding]) -> list[Binding]:
     return list(map(padded, bindings))
 
 
+def alike(bindings: list[Binding], method: str) -> list[Binding]:
+    """In as few shapes as can be, without changing what `method` finds."""
+    return _padded([binding.condensed(method) for binding in bindings])
+
+
+def by_shape(trees: Sequence[Any]) -> list[list[int]]:
+    """The places of those that can share a `Batch`."""
+    groups: dict[Any, list[int]] = {}
+    for index, tree in enumerate(trees):
+        leaves, structure = jax.tree.flatten(tree)
+        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(index)
+    return list(groups.values())
+
+
 def for_each(
     model: Model,
     data: Any,
@@ -64,13 +78,9 @@ def for_each(
         return for_each(model, [data], method, work)[0]
     with jax.enable_x64(True):
         bound = [bind_with_data(model, one) for one in data]
-        bindings = _padded([binding.condensed(method) for binding, _ in bound])
-        groups: dict[Any, list[int]] = {}
-        for index, binding in enumerate(bindings):
-            leaves, structure = jax.tree.flatten(binding)
-            groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(index)
+        bindings = alike([binding for binding, _ in bound], method)
         fits: dict[int, Fit] = {}
-        for indices in groups.values():
+        for indices in by_shape(bindings):
             members = [Member(bound[i][1], bindings[i]) for i in indices]
             results = work(members, Batch.of([bindings[i] for i in indices]), np.array(indices))
             fits.update(zip(indices, map(_with_remarks, results), strict=True))

@@ -1,7 +1,10 @@
 """The cores and devices at hand, and what to do when one runs out of memory."""
 
 import os
+import platform
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +25,17 @@ def devices(kind: str) -> list[Any]:
             f"JAX finds no {kind.upper()}. For an NVIDIA card, install vitalrates with its [cuda] "
             "extra and run `vitalrates doctor`; or use --device cpu."
         ) from None
+
+
+@cache
+def device_name(device: Any) -> str:
+    """Its kind and model, to go beside a timing."""
+    model = device.device_kind
+    if device.platform == "cpu":
+        model = platform.processor() or platform.machine()
+        with suppress(OSError), open("/proc/cpuinfo") as file:
+            model = next((x.partition(":")[2] for x in file if x.startswith("model name")), model)
+    return f"{device.platform} ({' '.join(model.split())})"
 
 
 def cores() -> int:

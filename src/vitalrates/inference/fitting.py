@@ -16,6 +16,24 @@ from vitalrates.inference.likelihood.maximise import OPTIMISERS, maximise
 from vitalrates.results.fit import Fit
 
 
+def check_fit_options(
+    model: Model, method: str, intervals: str, c_hat: float | str | None, optimiser: str
+) -> None:
+    check_choice("kind of interval", intervals, ("wald", "profile"))
+    check_choice("optimiser", optimiser, OPTIMISERS)
+    if isinstance(c_hat, str):
+        check_choice("estimate of c-hat", c_hat, ("deviance", "pearson"))
+    elif c_hat is not None and not 1 <= c_hat < np.inf:
+        raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
+
+    if kind_of(model, method) != "likelihood" and (intervals, c_hat, optimiser) != (
+        "wald",
+        None,
+        "auto",
+    ):
+        raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {method}.")
+
+
 def fit(
     model: Model,
     data: Any,
@@ -54,17 +72,9 @@ def fit(
     check_whole("The seed", seed, 0)
     model = for_wald_intervals(model) if intervals == "wald" else model
     intervals = intervals or "wald"
-    check_choice("kind of interval", intervals, ("wald", "profile"))
-    check_choice("optimiser", optimiser, OPTIMISERS)
-    if isinstance(c_hat, str):
-        check_choice("estimate of c-hat", c_hat, ("deviance", "pearson"))
-    elif c_hat is not None and not 1 <= c_hat < np.inf:
-        raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
-
     chosen = method or model.default_method
     kind = kind_of(model, chosen)
-    if kind != "likelihood" and (intervals, c_hat, optimiser) != ("wald", None, "auto"):
-        raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {chosen}.")
+    check_fit_options(model, chosen, intervals, c_hat, optimiser)
     if kind == "sampler":
         from vitalrates.inference.mcmc.sampling import sample
 

@@ -50,7 +50,8 @@ def logarithmic(axis: Any) -> None:
     """Label a log axis with plain numbers: the usual labels are markup, which is switched off."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
-    axis.set_major_locator(LogLocator(subs=(1, 3)))
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 1e3 * low else (1, 3)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
 

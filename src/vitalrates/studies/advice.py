@@ -64,7 +64,7 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
         groups = np.split(
             np.arange(replicates), np.arange(0, replicates, experiment.chunk_size)[1:]
         )
-        parts = [experiment.run(indices)[result.method] for indices in groups]
+        parts = [experiment.run(indices)[result.method][:2] for indices in groups]
     summary, truth = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     tally = Tally()
     tally.add(summary, truth)

@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-from vitalrates.inference.batching import take
-from vitalrates.studies.executors import Executor, Task
-from vitalrates.studies.experiment import Chunk
+from vitalrates.studies.executors import Executor
 from vitalrates.studies.ledger import Ledger
+from vitalrates.studies.outcome import Chunk, Task
 
 if TYPE_CHECKING:
     from vitalrates.studies.storage import Folder
@@ -26,11 +25,11 @@ def stored_chunk(folder: "Folder", task: Task, ledger: Ledger, remedy: str) -> C
     except Damaged as error:
         ledger.warnings.append(f"{error}; {remedy}.")
         return None
-    return take(chunk, slice(task.stop - task.first))
+    return chunk and {label: one.first(task.stop - task.first) for label, one in chunk.items()}
 
 
 def length(chunk: Chunk | None) -> int:
-    return 0 if chunk is None else len(next(iter(chunk.values()))[1])
+    return 0 if chunk is None else next(iter(chunk.values())).size
 
 
 def tasks_of(scenarios: int, replicates: int, size: int) -> Iterator[Task]:
@@ -77,7 +76,7 @@ def work_through(
                 chunk = result if isinstance(result, dict) else _awaited(result, task, ledger)
                 if folder and chunk is not result:
                     folder.write(task, chunk)
-                ledger.add(task.scenario, chunk)
+                ledger.add(task, chunk)
         pending.popleft()
         advance(task.stop - task.first)
 
@@ -93,7 +92,7 @@ def work_through(
             is_whole = length(chunk) == task.stop - task.first
             pending.append((task, chunk if is_whole else executor.submit(task), claim))
             # The first chunk goes alone, or every thread would compile the same programs.
-            while len(pending) > (2 * executor.workers if ledger.tallies else 0):
+            while len(pending) > (2 * executor.workers if ledger.accounts else 0):
                 finish()
         while pending:
             finish()

@@ -1,5 +1,6 @@
 """Where chunks run: on threads over this machine's cores and devices, or on a Dask cluster."""
 
+import pickle
 import queue
 import threading
 from collections.abc import Iterator, Sequence
@@ -14,13 +15,9 @@ import numpy as np
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import VitalratesError
 from vitalrates.inference.devices import cores, devices, within_memory
-from vitalrates.studies.experiment import Chunk, Experiment
-
-
-class Task(NamedTuple):
-    scenario: int
-    first: int
-    stop: int
+from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.outcome import Chunk, Task
+from vitalrates.studies.user_code import UserCode, message_of
 
 
 class Executor(NamedTuple):
@@ -43,6 +40,8 @@ def local(
 ) -> Iterator[Executor]:
     """Threads share compiled programs, and JAX lets go of the interpreter while they run."""
     found = devices(device)
+    if workers is None and any(experiment.uses_host for experiment in experiments):
+        workers = 1  # Python code would hold the others up, and spoil their timings
     workers = workers or (cores() if found[0].platform == "cpu" else len(found))
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for worker in range(workers):
@@ -65,7 +64,7 @@ def local(
 @dataclass(frozen=True)
 class _Job:
     token: str
-    scenario: Scenario
+    scenario: bytes  # pickled, or a worker would load its JAX arrays in 32 bits
     arguments: tuple
     device: str
 
@@ -76,7 +75,16 @@ _latest = threading.local()
 def _run_remotely(job: _Job, task: Task) -> Chunk:
     if getattr(_latest, "token", None) != job.token:
         with jax.enable_x64(True):
-            _latest.experiment, _latest.token = Experiment(job.scenario, *job.arguments), job.token
+            try:
+                scenario = pickle.loads(job.scenario)
+            except (ImportError, AttributeError) as error:
+                raise VitalratesError(
+                    f"A worker cannot load the study's code ({message_of(error)}). Define it in "
+                    "the study's own file, or install it on the workers."
+                ) from None
+            methods, seed, level, most = job.arguments
+            experiment = Experiment(scenario, methods, seed, level, UserCode(most))
+            _latest.experiment, _latest.token = experiment, job.token
     return run_chunk(_latest.experiment, task, devices(job.device)[0])
 
 
@@ -89,19 +97,21 @@ def cluster(
     Results come back, so workers need no shared disk.
     """
     try:
+        import cloudpickle
         from distributed import Client
     except ImportError:
         raise VitalratesError(
             "--scheduler needs Dask: install vitalrates with its [cluster] extra."
         ) from None
     try:
+        pickled = list(map(cloudpickle.dumps, scenarios))
+    except (TypeError, pickle.PicklingError) as error:
+        raise VitalratesError(f"The study cannot be sent to the workers: {error}.") from None
+    try:
         client = Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise VitalratesError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
-    jobs = [
-        _Job(f"{client.id}-{i}", scenario, arguments, device)
-        for i, scenario in enumerate(scenarios)
-    ]
+    jobs = [_Job(f"{client.id}-{i}", one, arguments, device) for i, one in enumerate(pickled)]
     with client:
         # Workers may join later, as they do from a queue.
         workers = max(sum(client.nthreads().values()), 32)

@@ -1,7 +1,8 @@
 """What must not change between two runs in one folder. This is version 2 of that record."""
 
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,19 @@ import numpy as np
 from vitalrates import registry
 from vitalrates.core.data import Data, fingerprint, stored_fields
 from vitalrates.core.model import Model
+from vitalrates.core.moves import Block
 from vitalrates.design.binding import Binding
-from vitalrates.studies.executors import Task
-from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.experiment import Experiment, Fits
+from vitalrates.studies.function_fits import FunctionFits
+from vitalrates.studies.methods import RUN_OPTIONS
+from vitalrates.studies.model_fits import ModelFits
+from vitalrates.studies.outcome import Outcome, Task
 from vitalrates.studies.performance import usable
-from vitalrates.studies.spec import Plan
+from vitalrates.studies.plans import Plan
+from vitalrates.studies.procedures import ProcedureFits
+from vitalrates.studies.sources import ModelSource
 from vitalrates.studies.storage import Damaged, Folder
+from vitalrates.studies.user_code import name_of, plain
 
 VERSION = 2
 _RECOMPUTED = 4  # replicates of each scenario
@@ -47,21 +55,63 @@ def _design(binding: Binding) -> dict[str, Any]:
     return found
 
 
-def _fits(experiment: Experiment, describe: Any) -> list[list[Any]]:
-    return [
-        [
-            describe(method.binding.model),
-            method.name,
-            [type(prior).__name__ for prior in method.priors.values()],
-            list(method.priors),
-            fingerprint(method.priors),
+def _value(value: Any) -> Any:
+    """An option or an argument. A function has only its name: its results are checked instead."""
+    if isinstance(value, Model):
+        return _model(value)
+    if isinstance(value, Mapping):
+        return {str(name): _value(item) for name, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray | np.generic | jax.Array):
+        items = value if isinstance(value, list | tuple) else np.asarray(value).tolist()
+        return list(map(_value, items)) if isinstance(items, list | tuple) else _value(items)
+    if isinstance(value, Block):
+        return list(value.names)
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    return value if value is None or isinstance(value, str | int) else name_of(value)
+
+
+def _method(fits: Fits, describe: Any) -> list[Any]:
+    if isinstance(fits, FunctionFits):
+        return ["function", _value(plain(fits.arguments))]
+    if isinstance(fits, ProcedureFits):
+        return [
+            fits.kind,
+            fits.criterion,
+            *(_method(f, describe) for f in fits.candidates.values()),
         ]
-        for method in experiment.methods.values()
+    options = {k: v for k, v in fits.options.items() if k in RUN_OPTIONS}
+    options = {k: v for k, v in options.items() if k not in ("method", "kernel", "priors")}
+    return [
+        describe(fits.model),
+        _value(fits.name),
+        [type(prior).__name__ for prior in fits.priors.values()],
+        list(fits.priors),
+        fingerprint(fits.priors),
+        *[_value(options)] * bool(options),
     ]
 
 
-def _truth(experiment: Experiment) -> dict[str, Any]:
-    return {name: value.tolist() for name, value in experiment.params.items()}
+def _fits(experiment: Experiment, describe: Any) -> list[list[Any]]:
+    return [_method(fits, describe) for fits in experiment.fits.values()]
+
+
+def _truth(source: ModelSource) -> dict[str, Any]:
+    return {name: value.tolist() for name, value in source.params.items()}
+
+
+def _scenario(experiment: Experiment) -> dict[str, Any]:
+    source, fits = experiment.source, _fits(experiment, _model)
+    if not isinstance(source, ModelSource):
+        return {"arguments": _value(plain(experiment.scenario.truth)), "fits": fits}
+    models = [one for one in experiment.fits.values() if isinstance(one, ModelFits)]
+    return {
+        "model": _model(source.model),
+        "truth": _truth(source),
+        "design": _design(source.binding),
+        "fits": fits,
+        "fitted_designs": [_design(one.binding) for one in models],
+    }
 
 
 def identity(plan: Plan, experiments: Sequence[Experiment]) -> dict[str, Any]:
@@ -75,16 +125,7 @@ def identity(plan: Plan, experiments: Sequence[Experiment]) -> dict[str, Any]:
         free = (*found, "replicates", "null", "target_mcse")
         spec = {k: v for k, v in plan.spec.items() if k not in free and v != {}}
         return json.loads(json.dumps({"version": VERSION, **found, "specification": spec}))
-    scenarios = [
-        {
-            "model": _model(e.model),
-            "truth": _truth(e),
-            "design": _design(e.binding),
-            "fits": _fits(e, _model),
-            "fitted_designs": [_design(method.binding) for method in e.methods.values()],
-        }
-        for e in experiments
-    ]
+    scenarios = list(map(_scenario, experiments))
     return {"version": VERSION, **found, "specification": None, "scenarios": scenarios}
 
 
@@ -111,40 +152,67 @@ def _reproduces(folder: Folder, index: int, experiment: Experiment) -> bool:
             continue
         if stored is None:
             continue
-        count = min(_RECOMPUTED, *(len(truth) for _, truth in stored.values()))
+        count = min(_RECOMPUTED, *(outcome.size for outcome in stored.values()))
         with jax.enable_x64(True):
             again = experiment.run(first + np.arange(count))
-        for label, (old, _) in stored.items():
-            new = again[label][0]
-            if not set(old.names.names) <= set(new.names.names):
-                return False
-            places = [new.names.names.index(name) for name in old.names.names]
-            share = 0.25 if experiment.methods[label].kind == "sampler" else 0.002
-            before, slack = old.estimate[:count], share * np.nan_to_num(old.se[:count])
-            is_moved = np.abs(new.estimate[:, places] - before) > slack + 1e-6 * np.abs(before)
-            if np.any(is_moved & usable(old)[:count] & usable(new)[:, places]):
-                return False
-        break
+        return all(
+            _agrees(
+                old.first(count), again[label], experiment.fits[label], experiment.has_functions
+            )
+            for label, old in stored.items()
+        )
     return True
 
 
+def _agrees(old: Outcome, new: Outcome, fits: Fits, is_strict: bool) -> bool:
+    """Where users' functions may have been edited, the truths and intervals must agree too."""
+    before, after = old.summary, new.summary
+    is_used = usable(before)
+    kept = [i for i, name in enumerate(before.names.names) if is_used[:, i].any()]
+    if not {before.names.names[i] for i in kept} <= set(after.names.names):
+        return False
+    places = [after.names.names.index(before.names.names[i]) for i in kept]
+    is_used, is_used_now = is_used[:, kept], usable(after)[:, places]
+    is_own = isinstance(fits, FunctionFits)
+    if is_own and (np.any(is_used != is_used_now) or usable(after).sum() != is_used.sum()):
+        return False
+    share = 0.0 if is_own else 0.25 if fits.kind == "sampler" else 0.002
+    slack = share * np.nan_to_num(before.se[:, kept], nan=0.1)
+    pairs = [(before.estimate, after.estimate, slack)]
+    if is_strict:
+        pairs.append((old.truth, new.truth, 0 * slack))
+    if is_own:
+        pairs += [(getattr(before, n), getattr(after, n), slack) for n in ("se", "lower", "upper")]
+    is_both = is_used & is_used_now
+    return all(
+        np.allclose(
+            b[:, places][is_both], a[:, kept][is_both], 1e-6, 1e-12 + room[is_both], equal_nan=True
+        )
+        for a, b, room in pairs
+    )
+
+
 def _unspaced(description: Any) -> str:
-    return json.dumps(description).replace(" ", "")
+    """Nor with the options that are unset, as a later release may have added them."""
+    return re.sub(r",\w+=None", "", json.dumps(description).replace(" ", ""))
 
 
 def _is_same_scenario(folder: Folder, index: int, experiment: Experiment) -> bool:
     """Version 1 held a digest of a built-in design's internals, which only results can check."""
-    old, truth = folder.manifest["identity"]["scenarios"][index], _truth(experiment)
+    old, source = folder.manifest["identity"]["scenarios"][index], experiment.source
+    if not isinstance(source, ModelSource):
+        return False
+    truth = _truth(source)
     return (
         _unspaced([old["model"], old["fits"]])
-        == _unspaced([repr(experiment.model), _fits(experiment, repr)])
+        == _unspaced([repr(source.model), _fits(experiment, repr)])
         and old["truth"].keys() == truth.keys()
         and all(np.shape(old["truth"][k]) == np.shape(v) for k, v in truth.items())
         and all(np.allclose(old["truth"][k], v, rtol=1e-12) for k, v in truth.items())
         and (
             _reproduces(folder, index, experiment)
-            if isinstance(experiment.binding.data, Data)
-            else old["design"] == fingerprint(experiment.binding.data)
+            if isinstance(source.binding.data, Data)
+            else old["design"] == fingerprint(source.binding.data)
         )
     )
 
@@ -158,4 +226,8 @@ def differences(
     is_comparable = changed == ["scenarios"] and "version" not in old
     if is_comparable and all(_is_same_scenario(folder, *pair) for pair in enumerate(experiments)):
         return []
-    return changed
+    if changed:
+        return changed
+    own = [pair for pair in enumerate(experiments) if pair[1].has_functions]
+    is_same = all(_reproduces(folder, *pair) for pair in own)
+    return [] if is_same else ["recomputed replicates"]

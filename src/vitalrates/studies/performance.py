@@ -1,6 +1,6 @@
 """Performance measures and their Monte Carlo errors (Morris, White and Crowther 2019, table 6).
 
-They are built from running moments, so memory does not grow with the number of replicates.
+They are built from running moments and windows of ranks, so a long study needs no more memory.
 """
 
 from collections.abc import Mapping
@@ -10,8 +10,12 @@ import numpy as np
 
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
+from vitalrates.studies.order_statistics import RankWindow
+from vitalrates.studies.outcome import NO_NAME, TEST
+from vitalrates.studies.truths import stem_of
 
 _KEPT = 300
+_Z = 1.959964
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
 
 
@@ -80,8 +84,12 @@ class Share:
 class _Quantity:
     """The running record of one quantity, over the replicates that report it."""
 
-    def __init__(self, null: float) -> None:
-        self.null, self.replicates, self.at_edge, self.fixed = null, 0, 0, 0
+    def __init__(self, null: float, alpha: float) -> None:
+        """A p-value has an `alpha`, below which it rejects. Any other quantity has NaN."""
+        self.null, self.alpha, self.replicates, self.at_edge, self.fixed = null, alpha, 0, 0, 0
+        self.relative_error, self.width, self.with_interval = Moments(), Moments(), 0
+        # Of the estimate and its limits, each less the truth
+        self.errors, self.lower, self.upper = RankWindow(), RankWindow(), RankWindow()
         self.truth, self.estimate, self.error = Moments(), Moments(), Moments()
         self.squared_error, self.variance = Moments(), Moments()
         self.covered, self.rejected = Share(), Share()
@@ -115,6 +123,38 @@ class _Quantity:
         self.covered.add((lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth))
         if not np.isnan(self.null):
             self.rejected.add((self.null < lower) | (upper < self.null), has_interval)
+        elif not np.isnan(self.alpha):
+            self.rejected.add(estimate < self.alpha, np.ones(len(estimate), bool))
+        self.relative_error.add(error / truth)
+        self.errors.add(error.compress(error == error) if np.isnan(error.sum()) else error)
+        if count := int(np.count_nonzero(has_interval)):
+            self.with_interval += count
+            self.width.add(upper - lower)
+            lower, upper = lower - truth, upper - truth
+            if not (is_ordered := lower <= upper).all():
+                lower, upper = lower.compress(is_ordered), upper.compress(is_ordered)
+            self.lower.add(lower, self.error.mean)
+            self.upper.add(upper, self.error.mean)
+
+    @property
+    def without_interval(self) -> int:
+        """Estimates that lack one, of a method that has intervals."""
+        has_own = self.with_interval > self.at_edge
+        return int(self.estimate.count) - self.with_interval if has_own else 0
+
+    def _by_rank(self) -> dict[str, float]:
+        """The median's error is from the ranks of its 95% interval (McKean and Schrader 1984)."""
+        count, bias, tried = self.errors.count, self.error.mean, self.covered.count
+        middle, reach = (count + 1) / 2, _Z * np.sqrt(count) / 2
+        spread = self.errors.at_rank(middle + reach) - self.errors.at_rank(middle - reach)
+        covered = self.lower.count_below(bias, or_equal=True) - self.upper.count_below(bias)
+        share = np.float64(covered) / tried
+        return {
+            "median_bias": self.errors.at_rank(middle),
+            "median_bias_mcse": spread / (2 * _Z),
+            "bias_corrected_coverage": share,
+            "bias_corrected_coverage_mcse": np.sqrt(share * (1 - share) / tried),
+        }
 
     def row(self, *, has_tests: bool, has_ess: bool) -> dict[str, Any]:
         used = self.estimate.count
@@ -140,6 +180,11 @@ class _Quantity:
         }
         row = {key: float(value) for key, value in measures.items()}
         row |= {"failed": self.replicates - int(used), "boundary": self.at_edge}
+        relative = self.relative_error if np.isfinite(self.relative_error.mean) else Moments()
+        means = {"mse": self.squared_error, "relative_bias": relative, "interval_width": self.width}
+        for name, moments in means.items():
+            row |= {name: float(moments.mean), f"{name}_mcse": float(moments.mean_error)}
+        row |= {key: float(value) for key, value in self._by_rank().items()}
         if has_tests:
             row["rejection"] = float(self.rejected.mean)
             row["rejection_mcse"] = float(self.rejected.mean_error)
@@ -154,11 +199,16 @@ class _Quantity:
 class Tally:
     """The running record of one method in one scenario.
 
-    Quantities are matched by name, as chunks from different releases may report different ones.
+    Quantities are matched by name. A replicate that lacks one has failed to estimate it, unless the
+    chunks are mixed, from releases that may report different ones.
     """
 
-    def __init__(self, null: Mapping[str, float] | None = None) -> None:
-        self.null, self.replicates = null or {}, 0
+    def __init__(
+        self, null: Mapping[str, float] | None = None, level: float = 0.95, is_mixed: bool = False
+    ) -> None:
+        self.null, self.level, self.is_mixed = null or {}, level, is_mixed
+        self.replicates, self.unnamed = 0, 0
+        self._closed: list[dict[str, Any]] | None = None
         self.statuses = np.zeros(len(Status), int)
         self.quantities: dict[str, _Quantity] = {}
 
@@ -170,15 +220,29 @@ class Tally:
         numbers = summary.estimate, summary.se, summary.lower, summary.upper, summary.flag
         columns = (usable(summary), summary.ess, truth, *numbers)
         for i, name in enumerate(summary.names.names):
+            if name == NO_NAME:
+                self.unnamed += len(summary.status)
+                continue
             if name not in self.quantities:
-                self.quantities[name] = _Quantity(self.null.get(name, np.nan))
+                alpha = 1 - self.level if stem_of(name) == TEST else np.nan
+                self.quantities[name] = _Quantity(self.null.get(name, np.nan), alpha)
             # NumPy is far quicker on one contiguous column than on a tall, narrow array.
             self.quantities[name].add(*(np.ascontiguousarray(column[:, i]) for column in columns))
+        for one in () if self.is_mixed else self.quantities.values():
+            one.replicates = self.replicates
+
+    def close(self) -> None:
+        """No more will be added, so the values that were kept for their ranks can go."""
+        self._closed = self.rows()
+        for one in self.quantities.values():
+            one.errors = one.lower = one.upper = RankWindow()
 
     @np.errstate(all="ignore")
     def rows(self) -> list[dict[str, Any]]:
         """A row for each quantity that the model does not fix."""
-        has_tests = any(name in self.null for name in self.quantities)
+        if self._closed is not None:
+            return self._closed
+        has_tests = any(name in self.null or stem_of(name) == TEST for name in self.quantities)
         has_ess = any(one.ess is not None for one in self.quantities.values())
         return [
             {"name": name} | one.row(has_tests=has_tests, has_ess=has_ess)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -15,10 +15,16 @@ from vitalrates.inference.arguments import check_level, check_whole
 from vitalrates.inference.devices import devices
 from vitalrates.studies import executors
 from vitalrates.studies.chunks import tasks_of, work_through
+from vitalrates.studies.columns import MEASURES
 from vitalrates.studies.experiment import Experiment
-from vitalrates.studies.ledger import MEASURES, Ledger
+from vitalrates.studies.ledger import Ledger
+from vitalrates.studies.plans import Plan
+from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
-from vitalrates.studies.spec import Plan
+from vitalrates.studies.user_code import UserCode
+
+if TYPE_CHECKING:
+    from vitalrates.studies.storage import Folder
 
 Path = str | os.PathLike[str]
 
@@ -52,10 +58,28 @@ def _check(plan: Plan) -> None:
             raise ModelError(f"{name} needs a number, and a target a positive one, not {value!r}.")
 
 
+def _folder_for(plan: Plan, experiments: Sequence[Experiment], out: Path, size: int) -> "Folder":
+    from vitalrates.studies import identity
+    from vitalrates.studies.storage import Folder
+
+    manifest = {
+        "identity": (own := identity.identity(plan, experiments)),
+        "replicates": plan.replicates,
+        "chunk_size": size,
+        "null": dict(plan.null),
+        "target_mcse": dict(plan.target_mcse),
+        "factors": [dict(scenario.factors) for scenario in plan.scenarios],
+        "script": plan.script,
+    }
+    differences = partial(identity.differences, new=own, experiments=experiments)
+    return Folder.for_study(out, manifest, differences)
+
+
 def run_plan(
     plan: Plan,
     *,
     out: Path | None = None,
+    keep: bool = False,
     workers: int | None = None,
     device: str = "auto",
     scheduler: str | None = None,
@@ -81,27 +105,24 @@ def run_plan(
 
         if os.path.exists(os.path.join(out, "study.json")):
             plan = identity.as_begun(plan, Folder(out).manifest)
-    arguments = (plan.methods, plan.seed, plan.level)
+    most = min(plan.replicates, chunk_size or plan.replicates)
+    arguments, code = (plan.methods, plan.seed, plan.level), UserCode(most)
     with jax.enable_x64(True):
-        experiments = [Experiment(scenario, *arguments) for scenario in plan.scenarios]
+        experiments = [Experiment(scenario, *arguments, code) for scenario in plan.scenarios]
 
-    size, folder = chunk_size or min(e.chunk_size for e in experiments), None
-    ledger = Ledger([s.name for s in plan.scenarios], plan.null, plan.target_mcse)
-    if out is not None:
-        settings = {
-            "replicates": plan.replicates,
-            "chunk_size": size,
-            "null": dict(plan.null),
-            "target_mcse": dict(plan.target_mcse),
-        }
-        own = identity.identity(plan, experiments)
-        differences = partial(identity.differences, new=own, experiments=experiments)
-        folder = Folder.for_study(out, {"identity": own, **settings}, differences)
-        size = folder.manifest["chunk_size"]
-        if len(folder.manifest["versions"]) > 1:
-            ledger.warnings.append(
-                "This folder was filled under more than one set of versions; see its study.json."
-            )
+    size = chunk_size or min(e.chunk_size for e in experiments)
+    folder = None if out is None else _folder_for(plan, experiments, out, size)
+    size = folder.manifest["chunk_size"] if folder else size
+    is_mixed = folder is not None and len(folder.manifest["versions"]) > 1
+    records = Records() if keep else Records(folder) if folder else None
+    ledger = Ledger(
+        {s.name: s.factors for s in plan.scenarios}, vars(plan), records, is_mixed=is_mixed
+    )
+    ledger.warnings += [text for e in experiments for text in e.source.warnings]
+    if is_mixed:
+        ledger.warnings.append(
+            "This folder was filled under more than one set of versions; see its study.json."
+        )
     if shard:
         ledger.warnings.append(
             f"These are the results of shard {part} of {parts} alone. For all, run: vitalrates "
@@ -114,7 +135,7 @@ def run_plan(
         if i % parts == part - 1
     )
     where = (
-        executors.cluster(scheduler, plan.scenarios, arguments, device)
+        executors.cluster(scheduler, plan.scenarios, (*arguments, most), device)
         if scheduler
         else executors.local(experiments, workers, device)
     )
@@ -123,7 +144,7 @@ def run_plan(
         _progress(plan.replicates * len(experiments) // parts, progress) as advance,
     ):
         work_through(tasks, executor, folder, ledger, advance)
-    return ledger.study(seed=plan.seed, level=plan.level)
+    return ledger.study()
 
 
 def run_study(scenarios: Sequence[Scenario], *, methods: Sequence[str], **settings: Any) -> Study:

@@ -1,20 +1,21 @@
 """A study as a TOML file, or as the same dict in Python."""
 
-import itertools
 import json
-import math
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import fields, replace
 from typing import Any
 
 from vitalrates import registry
 from vitalrates.catalogue import Option, Scenario
-from vitalrates.core.capabilities import for_wald_intervals
 from vitalrates.core.errors import ModelError, VitalratesError, check_choice
 from vitalrates.core.model import Model
+from vitalrates.studies.grid import Grid, methods_in
+from vitalrates.studies.methods import RUN_OPTIONS, ModelMethod, procedure
+from vitalrates.studies.plans import Plan
+from vitalrates.studies.user_code import argument_names, plain
 
-MOST_SCENARIOS = 10_000
+_PROCEDURES = ("best_of", "average", "ratio_test")
 _KINDS: dict[str, Any] = {
     **{
         "name": str,
@@ -27,20 +28,6 @@ _KINDS: dict[str, Any] = {
     },
     **dict.fromkeys(("simulate", "truth", "grid", "fits", "null", "target_mcse"), dict),
 }
-
-
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    """All that decides a study's results."""
-
-    scenarios: Sequence[Scenario]
-    methods: Sequence[str]
-    replicates: int = 1000
-    seed: int = 0
-    level: float = 0.95
-    null: Mapping[str, float] = field(default_factory=dict)
-    target_mcse: Mapping[str, float] = field(default_factory=dict)
-    spec: Mapping[str, Any] | None = None  # that the scenarios were built from, if any
 
 
 def read_spec(path: str) -> dict[str, Any]:
@@ -59,7 +46,14 @@ def built_in_spec(name: str) -> dict[str, Any]:
     check_choice("built-in study", name, studies)
     study = studies[name]
     source = {"name": name, "simulate": dict(study.simulate)} if study.simulate else {"study": name}
-    return {"replicates": study.replicates, "seed": 0, "methods": list(study.methods), **source}
+    grid = {"grid": {k: list(values) for k, values in study.grid.items()}} if study.grid else {}
+    return {
+        "replicates": study.replicates,
+        "seed": 0,
+        "methods": list(study.methods),
+        **source,
+        **grid,
+    }
 
 
 def _toml(value: Any) -> str:
@@ -87,7 +81,8 @@ def spec_text(spec: Mapping[str, Any]) -> str:
             ]
     if "grid" not in spec:
         keys = "keys of [simulate]" if "simulate" in spec else "true parameters"
-        lines += ["", f"# Lists of values for {keys}. Every combination is a scenario.", "[grid]"]
+        about = f"Lists of values for {keys}, or options. Every combination is a scenario."
+        lines += ["", f"# {about}", "[grid]"]
     return "\n".join(lines)
 
 
@@ -126,15 +121,18 @@ def _options(table: Mapping[str, Any], options: Sequence[Option], where: str) ->
     return values
 
 
-def _fitted(label: str, table: Any, simulating: Model) -> tuple[Model, str]:
+def _fitted(label: str, table: Any, simulating: Any) -> ModelMethod:
     """Without `model`, the options change the model that simulates."""
     if not isinstance(table, Mapping):
         raise ModelError(f"[fits.{label}] must be a table of options.")
     table = dict(table)
-    name, method = table.pop("model", None), table.pop("method", None)
-    intervals = table.pop("intervals", None)
-    check_choice("kind of interval in a study called", intervals or "wald", ["wald"])
+    name = table.pop("model", None)
+    if name is None and not isinstance(simulating, Model):
+        raise ModelError(f"[fits.{label}] needs a model.")
     entry = registry.entry(str(name or simulating.name))
+    run_options = {key: table.pop(key) for key in RUN_OPTIONS if key in table}
+    for key in run_options.keys() & {"method", "kernel"}:
+        run_options[key] = str(run_options[key])
     structure = {key: table.pop(key) for key in ("fix", "shared", "formulas") if key in table}
     for key in set(structure) - {"fix"}:
         structure[key] = (
@@ -144,45 +142,79 @@ def _fitted(label: str, table: Any, simulating: Model) -> tuple[Model, str]:
         )
     options = structure | _options(table, entry.model_options, f"[fits.{label}]")
     model = entry.model(**options) if name else simulating.replace(**options)
-    model = for_wald_intervals(model) if intervals else model
-    return model, str(method or model.default_method)
+    return ModelMethod(model, run_options).checked()
 
 
-def _scenarios(spec: Mapping[str, Any], point: Mapping[str, Any]) -> list[Scenario]:
-    label = " ".join(
-        f"{key}={_toml(value)}".replace(" ", "").replace('"', "") for key, value in point.items()
-    )
-    truth = dict(spec.get("truth", {}))
+def _with_fits(scenario: Scenario, tables: Mapping[str, Any]) -> Scenario:
+    """A procedure, such as `best_of = ["mle", "other"]`, names the fits that it uses."""
+    procedures = {
+        label: table
+        for label, table in tables.items()
+        if isinstance(table, Mapping) and table.keys() & _PROCEDURES
+    }
+    own = {
+        k: _fitted(k, table, scenario.model) for k, table in tables.items() if k not in procedures
+    }
+    scenario = replace(scenario, fits={**scenario.fits, **own})
+    for label, table in procedures.items():
+        kind = next(key for key in table if key in _PROCEDURES)
+        for key in table:
+            check_choice(f"key in [fits.{label}] called", key, (kind, "criterion"))
+        names = list(map(str, table[kind])) if isinstance(table[kind], list) else []
+        own[label] = procedure(kind, methods_in(scenario, names), table.get("criterion"))  # type: ignore[assignment]
+    return replace(scenario, fits={**scenario.fits, **own})
+
+
+def _simulated(spec: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
+    table = {**spec["simulate"], **point}
+    name = str(table.pop("model", ""))
+    simulator = registry.entry(name).simulator
+    if simulator is None:
+        raise ModelError(
+            f"{name} cannot simulate. Simulate from another model, and name this one in [fits]."
+        )
+    options = _options(table, simulator.options, "[simulate] or [grid]")
+    model, truth, design = simulator.build(**options)
+    return Scenario(name=spec.get("name", name), model=model, truth=truth, design=design)
+
+
+def _scenarios(spec: Mapping[str, Any]) -> tuple[list[Scenario], list[str]]:
+    """Also the labels of the methods."""
+    grid, study = spec.get("grid", {}), None
     if "study" in spec:
         check_choice("built-in study", spec["study"], registry.studies())
-        scenarios, truth = list(registry.studies()[spec["study"]].scenarios()), truth | dict(point)
+        study = registry.studies()[spec["study"]]
+        grid, of_source = {**study.grid, **grid}, []
     else:
-        table = {**spec["simulate"], **point}
-        name = str(table.pop("model", ""))
-        simulator = registry.entry(name).simulator
-        if simulator is None:
-            raise ModelError(
-                f"{name} cannot simulate. Simulate from another model, and name this one in [fits]."
+        models = grid.get("model", [spec["simulate"].get("model", "")])
+        simulators = (registry.entry(str(name)).simulator for name in models)
+        known = ["model", *(option.name for one in simulators if one for option in one.options)]
+        of_source = [key for key in grid if key.replace("-", "_") in known]
+
+    def source_at(point: dict[str, Any]) -> list[Scenario]:
+        truth = dict(spec.get("truth", {})) | (plain(point) if study else {})
+        found = study.scenarios() if study else [_simulated(spec, plain(point))]
+        return [
+            _with_fits(
+                replace(
+                    one,
+                    truth={**one.truth, **truth} if isinstance(one.model, Model) else point,
+                    priors=spec.get("priors", one.priors),
+                ),
+                spec.get("fits", {}),
             )
-        model, values, design = simulator.build(
-            **_options(table, simulator.options, "[simulate] or [grid]")
-        )
-        scenarios = [
-            Scenario(name=spec.get("name", name), model=model, truth=values, design=design)
+            for one in found
         ]
-    return [
-        replace(
-            scenario,
-            name=f"{scenario.name} {label}".strip(),
-            truth={**scenario.truth, **truth},
-            priors=spec.get("priors", scenario.priors),
-            fits={
-                **scenario.fits,
-                **{k: _fitted(k, t, scenario.model) for k, t in spec.get("fits", {}).items()},
-            },
-        )
-        for scenario in scenarios
-    ]
+
+    first = source_at({key: grid[key][0] for key in of_source})[0]
+    is_model = isinstance(first.model, Model)
+    if study:
+        known = list(first.truth) if is_model else argument_names(first.model)[1:]
+        is_option = (*RUN_OPTIONS, *(f.name for f in fields(first.model))) if is_model else ()
+        of_source = [key for key in grid if key in known or (is_model and key not in is_option)]
+    usual = [(first.fitted or first.model).default_method] if is_model else list(first.fits)
+    labels = list(map(str, spec.get("methods", list(spec.get("fits", ())) or usual)))
+    return Grid(grid, labels).scenarios(source_at, of_source, known), labels
 
 
 def plan_from(spec: Mapping[str, Any]) -> Plan:
@@ -207,10 +239,6 @@ def plan_from(spec: Mapping[str, Any]) -> Plan:
     for key, values in grid.items():
         if not isinstance(values, list) or not values or len(set(map(repr, values))) < len(values):
             raise ModelError(f"[grid]: {key} must be a list of different values.")
-    if math.prod(map(len, grid.values())) > MOST_SCENARIOS:
-        raise ModelError(
-            f"The grid has more than {MOST_SCENARIOS:,} scenarios. Split it into several studies."
-        )
     try:
         json.dumps(spec, allow_nan=False)
     except (TypeError, ValueError):
@@ -218,15 +246,10 @@ def plan_from(spec: Mapping[str, Any]) -> Plan:
             "A specification holds only text, finite numbers, lists and tables."
         ) from None
 
-    points = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
-    scenarios = [scenario for point in points for scenario in _scenarios(spec, point)]
-    first = scenarios[0]
-    methods = spec.get(
-        "methods", list(spec.get("fits", ())) or [(first.fitted or first.model).default_method]
-    )
+    scenarios, methods = _scenarios(spec)
     settings = {
         key: spec[key]
         for key in ("replicates", "seed", "level", "null", "target_mcse")
         if key in spec
     }
-    return Plan(scenarios=scenarios, methods=list(map(str, methods)), spec=spec, **settings)
+    return Plan(scenarios=scenarios, methods=methods, spec=spec, **settings)

@@ -1,7 +1,8 @@
-"""A study's folder, in format 2. It is format 1 with a versioned identity.
+"""A study's folder, in format 3. Earlier ones lack the factors, the messages and the timings.
 
     study.json                       the specification, the versions, and the size of a chunk
-    chunks/SCENARIO-FIRST.parquet    a row for each replicate, method and quantity
+    chunks/SCENARIO-FIRST.parquet    a row for each replicate, method and quantity; timings are in
+                                     its metadata, so that the same study stores the same rows
     locks/SCENARIO-FIRST             held while a process works on that chunk
 
 Files appear by renaming, so a reader sees all of one or nothing. The system releases the locks of a
@@ -27,10 +28,9 @@ from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.version import __version__
-from vitalrates.studies.executors import Task
-from vitalrates.studies.experiment import Chunk
+from vitalrates.studies.outcome import Chunk, Cost, Outcome, Task
 
-FORMAT = 2
+FORMAT = 3
 _NUMBERS = ("estimate", "se", "lower", "upper", "ess")
 _STATUSES, _FLAGS = ([member.name.lower() for member in kind] for kind in (Status, Flag))
 
@@ -74,9 +74,10 @@ def _words(codes: np.ndarray, words: Any) -> pa.Array:
 
 def _to_table(scenario: str, task: Task, chunk: Chunk) -> pa.Table:
     tables = []
-    for method, (summary, truth) in chunk.items():
+    for method, (summary, truth, message, *_) in chunk.items():
         count, names = task.stop - task.first, summary.names.names
         zeros = np.zeros(truth.size, int)
+        texts, codes = np.unique([""] if message is None else message, return_inverse=True)
         columns = {
             "scenario": _words(zeros, [scenario]),
             "replicate": np.repeat(np.arange(task.first, task.stop), len(names)),
@@ -87,13 +88,16 @@ def _to_table(scenario: str, task: Task, chunk: Chunk) -> pa.Table:
             "truth": truth.ravel().astype(float),
             **{field: getattr(summary, field).ravel().astype(float) for field in _NUMBERS},
             "log_likelihood": np.repeat(summary.log_likelihood, len(names)).astype(float),
+            "message": _words(np.broadcast_to(codes, count).repeat(len(names)), texts.tolist()),
         }
         tables.append(pa.table(columns))
-    return pa.concat_tables(tables)
+    timings = {method: [one.device, one.cost._asdict()] for method, one in chunk.items()}
+    return pa.concat_tables(tables).replace_schema_metadata({"timings": json.dumps(timings)})
 
 
 def _from_table(table: pa.Table, methods: list[str], first: int) -> Chunk:
     frame, chunk = table.to_pandas(), {}
+    timings = json.loads((table.schema.metadata or {}).get(b"timings", "{}"))
     for method in methods:
         rows = frame[frame["method"] == method]
         names = tuple(rows["name"][rows["replicate"] == first])
@@ -115,14 +119,16 @@ def _from_table(table: pa.Table, methods: list[str], first: int) -> Chunk:
             log_likelihood=grid(rows["log_likelihood"])[:, 0],
             **{field: grid(rows[field]) for field in _NUMBERS},
         )
-        chunk[method] = (summary, grid(rows["truth"]))
+        message = grid(rows["message"])[:, 0] if "message" in rows else None
+        device, cost = timings.get(method, ("", {}))
+        chunk[method] = Outcome(summary, grid(rows["truth"]), message, Cost(**cost), device)
     return chunk
 
 
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Open an existing study."""
-        self.path = Path(path)
+        self.path = Path(path).absolute()  # a result may outlive the working directory
         try:
             self.manifest = json.loads((self.path / "study.json").read_text("utf-8"))
             if self.manifest["format"] > FORMAT:
@@ -195,10 +201,15 @@ class Folder:
                 "identity": new["identity"],
                 "replicates": replicates,
                 "versions": versions,
-                "null": new["null"],
-                "target_mcse": new["target_mcse"],
             }
+            | {key: new[key] for key in ("null", "target_mcse", "factors", "script")}
         )
+
+    @property
+    def scenarios(self) -> dict[str, dict[str, Any]]:
+        """The factors of each, by its name."""
+        names = self.manifest["identity"]["names"]
+        return dict(zip(names, self.manifest.get("factors") or [{}] * len(names), strict=True))
 
     def _name(self, task: Task) -> str:
         return f"{task.scenario:05}-{task.first:010}"
@@ -229,9 +240,16 @@ class Folder:
         try:
             table = pq.read_table(self.file(task), page_checksum_verification=True)
             chunk = _from_table(table, self.methods, task.first)
-            if len({len(truth) for _, truth in chunk.values()}) > 1:
+            if len({outcome.size for outcome in chunk.values()}) > 1:
                 raise ValueError("its methods have different replicates")
-        except (OSError, ValueError, LookupError, AttributeError, pa.ArrowException) as error:
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            AttributeError,
+            TypeError,
+            pa.ArrowException,
+        ) as error:
             raise Damaged(
                 f"{self.file(task)} is damaged ({str(error).splitlines()[0][:80]})"
             ) from None

@@ -8,8 +8,8 @@ import pytest
 import vitalrates as vr
 from vitalrates.families.nests.catalogue import he
 from vitalrates.nests import AgeSpecificSurvival, design, read
-from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.runner import run_study
+from vitalrates.studies.sources import ModelSource
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -109,7 +109,7 @@ def test_mean_mayfield_estimates_with_daily_visits():
     [(1, [0.96983, 0.96890, 0.97027, 0.97154]), (2, [0.95243, 0.95093, 0.95194, 0.95517])],
 )
 def test_mean_mayfield_estimates_with_visits_every_three_days(number, means):
-    batch, _ = Experiment(he(number, visits=3), (), 0, 0.95).simulate(np.arange(1000))
+    batch, _ = ModelSource(he(number, visits=3), 0).simulate(np.arange(1000))
     data = batch.structure.unflatten(batch.leaves).data
     active, failed = data.last_present - data.found, data.failed
     for last, mean in zip([2, 1.5, 3 - 1.5 * failed, 3], means, strict=True):

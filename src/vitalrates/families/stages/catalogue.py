@@ -184,6 +184,7 @@ CATALOGUE = Catalogue(
                     metavar="TIME|unknown",
                 ),
                 Option("inversion", "force a rule, for comparisons", choices=INVERSIONS),
+                Option("nodes", "of the forced rule", parse=int, metavar="N"),
             ],
             simulator=_SIMULATOR,
         ),

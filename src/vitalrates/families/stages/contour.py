@@ -11,6 +11,7 @@ from vitalrates.families.stages.ray import Ray, build_ray
 from vitalrates_kernels import laplace
 
 LADDER = (64, 192, 640, 2560)  # nodes on the hyperbola
+USUAL_NODES = {"talbot": 32, "stehfest": 14, "hyperbola": 192}  # of a rule that is forced
 
 
 class Contour(NamedTuple):
@@ -21,12 +22,15 @@ class Contour(NamedTuple):
     ray: Ray | None
 
 
-def build_contour(times: Array, process: Process, nodes: int, inversion: str = "auto") -> Contour:
-    """The contour for `times`, (sample,). Those that are not positive get harmless weights."""
+def build_contour(times: Array, process: Process, nodes: int, rule: str | None = None) -> Contour:
+    """The contour for `times`, (sample,). Those that are not positive get harmless weights.
+
+    A `rule` that is forced has no bound on its error.
+    """
     latest = jnp.max(jnp.where(times > 0, times, 1e-100))
     times = jnp.where(times > 0, times, latest)
     ray, angle, capacity = None, jnp.zeros(()), jnp.array(jnp.inf)
-    if inversion == "auto":
+    if rule is None:
         # A ray's points are too few for the narrow angle that a short span of times would get.
         covered = jnp.append(times, latest / 40) if any(process.by_quadrature) else times
         path, weights = laplace.hyperbola_rule(covered, nodes)
@@ -34,10 +38,12 @@ def build_contour(times: Array, process: Process, nodes: int, inversion: str = "
         capacity = laplace.hyperbola_capacity(angle)
         if any(process.by_quadrature):
             ray = build_ray(path, angle, lax.stop_gradient(covered))
+    elif rule == "hyperbola":
+        path, weights = laplace.hyperbola_rule(times, nodes)
     else:
-        rule = (laplace.talbot_rule if inversion == "talbot" else laplace.stehfest_rule)(times)
-        path = rule.nodes.ravel()
-        weights = (jnp.eye(len(times))[:, :, None] * rule.weights).reshape(len(times), -1)
+        own = (laplace.talbot_rule if rule == "talbot" else laplace.stehfest_rule)(times, nodes)
+        path = own.nodes.ravel()
+        weights = (jnp.eye(len(times))[:, :, None] * own.weights).reshape(len(times), -1)
     weights = jnp.concatenate([weights, weights / path]).T
     return Contour((path.real, path.imag), (weights.real, weights.imag), angle, capacity, ray)
 

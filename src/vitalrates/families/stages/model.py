@@ -22,7 +22,13 @@ from vitalrates.core.parameters import Params, Quantity
 from vitalrates.design.classes import MOST_LISTED
 from vitalrates.families.stages import ridges, tails
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
-from vitalrates.families.stages.contour import LADDER, Contour, build_contour, contour_error
+from vitalrates.families.stages.contour import (
+    LADDER,
+    USUAL_NODES,
+    Contour,
+    build_contour,
+    contour_error,
+)
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import Expansion, expand
@@ -57,7 +63,8 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
         sampling: "multinomial", "dirichlet-multinomial" for overdispersed counts, or "poisson",
             the default where the effort is known.
         origin: the time at which the cohort starts, or "unknown".
-        inversion: "talbot" or "stehfest" forces that rule, for comparisons.
+        inversion: "talbot", "stehfest" or "hyperbola" forces that rule, for comparisons.
+        nodes: those of the forced rule, which is the hyperbola unless `inversion` says.
         fix, shared, formulas: as for every `Model`.
     """
 
@@ -74,9 +81,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     def _contour(self, params: Params, data: StageCounts) -> Contour:
         if data.contour is not None:
             return data.contour
-        return build_contour(
-            self.elapsed(params, data), self.process(data), self._nodes, self.inversion
-        )
+        rule = self.forced_rule
+        nodes = self._nodes if rule is None else self.nodes or USUAL_NODES[rule]
+        return build_contour(self.elapsed(params, data), self.process(data), nodes, rule)
 
     def _columns(self, params: Params, data: StageCounts) -> tuple[Array, Array]:
         """Each column's probability, (sample, column), and whether it is lost in rounding noise."""
@@ -347,7 +354,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
 
     def likelihood_error(self, params: Params, data: StageCounts) -> Array:
         nodes = LADDER[-1] if self.is_resolution_forced else self._nodes * 3 // 2
-        check = self.replace(inversion="auto", _nodes=nodes)
+        check = self.replace(inversion="auto", nodes=None, _nodes=nodes)
         columns, is_noise = self._columns(params, data)
         finer = check._columns(params, data.replace(contour=None))[0]
         seen = data.weight[:, None] * data.count
@@ -359,7 +366,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
 
     @property
     def is_resolution_forced(self) -> bool:
-        return self.inversion != "auto"
+        return self.forced_rule is not None
 
     @property
     def batch_width(self) -> int:
@@ -393,5 +400,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
 
         if not fit.params:
             return super().plot(fit, figure)
-        fine = self.replace(inversion="auto", _has_tails=False, _nodes=max(LADDER[2], self._nodes))
+        fine = self.replace(
+            inversion="auto", nodes=None, _has_tails=False, _nodes=max(LADDER[2], self._nodes)
+        )
         draw_fit(self, fine, fit, figure)

@@ -23,7 +23,8 @@ from vitalrates.families.stages.durations import DURATIONS, Process, Rates
 
 MORTALITIES = ("none", "constant", "linear")
 SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")
-INVERSIONS = ("auto", "talbot", "stehfest")
+INVERSIONS = ("auto", "talbot", "stehfest", "hyperbola")
+_MOST_NODES, _MOST_TERMS = 2560, 200  # past 200, Stehfest's weights soon overflow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,7 @@ class StageStructure(RegressionModel, Assessment, Moves):
     sampling: str | None = None
     origin: float | str = 0.0
     inversion: str = "auto"
+    nodes: int | None = None
     _by_mean: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -47,10 +49,26 @@ class StageStructure(RegressionModel, Assessment, Moves):
         check_choice("duration", self.duration, DURATIONS)
         check_choice("kind of sampling", self.sampling or SAMPLING[0], SAMPLING)
         check_choice("inversion", self.inversion, INVERSIONS)
+        if self.nodes is not None:
+            is_whole = isinstance(self.nodes, int | np.integer) and 2 <= self.nodes <= _MOST_NODES
+            if not is_whole or self.nodes % 2:
+                raise ModelError(
+                    f"nodes must be an even number up to {_MOST_NODES}, not {self.nodes}."
+                )
+            if self.inversion == "stehfest" and self.nodes > _MOST_TERMS:
+                raise ModelError(
+                    f"stehfest takes at most {_MOST_TERMS} nodes, and is best near 16."
+                )
         if self.origin != "unknown" and (
             isinstance(self.origin, str) or not np.isfinite(self.origin)
         ):
             raise ModelError(f"The origin is a time or 'unknown', not {self.origin!r}.")
+
+    @property
+    def forced_rule(self) -> str | None:
+        if self.inversion != "auto":
+            return self.inversion
+        return "hyperbola" if self.nodes else None
 
     def hazards(self, data: StageCounts) -> tuple[str, ...]:
         """The kind of mortality in each stage, the final one included."""
@@ -121,11 +139,9 @@ class StageStructure(RegressionModel, Assessment, Moves):
         if not isinstance(data, StageCounts):
             raise ModelError("The stage model needs data from vitalrates.stages.read or .design.")
         self._check_counts(data)
-        if self.inversion != "auto" and (
-            any(self.process(data).by_quadrature) or len(data.time) > 300
-        ):
+        if self.forced_rule and (any(self.process(data).by_quadrature) or len(data.time) > 300):
             raise ModelError(
-                f"--inversion {self.inversion} needs gamma durations, no linear hazard, and at "
+                f"--inversion {self.forced_rule} needs gamma durations, no linear hazard, and at "
                 "most 300 samples. Leave the choice to the model."
             )
         return self, data

@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vitalrates.core.capabilities import Assessment, capability
-from vitalrates.core.data import fingerprint
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.quantities import Names
 from vitalrates.core.summary import wald_limits
-from vitalrates.design.bind import traceable
+from vitalrates.inference.comparison.averaging import (
+    can_average,
+    check_comparable,
+    criteria,
+    distinct,
+    labels_of,
+    model_average,
+)
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
 from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria, sum_error
 from vitalrates.results.fit import Fit
@@ -41,15 +46,15 @@ class Comparison(pd.DataFrame):
 def _likelihood_row(fit: Fit, c_hat: float) -> Row:
     count = fit.statistics["parameters"]
     size = fit.statistics["sample_size"]
-    twice = -2 * fit.log_likelihood
+    scores = criteria(fit.log_likelihood, count, size)
     return {
         "parameters": count,
         "log_likelihood": fit.log_likelihood,
-        "aic": fit.statistics["aic"],
-        "aicc": fit.statistics["aicc"],
+        "aic": scores["aic"],
+        "aicc": scores["aicc"],
         # c-hat is one more parameter (Burnham and Anderson 2002).
-        "qaicc": twice / c_hat + small_sample_penalty(count + (c_hat > 1), size),
-        "bic": twice + count * np.log(size),
+        "qaicc": -2 * fit.log_likelihood / c_hat + small_sample_penalty(count + (c_hat > 1), size),
+        "bic": scores["bic"],
     }
 
 
@@ -73,28 +78,20 @@ def _ratio_tests(fits: Mapping[str, Fit], c_hat: float) -> pd.DataFrame:
 
 
 def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.DataFrame:
-    """With the unconditional standard error of Burnham and Anderson (2004).
-
-    Regression coefficients are left out: their meaning changes with the other terms.
-    """
     tables = [{row.name: row for row in fit.estimates} for fit in fits]
     constraints = {
         row.name: kind for row, kind in zip(fits[0].estimates, fits[0]._constraints, strict=True)
     }
-    names = [
-        n for n in tables[0] if all(n in table for table in tables) and ":" not in n.split("[")[0]
-    ]
-    # A shape of one distribution is not the shape of another.
-    names = [
-        n for n in names if len({capability(fit.model, Assessment).meaning(n) for fit in fits}) == 1
-    ]
+    models = [fit.model for fit in fits]
+    names = [n for n in tables[0] if all(n in table for table in tables) and can_average(n, models)]
     values = np.array([[table[name].estimate for name in names] for table in tables])
     errors = np.array(
         [[0.0 if table[n].note == "fixed" else table[n].se for n in names] for table in tables]
     )
     errors = errors * np.sqrt([[c_hat / fit.statistics.get("c_hat", 1.0)] for fit in fits])
-    estimate = weights @ values
-    se = np.sqrt(weights @ (errors**2 + (values - estimate) ** 2))
+    is_at_edge = np.array([[table[n].note == "boundary" for n in names] for table in tables], bool)
+    is_at_edge &= (values == 0) | (values == 1)  # and not on the way to infinity
+    estimate, se = model_average(weights[:, None], values, errors, is_at_edge)
     with jax.enable_x64(True):
         kinds = Names(tuple(names), tuple(constraints[name] for name in names))
         lower, upper = np.array(wald_limits(kinds, estimate, se, fits[0].level))
@@ -107,27 +104,14 @@ def _named(fits: Sequence[Fit] | Mapping[str, Fit]) -> dict[str, Fit]:
     members = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not members or not all(isinstance(fit, Fit) for fit in members):
         raise ModelError("compare takes a list or a dict of fits, or of posteriors.")
-    labels = (
-        list(map(str, fits))
-        if isinstance(fits, Mapping)
-        else [" ".join([fit.model.name, *fit.model.options()]) for fit in members]
-    )
-    if len(set(labels)) < len(labels):
-        labels = [f"{i}: {label}" for i, label in enumerate(labels, 1)]
+    models = [fit.model for fit in members]
+    labels = distinct(list(map(str, fits))) if isinstance(fits, Mapping) else labels_of(models)
     if len({isinstance(fit, Posterior) for fit in members}) > 1:
         raise ModelError(
             "Fits and posteriors have no criterion in common. Compare one kind at a time."
         )
-    digests = [
-        fingerprint(capability(fit.model, Assessment).outcomes(traceable(fit.data)))
-        for fit in members
-    ]
-    for label, fit, digest in zip(labels, members, digests, strict=True):
-        if digest != digests[0]:
-            raise ModelError(
-                f"{labels[0]!r} and {label!r} describe different data, so their likelihoods cannot "
-                "be compared. Fit both to the same rows, in the same units and sampling scheme."
-            )
+    check_comparable(labels, models, [fit.data for fit in members])
+    for label, fit in zip(labels, members, strict=True):
         if not fit.succeeded:
             raise ModelError(
                 f"{label!r} has the status {fit.status}. Mend that fit, or leave it out."

@@ -15,15 +15,19 @@ from vitalrates.core.summary import Summary
 from vitalrates.inference.likelihood.solver import Solution
 
 
+def parameter_count(solution: Solution) -> Any:
+    """By rank: one on a boundary counts, and a ridge takes one away. It may be of many fits."""
+    return solution.position.shape[-1] - np.any(solution.flatness.ridge != 0, axis=-2).sum(axis=-1)
+
+
 def likelihood_statistics(solution: Solution) -> dict[str, Any]:
-    """Parameters are counted by rank: one on a boundary counts, and a ridge takes one away."""
-    count = len(solution.position) - int(np.any(solution.flatness.ridge != 0, axis=0).sum())
+    count = int(parameter_count(solution))
     size, twice = float(solution.sample_size), -2 * float(solution.summary.log_likelihood)
     statistics = {
         "parameters": count,
         "sample_size": size,
         "aic": twice + 2 * count,
-        "aicc": twice + small_sample_penalty(count, size),
+        "aicc": twice + float(small_sample_penalty(count, size)),
     }
     deviance, pearson, cells = map(float, solution.misfit)
     if math.isfinite(cells):
@@ -33,9 +37,9 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
     return statistics
 
 
-def small_sample_penalty(count: float, size: float) -> float:
+def small_sample_penalty(count: Any, size: Any) -> Any:
     """AICc's penalty, which does not exist unless the sample exceeds the parameters by two."""
-    return 2 * count * size / (size - count - 1) if size > count + 1 else math.nan
+    return 2 * count * size / np.where(size > count + 1, size - count - 1, np.nan)
 
 
 def inflation(c_hat: float | str, statistics: dict[str, Any]) -> float:

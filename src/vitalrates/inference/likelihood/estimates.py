@@ -1,5 +1,6 @@
 """From a solution or a summary to the `Fit` that a user gets."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from vitalrates.inference.datasets import Member
 from vitalrates.inference.likelihood import assessment
 from vitalrates.inference.likelihood.solver import Solution
 from vitalrates.results.fit import Fit, estimates_of
+
+PROFILED = (Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED)
 
 
 def new_fit(
@@ -29,6 +32,29 @@ def new_fit(
     )
 
 
+def set_profile_limits(
+    binding: Binding, solution: Solution, wanted: Sequence[Flag], level: float, c_hat: float
+) -> list[str]:
+    """In place, for the quantities with these flags. It returns those that lost a limit."""
+    summary, lost = solution.summary, []
+    for index in np.flatnonzero(np.isin(summary.flag, wanted)):
+        from vitalrates.inference.likelihood.profile import profile_drop, profile_limits
+
+        limits = profile_limits(
+            binding,
+            solution.position,
+            summary.names,
+            int(index),
+            estimate=summary.estimate[index],
+            se=summary.se[index],
+            floor=summary.log_likelihood - c_hat * profile_drop(level),
+        )
+        summary.lower[index], summary.upper[index] = limits
+        if np.isnan(limits).any():
+            lost.append(summary.names.names[index])
+    return lost
+
+
 def likelihood_fit(
     member: Member, solution: Solution, level: float, intervals: str, c_hat: Any
 ) -> Fit:
@@ -43,24 +69,13 @@ def likelihood_fit(
     warnings = list(assessment.solution_warnings(binding.model, solution, statistics))
 
     # An estimate at 0 or 1 has no Wald interval, but has a one-sided profile interval.
-    wanted = [] if binding.shortcuts.is_costly else [Flag.AT_EDGE]
-    if intervals == "profile":
-        wanted = [Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED]
-    for index in np.flatnonzero(np.isin(summary.flag, wanted) & has_result):
-        from vitalrates.inference.likelihood.profile import profile_drop, profile_limits
-
-        limits = profile_limits(
-            binding,
-            solution.position,
-            summary.names,
-            int(index),
-            estimate=summary.estimate[index],
-            se=summary.se[index],
-            floor=summary.log_likelihood - factor * profile_drop(level),
+    wanted: Sequence[Flag] = () if binding.shortcuts.is_costly else (Flag.AT_EDGE,)
+    wanted = PROFILED if intervals == "profile" else wanted
+    if has_result:
+        lost = set_profile_limits(
+            binding, solution._replace(summary=summary), wanted, level, factor
         )
-        summary.lower[index], summary.upper[index] = limits
-        if np.isnan(limits).any():
-            warnings.append(f"A profile limit of {summary.names.names[index]} could not be found.")
+        warnings += [f"A profile limit of {name} could not be found." for name in lost]
     if summary.status == Status.FAILED:
         missing = np.full_like(summary.se, np.nan)
         summary = summary._replace(estimate=missing, se=missing, lower=missing, upper=missing)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.status import Status
+from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
@@ -26,7 +27,7 @@ class _Inputs(NamedTuple):
     projector: np.ndarray | None
 
 
-def _descend(optimiser: str, binding: Binding, projector: Array | None) -> Array:
+def _descend(optimiser: str, binding: Binding, projector: Array | None) -> optimisers.Descent:
     layout = Layout(binding.prepared())
 
     def loss(x: Array) -> Array:
@@ -62,13 +63,15 @@ def maximise(
         widest = group_width(part[0])
         where: Any = {"width": min(width, widest) if width else width_for(part.size, widest)}
         if optimiser in ("lbfgs", "adam") and size:
-            start = run(
+            start, evaluations = run(
                 _descend, part, (inputs.projector,), static=(optimiser,), work="brief", **where
             )
             inputs = inputs._replace(start=start)
+            count_evaluations(evaluations)
         scoring_steps = stopping.scoring_steps if optimiser == "auto" else 0
         shared = (level, stopping._replace(scoring_steps=scoring_steps))
         solution = run(solve, part, inputs, shared, work="usual" if is_study else "brief", **where)
+        count_evaluations(solution.evaluations)
         is_doubtful = solution.summary.status != Status.OK
         index = np.flatnonzero(is_doubtful & ~rung.will_refine(doubt_of(solution)))
         if len(index) and size:

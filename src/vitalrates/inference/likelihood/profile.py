@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from vitalrates.core.parameters import LINKS
 from vitalrates.core.quantities import Names
+from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, run, take
@@ -29,6 +30,7 @@ class _Pulled(NamedTuple):
     log_likelihood: Any
     is_found: Any
     is_underresolved: Any
+    evaluations: Any
 
 
 def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: Any) -> _Pulled:
@@ -46,11 +48,15 @@ def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: An
     x = found.point.position
     is_found = (found.decrement < CONVERGED) & jnp.isfinite(found.point.value)
     is_underresolved = layout.binding.resolution_error(layout.constrain(x)) > NEAR_LIMIT
-    return _Pulled(x, linked(x), layout.log_likelihood(x), is_found, ~is_found & is_underresolved)
+    is_underresolved &= ~is_found
+    return _Pulled(
+        x, linked(x), layout.log_likelihood(x), is_found, is_underresolved, found.iterations
+    )
 
 
 def _attempt(batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
     pulled = run(_pull, batch, inputs, work="brief")
+    count_evaluations(pulled.evaluations)
     doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
     return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
 

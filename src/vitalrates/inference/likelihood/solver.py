@@ -54,6 +54,7 @@ class Solution(NamedTuple):
     is_underresolved: Any  # it stopped where this resolution gives out
     sample_size: Any
     misfit: Any  # deviance, Pearson's statistic and free cells
+    evaluations: Any  # of the likelihood, by the search
     precision: Any = None  # the resolution that was used; set on the host
 
 
@@ -72,7 +73,7 @@ def search(
         whole = curvature.of_likelihood(layout, is_observed=is_observed, penalty=penalty)
         return whole if projector is None else curvature.within(projector, whole)
 
-    start = start if projector is None else projector @ start
+    start, earlier = start if projector is None else projector @ start, jnp.array(0)
     if layout.binding.uses_scoring and layout.size and stopping.scoring_steps is not None:
         rough = optimisers.newton(
             objective(False),
@@ -86,7 +87,8 @@ def search(
         start = rough.point.position + jnp.where(
             rough.decrement < stopping.scoring_tolerance, step, 0.0
         )
-    return optimisers.newton(
+        earlier = rough.iterations
+    found = optimisers.newton(
         objective(True),
         start,
         lower=lower,
@@ -95,6 +97,7 @@ def search(
         early_tolerance=stopping.early_tolerance,
         max_steps=stopping.max_steps,
     )
+    return found._replace(iterations=earlier + found.iterations)
 
 
 def misfit(binding: Binding, params: Params) -> Array:
@@ -146,6 +149,7 @@ def solve(
         ~is_plain & ~(binding.resolution_error(params) < NEAR_LIMIT),
         binding.sample_size(params),
         misfit(binding, params),
+        found.iterations,
     )
 
 

@@ -44,6 +44,7 @@ class Effort(NamedTuple):
 class Run(NamedTuple):
     positions: Any  # (chain, draw, coordinate) of the plain layout
     acceptance: Any
+    evaluations: Any  # of the likelihood, warm-up included
     divergences: Any = 0
     max_weight: Any = 0.0  # the largest importance weight of an independence proposal
 
@@ -56,7 +57,10 @@ def _drive(
     warmup: Any,
     thin: Any,
 ) -> tuple:
-    """The kept positions, and the mean of `step(count, state)`'s second result after warm-up."""
+    """The kept positions, the mean acceptance and divergence after warm-up, and the evaluations.
+
+    `step(count, state)` gives the next state, and those three numbers for the step.
+    """
 
     def segment(carry: tuple, index: Array) -> tuple[tuple, Any]:
         def advance(count: Array, inner: tuple) -> tuple:
@@ -65,13 +69,13 @@ def _drive(
 
         first, state = carry
         last = first + jnp.where(index == 0, warmup, thin)
-        state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(2)))
+        state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(3)))
         return (last, state), (read(state), total)
 
     start: tuple = (jnp.array(0), state)
     kept: Any = lax.scan(segment, start, jnp.arange(plan.draws + 1))[1]
     positions, totals = kept
-    return positions[1:], totals[1:].mean(axis=0) / thin
+    return positions[1:], totals[1:, :2].mean(axis=0) / thin, totals[:, 2].sum()
 
 
 def _scattered_start(key: Array, log_density: LogDensity, mode: Mode) -> Array:
@@ -123,9 +127,8 @@ def _numpyro_chain(
 
     def step(count: Array, state: Any) -> tuple:
         state = kernel.sample(state, (), {})
-        return state, jnp.array(
-            [getattr(state, "accept_prob", jnp.nan), getattr(state, "diverging", 0)], float
-        )
+        defaults = {"accept_prob": jnp.nan, "diverging": 0, "num_steps": 1}
+        return state, jnp.array([getattr(state, *field) for field in defaults.items()], float)
 
     def read(state: Any) -> Array:
         return mode.position + mode.factor @ getattr(state, kernel.sample_field)
@@ -150,7 +153,7 @@ def _metropolis_chain(
         state, info = metropolis.step(
             jax.random.fold_in(key, count), state, log_density, moves, count, warmup
         )
-        return state, jnp.array([info.acceptance.mean(), 0.0])
+        return state, jnp.array([info.acceptance.mean(), 0.0, len(moves)])
 
     state = metropolis.init(log_density, moves, start, mode.position, mode.factor @ mode.factor.T)
     return _drive(step, state, lambda state: state.position, plan, warmup, effort.thin)
@@ -249,7 +252,8 @@ def run_chains(
             thin=effort.thin,
             is_cautious=effort.retry_level > 0,
         )
-        return Run(to_bounded(chains.positions), chains.acceptance, max_weight=chains.max_weight)
+        positions = to_bounded(chains.positions)
+        return Run(positions, chains.acceptance, chains.evaluations, max_weight=chains.max_weight)
 
     log_density: LogDensity = target.log_density
     moves: list[metropolis.Move] | None = None
@@ -270,8 +274,8 @@ def run_chains(
             return _numpyro_chain(key, target, mode, plan, effort)
         return _metropolis_chain(key, log_density, moves, mode, plan, effort)
 
-    positions, records = jax.vmap(chain)(jax.random.split(key, plan.chains))
+    positions, records, evaluations = jax.vmap(chain)(jax.random.split(key, plan.chains))
     if project is not None:
         positions = jax.vmap(jax.vmap(project))(positions)
     divergences = jnp.round(records[:, 1].sum() * plan.draws * effort.thin).astype(int)
-    return Run(to_bounded(positions), records[:, 0].mean(), divergences)
+    return Run(to_bounded(positions), records[:, 0].mean(), evaluations.sum(), divergences)

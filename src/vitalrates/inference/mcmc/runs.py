@@ -13,6 +13,7 @@ from vitalrates.core.compilation import Work
 from vitalrates.core.moves import Block
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
+from vitalrates.core.timing import count_evaluations
 from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
@@ -112,6 +113,7 @@ def _run_kernel(
         chains: Run = run(
             run_chains, part, each, (settings.priors,), static=(plan,), width=group, work="long"
         )
+        count_evaluations(chains.evaluations)
         sample = run(
             summarise_run,
             part,
@@ -195,6 +197,7 @@ def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
         width, resolution = width_for(batch.size, group_width(batch[0])), batch[0].resolution
         work: Work = "usual" if settings.is_study else "brief"
         mode = run(find_mode, batch, shared=(settings.priors,), width=width, work=work)
+        count_evaluations(mode.evaluations)
         is_inaccurate = mode.is_finite & ~(mode.error < resolution.likelihood_tolerance)
         doubt = Doubt(mode.is_underresolved.copy(), is_inaccurate)
         parts, ready = [], np.flatnonzero(~rung.will_refine(doubt))

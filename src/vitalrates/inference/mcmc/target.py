@@ -174,11 +174,13 @@ class Mode(NamedTuple):
     is_finite: Any
     is_underresolved: Any
     error: Any  # of the log likelihood
+    evaluations: Any
 
 
 def find_mode(binding: Binding, priors: Mapping[str, Any]) -> Mode:
     target = Target(binding, priors)
-    point = search(target, target.start(), _NEAR_MODE, penalty=lambda z: -target.log_prior(z)).point
+    found = search(target, target.start(), _NEAR_MODE, penalty=lambda z: -target.log_prior(z))
+    point = found.point
     params = target.constrain(point.position)
     return Mode(
         point.position,
@@ -187,4 +189,5 @@ def find_mode(binding: Binding, priors: Mapping[str, Any]) -> Mode:
         jnp.isfinite(point.value),
         target.binding.resolution_error(params) > NEAR_LIMIT,
         target.binding.likelihood_error(params),
+        found.iterations,
     )

@@ -1,0 +1,22 @@
+"""The columns of a study's tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# Those that have a Monte Carlo error, such as `bias_mcse`
+MEASURES = (
+    *("bias", "coverage", "empirical_se", "model_se", "rmse", "rejection", "mse"),
+    *("relative_bias", "median_bias", "interval_width", "bias_corrected_coverage"),
+)
+_OTHERS = (
+    "scenario method name truth mean coverage_of_all failed boundary median_ess replicate "
+    "estimate se lower upper status flag ess log_likelihood message replicates seconds "
+    "compile_seconds simulate_seconds evaluations ess_per_second device measure first second "
+    "difference mcse pairs left_out"
+)
+_TAKEN = {*MEASURES, *(f"{measure}_mcse" for measure in MEASURES), *_OTHERS.split()}
+
+
+def factor_columns(factors: Mapping[str, Any]) -> dict[str, Any]:
+    """A factor such as `mean` would hide the measure, so its column is `factor_mean`."""
+    return {f"factor_{name}" if name in _TAKEN else name: value for name, value in factors.items()}

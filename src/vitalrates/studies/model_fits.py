@@ -1,0 +1,226 @@
+"""Fit a model, by one method with its options, to a study's replicates."""
+
+import zlib
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vitalrates.core.capabilities import for_priors, for_wald_intervals
+from vitalrates.core.compilation import program
+from vitalrates.core.data import Data
+from vitalrates.core.errors import DataError, ModelError, VitalratesError
+from vitalrates.core.model import Model
+from vitalrates.core.status import Status
+from vitalrates.core.summary import Summary, wald_limits
+from vitalrates.core.timing import stopwatch
+from vitalrates.design.bind import bind, bind_with_data, traceable
+from vitalrates.design.design_data import as_frame
+from vitalrates.inference.arguments import check_level, check_whole
+from vitalrates.inference.batching import Batch, group_width, take
+from vitalrates.inference.datasets import alike, by_shape
+from vitalrates.inference.estimators import estimate_batch
+from vitalrates.inference.fitting import check_fit_options
+from vitalrates.inference.likelihood.assessment import parameter_count
+from vitalrates.inference.likelihood.estimates import PROFILED, set_profile_limits
+from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.streams import keys_for
+from vitalrates.studies.methods import CHAIN_OPTIONS, ModelMethod
+from vitalrates.studies.outcome import Cost, Outcome, merged, no_messages
+from vitalrates.studies.sources import Drawn, ModelSource, Source
+from vitalrates.studies.user_code import message_of
+
+_INACCURATE = "the forced inversion is inaccurate"
+
+
+class Fitted(NamedTuple):
+    summary: Summary
+    message: Any = None
+    # For maximum likelihood, (replicate,)
+    parameters: Any = None
+    sample_size: Any = None
+
+
+class ModelFits:
+    is_on_host = False
+
+    def __init__(
+        self, method: ModelMethod, source: Source, label: str, seed: int, level: float, priors: Any
+    ) -> None:
+        self.options, self.source = method.checked().options, source
+        self.name, self.kind = method.name, method.kind
+        self.priors: dict[str, Any] = {}
+        self.level, own_seed = self.options.get("level", level), self.options.get("seed", 0)
+        check_level(self.level)
+        check_whole("The seed", own_seed, 0)
+        self._stream = seed, zlib.crc32(label.encode(), own_seed)
+        model = method.model.replace(**method.own_options) if method.own_options else method.model
+        model = for_wald_intervals(model) if self.options.get("intervals") == "wald" else model
+        if self.kind == "sampler":
+            model = self._prepare_chains(model, self.options.get("priors", priors))
+        else:
+            check_fit_options(model, self.name, *self._fit_options)
+        self._bind(model)
+        if self.kind == "sampler":
+            from vitalrates.inference.mcmc.sampling import check_priors
+
+            check_priors(self.binding, self.priors)
+
+    @property
+    def _fit_options(self) -> tuple[Any, Any, Any]:
+        get = self.options.get
+        return get("intervals") or "wald", get("c_hat"), get("optimiser", "auto")
+
+    def _prepare_chains(self, model: Model, priors: Any) -> Model:
+        from vitalrates.inference.mcmc.sampling import settings_for
+
+        lengths = {name: self.options.get(name) for name in CHAIN_OPTIONS}
+        lengths["chains"] = self.options.get("chains", 4)
+        settings = settings_for(model, kernel=self.name, priors=priors, level=self.level, **lengths)  # type: ignore[arg-type]
+        self._settings, self.priors = replace(settings, is_study=True), dict(settings.priors)
+        return for_priors(model, tuple(self.priors))
+
+    def _bind(self, model: Model) -> None:
+        source = self.source
+        self.binding, self.example = bind_with_data(model, source.example)
+        # The truth picks only the first resolution; every fit still checks its own accuracy.
+        if isinstance(source, ModelSource) and self.binding.model == source.given.model:
+            self.binding = source.binding
+        data = self.binding.data
+        if isinstance(data, Data) and len(data.weight) != len(source.example.weight):
+            raise ModelError(
+                "The fitted model leaves out some rows of the design. Give both models the same "
+                "covariates, or a design without missing values."
+            )
+
+    @property
+    def model(self) -> Model:
+        return self.binding.model
+
+    @property
+    def width(self) -> int:
+        return group_width(self.binding)
+
+    @property
+    def chunk_size(self) -> int:
+        """Enough replicates to fill the compiled groups, and few enough to save often."""
+        if self.kind == "sampler" or self.options.get("intervals") == "profile":
+            return 128
+        return 64 if self.binding.shortcuts.is_costly else max(1024, min(16 * self.width, 16_384))
+
+    def _shares_binding(self, drawn: Drawn) -> bool:
+        """Whether the replicates differ only in what a binding leaves open."""
+        if drawn.batch is None:
+            return False
+        if drawn.bound is not None or isinstance(self.example, Data):
+            return True
+        if type(self.model).bind is not Model.bind:
+            return False
+        if not self.binding.predictors:
+            return True
+
+        def covariates(data: Any) -> list[Any]:
+            return [as_frame(*item) for item in self.model.design_data(data).items()]
+
+        first = covariates(self.example)
+        return all(
+            all(a.equals(b) for a, b in zip(first, covariates(drawn.batch[i]), strict=True))
+            for i in range(drawn.batch.size)
+        )
+
+    def _filled_size(self, indices: np.ndarray) -> int:
+        """A short last chunk is filled out, or it would go through a program of its own."""
+        least = min(4 * self.width, 128)
+        is_first_chunk = indices[0] < least
+        is_slow = self.kind == "sampler" or self.options.get("intervals") == "profile"
+        return len(indices) if is_first_chunk or is_slow else max(len(indices), least)
+
+    def _together(self, drawn: Drawn) -> Fitted:
+        batch, indices = drawn.bound, drawn.indices
+        if batch is None or self.binding is not getattr(self.source, "binding", None):
+            assert drawn.batch is not None
+            batch = drawn.batch.with_shared(traceable).transform(
+                lambda d: self.binding.with_data(d.unpacked() if isinstance(d, Data) else d)
+            )
+        if (size := self._filled_size(indices)) == batch.size:
+            return self._fit(batch, indices)
+        filled = np.resize(np.arange(batch.size), size)
+        return take(self._fit(batch.take(filled), indices[filled]), slice(batch.size))
+
+    def _one_by_one(self, drawn: Drawn) -> Fitted:
+        """Each replicate is bound as `fit` would bind it, so covariates and sizes may differ."""
+        count, bindings = len(drawn.indices), {}
+        message, numbers = no_messages(count), np.full((2, count), np.nan)
+        for place in range(count):
+            try:
+                bindings[place] = bind(self.model, self.source.member(drawn, place))
+            except VitalratesError as error:
+                message[place] = message_of(error)
+        members = alike(list(bindings.values()), "bayes" if self.kind == "sampler" else self.name)
+        parts = []
+        for group in by_shape(members):
+            places = np.array(list(bindings))[group]
+            part = self._fit(Batch.of([members[i] for i in group]), drawn.indices[places])
+            parts.append((places, part.summary))
+            if self.kind == "likelihood":
+                message[places], numbers[:, places] = part.message, part[2:]
+        return Fitted(merged(parts, count), message, *numbers)
+
+    def _fit(self, batch: Batch, indices: np.ndarray) -> Fitted:
+        if self.kind == "estimator":
+            return Fitted(estimate_batch(self.name, batch, self._stream, indices, self.level))
+        if self.kind == "likelihood":
+            return self._maximum(batch)
+        from vitalrates.inference.mcmc.runs import sample_batch
+
+        return Fitted(sample_batch(batch, keys_for(*self._stream, indices), self._settings).summary)
+
+    def _maximum(self, batch: Batch) -> Fitted:
+        intervals, c_hat, optimiser = self._fit_options
+        solution = maximise(batch, level=self.level, optimiser=optimiser, is_study=True)
+        summary, count = solution.summary, parameter_count(solution)
+        message, factor = no_messages(batch.size), np.ones(batch.size)
+        if self.binding.resolution.is_resolution_forced:
+            message[~(solution.error < self.binding.resolution.likelihood_tolerance)] = _INACCURATE
+        if c_hat is not None:
+            factor = _inflation(c_hat, solution.misfit, count)
+            se = summary.se * np.sqrt(factor)[:, None]
+            limits = program(wald_limits)(summary.names, summary.estimate, se, self.level)
+            summary = summary._replace(se=se, lower=limits[0].copy(), upper=limits[1].copy())
+        is_profiled = (summary.status < Status.NOT_CONVERGED) & (intervals != "wald")
+        for i in np.flatnonzero(is_profiled).tolist():
+            one = take(solution._replace(summary=summary), i)  # its limits are views
+            if set_profile_limits(batch[i].at(one.precision), one, PROFILED, self.level, factor[i]):
+                message[i] = "a profile limit could not be found"
+        return Fitted(summary, message, count, solution.sample_size)
+
+    def fit(self, drawn: Drawn) -> tuple[Fitted, Cost]:
+        """A maximum is found once, and each method that uses it is charged its time."""
+        key = (self.binding.precision, self.level, *self._fit_options)
+        if self.kind == "likelihood" and key in drawn.fits:
+            return drawn.fits[key]
+        is_shared = self._shares_binding(drawn)
+        with stopwatch() as watch:
+            found = self._together(drawn) if is_shared else self._one_by_one(drawn)
+        share = len(drawn.indices) / self._filled_size(drawn.indices) if is_shared else 1.0
+        cost = Cost.of(watch)._replace(evaluations=share * watch.evaluations)
+        if self.kind == "likelihood":
+            drawn.fits[key] = found, cost._replace(compile_seconds=0.0)
+        return found, cost
+
+    def run(self, drawn: Drawn) -> Outcome:
+        found, cost = self.fit(drawn)
+        return Outcome(found.summary, message=found.message, cost=cost)
+
+
+def _inflation(c_hat: Any, misfit: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    if not isinstance(c_hat, str):
+        return np.full(len(misfit), float(c_hat))
+    deviance, pearson, cells = misfit.T
+    if not np.any(np.round(cells) > parameters):
+        raise DataError(
+            "c-hat cannot be estimated: these fits have no residual degrees of freedom. Give a "
+            "number."
+        )
+    df = np.where(np.round(cells) > parameters, np.round(cells) - parameters, np.nan)
+    return np.maximum((deviance if c_hat == "deviance" else pearson) / df, 1.0)
