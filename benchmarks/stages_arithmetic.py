@@ -10,7 +10,7 @@ import numpy as np
 
 from vitalrates.core.compilation import compiled
 from vitalrates.design.layout import Layout
-from vitalrates.families.stages import catalogue
+from vitalrates.families.stages import studies
 from vitalrates.inference.likelihood import curvature
 from vitalrates.studies.sources import ModelSource
 
@@ -33,7 +33,7 @@ if __name__ == "__main__":
     square = np.random.default_rng(0).normal(size=(1000, 1000))
     peak = 2e9 / best_seconds(lambda: square @ square, 3)
     print(f"A product of 1000 x 1000 matrices: {peak / 1e9:.0f} billion operations a second")
-    source = ModelSource(catalogue.constant(), 0)
+    source = ModelSource(studies.constant(), 0)
     model = source.model
     data = jax.jit(Binding.prepared)(Binding.of(model, source.dataset(0)))
     truth = Layout(data).unconstrain(source.params)

@@ -9,7 +9,7 @@ pin_to_one_core()
 import numpy as np
 
 import vitalrates as vr
-from vitalrates.families.stages import catalogue
+from vitalrates.families.stages import studies
 from vitalrates.studies.runner import run_study
 from yardsticks import stages as yardstick
 
@@ -29,7 +29,7 @@ def yardstick_rate(name):
 
 def check_agreement():
     counts = yardstick.simulate(3)
-    scenario = catalogue.constant()
+    scenario = studies.constant()
     fits = vr.fit(scenario.model, [scenario.design.replace(count=count) for count in counts])
     ours = [
         [*f.params["shape"], *f.params["shape"] / f.params["rate"], *f.params["hazard"]]
@@ -40,7 +40,7 @@ def check_agreement():
 
 def check_posterior():
     """The priors differ, but both are vague beside 15,000 animals."""
-    counts, scenario = yardstick.simulate(1), catalogue.constant()
+    counts, scenario = yardstick.simulate(1), studies.constant()
     post = vr.sample(scenario.model, scenario.design.replace(count=counts[0]))
     rows = [post[f"{n}[stage{j}]"] for n in ("shape", "mean_duration", "hazard") for j in (1, 2, 3)]
     for row, mean in zip(rows, np.exp(yardstick.numpyro_loop(counts)[1][0]), strict=True):
@@ -51,12 +51,12 @@ def mle():
     check_agreement()
     names = {"SciPy yardstick": "scipy", "plain JAX yardstick": "plain-jax"}
     peers = {title: partial(yardstick_rate, name) for title, name in names.items()}
-    ours = partial(study_rate, catalogue.constant(), "mle", 10_000)
+    ours = partial(study_rate, studies.constant(), "mle", 10_000)
     race("`stages-constant`, maximum likelihood", "data sets", ours, peers)
 
 
 def bayes():
-    ours = partial(study_rate, catalogue.constant(), "bayes", 256)
+    ours = partial(study_rate, studies.constant(), "bayes", 256)
     peers = {"NumPyro yardstick": partial(yardstick_rate, "numpyro")}
     race("`stages-constant`, posterior", "effective draws", ours, peers)
     check_posterior()
@@ -65,7 +65,7 @@ def bayes():
 def linear():
     ours, peer = (
         partial(study_rate, scenario, "mle", count)
-        for scenario, count in ((catalogue.constant(), 10_000), (catalogue.linear(), 512))
+        for scenario, count in ((studies.constant(), 10_000), (studies.linear(), 512))
     )
     peer()
     race("`stages-constant`, maximum likelihood", "data sets", ours, {"our `stages-linear`": peer})

@@ -10,7 +10,7 @@ from scipy import stats
 import vitalrates as vr
 from vitalrates.catalogue import Scenario
 from vitalrates.design.binding import Binding
-from vitalrates.families.stages import catalogue
+from vitalrates.families.stages import studies
 from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.mcmc.chains import ChainPlan, Effort, run_chains
 from vitalrates.inference.mcmc.target import find_mode
@@ -46,9 +46,9 @@ def covers(scenario, method, replicates, low, high, most_failed=10):
 
 
 def coverage():
-    covers(catalogue.constant(), "mle", 10_000, 0.935, 0.965)
-    covers(catalogue.linear(), "mle", 2000, 0.93, 0.97)
-    covers(catalogue.constant(), "bayes", 1000, 0.925, 0.975)
+    covers(studies.constant(), "mle", 10_000, 0.935, 0.965)
+    covers(studies.linear(), "mle", 2000, 0.93, 0.97)
+    covers(studies.constant(), "bayes", 1000, 0.925, 0.975)
 
 
 def overdispersion():

@@ -17,10 +17,10 @@ from vitalrates.results.tables import printable
 COMMANDS = {
     "fit": "fit a model to a file or a built-in example",
     "simulate": "write a simulated data set",
-    "study": "run a simulation study, built in or from a TOML file",
+    "study": "run a simulation study, built in or from a TOML or Python file",
     "summarise": "show the results in a study's folder",
     "replicate": "write one of a stored study's data sets",
-    "plan": "find the sample size for a wanted precision or power",
+    "plan": "find the sample size for a wanted precision or power, or the best design",
     "compare": "rank several models of one data set",
     "select": "choose among the terms of a formula",
     "examples": "list the built-in examples and studies",

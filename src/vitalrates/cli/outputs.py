@@ -30,12 +30,25 @@ def _write(path: str, text: str, encoding: str) -> None:
         raise VitalratesError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def write_files(flags: argparse.Namespace, command: Sequence[str], results: dict[Any, Any]) -> None:
-    """`results` are fits, comparisons or a study, by group or under the one key None."""
+def write_csv(path: str, frame: Any) -> None:
+    from vitalrates.report.spreadsheet import csv_text
+
+    text = csv_text(frame)
+    _write(path, text, "utf-8" if text.isascii() else "utf-8-sig")  # or Excel garbles accents
+
+
+def write_files(
+    flags: argparse.Namespace,
+    command: Sequence[str],
+    results: dict[Any, Any],
+    tables: dict[str, Any] | None = None,
+) -> None:
+    """`results` are fits, comparisons or a study, by group or under the one key None.
+
+    `tables` are those that were asked of a study, by name.
+    """
     if flags.csv and results:
         import pandas as pd
-
-        from vitalrates.report.spreadsheet import csv_text
 
         frames = {
             key: pd.DataFrame(one) if isinstance(one, pd.DataFrame) else one.to_frame()
@@ -46,17 +59,14 @@ def write_files(flags: argparse.Namespace, command: Sequence[str], results: dict
             if None in frames
             else pd.concat(frames, names=["group"]).reset_index("group")
         )
-        text = csv_text(frame)
-        _write(
-            flags.csv, text, "utf-8" if text.isascii() else "utf-8-sig"
-        )  # or Excel garbles accents
+        write_csv(flags.csv, frame)
     if flags.report:
         from vitalrates.report import html
 
         parts = [
             part
             for key, one in results.items()
-            for part in html.sections(one, "" if key is None else f"{key}: ")
+            for part in html.sections(one, "" if key is None else f"{key}: ", tables or {})
         ]
         _write(
             flags.report,

@@ -1,12 +1,15 @@
-"""`vitalrates study NAME|SPEC.toml`"""
+"""`vitalrates study NAME|FILE.toml|FILE.py`"""
 
 import argparse
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from vitalrates.cli.options import check_figure, new_parser, pair, print_json, warn
-from vitalrates.cli.outputs import add_file_options, check_files, write_files
+from vitalrates import registry
+from vitalrates.cli.options import new_parser, pair
+from vitalrates.cli.study_outputs import add_output_options, check_choices, check_outputs, show
 from vitalrates.core.errors import VitalratesError
 
 
@@ -20,26 +23,44 @@ def named_number(text: str) -> tuple[str, float]:
     return name, float(value)
 
 
-def add_output_options(parser: argparse.ArgumentParser) -> None:
-    add_file_options(parser)
-    parser.add_argument("--plot", metavar="PNG", help="draw the results")
-    parser.add_argument(
-        "--plot-kind",
-        choices=("estimates", "grid", "zip"),
-        help="by default estimates, or grid if there are several scenarios",
-    )
+def _given(flags: argparse.Namespace, keys: str) -> dict[str, Any]:
+    return {key: value for key in keys.split() if (value := getattr(flags, key)) is not None}
 
 
-def show(result: Any, flags: argparse.Namespace, command: Sequence[str]) -> int:
-    if flags.json:
-        print_json(result.to_dict())
+def _run(flags: argparse.Namespace) -> Any:
+    """The study's result, unless only its specification is wanted."""
+    from vitalrates.studies.api import prepare
+    from vitalrates.studies.runner import run_plan
+    from vitalrates.studies.script import is_script
+    from vitalrates.studies.spec import built_in_spec, read_spec, spec_text
+
+    source = flags.name
+    if is_script(source):
+        if flags.print_spec:
+            raise VitalratesError("A study in Python has no TOML form, so there is none to print.")
+    elif source.lower().endswith(".toml") or Path(source).is_file():
+        source = read_spec(source)
     else:
-        print(result._table())
-    warn(result.warnings)
-    if flags.plot:
-        result.plot(flags.plot, kind=flags.plot_kind)
-    write_files(flags, command, {None: result})
-    return 0
+        source = built_in_spec(source)
+    keywords = _given(flags, "replicates methods seed level out workers device scheduler shard")
+    keywords |= {key: dict(pairs) for key, pairs in _given(flags, "null target_mcse").items()}
+    try:
+        plan, where = prepare({"model": source, **keywords})
+    except VitalratesError as error:
+        lead = "" if is_script(flags.name) and flags.name in str(error) else f"{flags.name}: "
+        raise VitalratesError(f"{lead}{error}") from None
+    if flags.print_spec:
+        print(spec_text(plan.spec or {}))
+        return None
+    check_choices(flags, plan.methods)
+    if built_in := plan.spec and plan.spec.get("study"):
+        flags.timings |= registry.studies()[built_in].is_timed
+    if flags.timings:
+        where.setdefault("workers", 1)  # workers that share a core would slow each other
+    if (flags.contrast or flags.estimates) and not where.get("out"):
+        where["keep"] = True
+    flags.out = where.get("out")
+    return run_plan(plan, **where)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -47,7 +68,9 @@ def run(arguments: Sequence[str]) -> int:
         "study", "Simulate many data sets, fit each, and summarise how the methods did."
     )
     parser.add_argument(
-        "name", metavar="NAME|SPEC.toml", help="for the names, see `vitalrates examples`"
+        "name",
+        metavar="NAME|FILE",
+        help="one that `vitalrates examples` lists, a TOML file, or a .py file that defines STUDY",
     )
     parser.add_argument(
         "--print-spec", action="store_true", help="print the study as TOML, to start from"
@@ -76,37 +99,25 @@ def run(arguments: Sequence[str]) -> int:
     group.add_argument(
         "--out", metavar="DIR", help="store every replicate here, and resume from it"
     )
-    group.add_argument("--workers", type=int, metavar="N", help="by default, every core or GPU")
-    group.add_argument("--device", choices=("auto", "cpu", "gpu"), default="auto")
+    group.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="by default every core or GPU; or one, for timings or host functions",
+    )
+    group.add_argument("--device", choices=("auto", "cpu", "gpu"))
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     group.add_argument(
         "--shard", type=shard, metavar="K/N", help="run only part K of N, for a job array"
     )
     add_output_options(parser)
     flags = parser.parse_args(arguments)
-    check_figure(flags.plot, flags.name)
-    check_files(flags, flags.name)
-
-    from vitalrates.studies.runner import run_plan
-    from vitalrates.studies.spec import built_in_spec, plan_from, read_spec, spec_text
-
-    is_file = flags.name.lower().endswith(".toml") or Path(flags.name).is_file()
-    spec = read_spec(flags.name) if is_file else built_in_spec(flags.name)
-    for key in ("replicates", "methods", "seed", "level", "null", "target_mcse"):
-        if (value := getattr(flags, key)) is not None:
-            spec[key] = dict(value) if key in ("null", "target_mcse") else value
+    check_outputs(flags, flags.name)
     try:
-        plan = plan_from(spec)
-    except VitalratesError as error:
-        raise VitalratesError(f"{flags.name}: {error}") from None
-    if flags.print_spec:
-        print(spec_text(spec))
-        return 0
-    try:
-        where = {
-            key: getattr(flags, key) for key in ("out", "workers", "device", "scheduler", "shard")
-        }
-        return show(run_plan(plan, **where), flags, ["study", *arguments])
+        # What a user's code prints must not spoil the JSON.
+        with redirect_stdout(sys.stderr) if flags.json and not flags.print_spec else nullcontext():
+            result = _run(flags)
+        return 0 if result is None else show(result, flags, ["study", *arguments])
     except KeyboardInterrupt:
         kept = f"Finished chunks are in {flags.out}: run the same command again to resume."
         raise KeyboardInterrupt(

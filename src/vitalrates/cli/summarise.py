@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from vitalrates.cli.options import check_figure, new_parser
-from vitalrates.cli.outputs import check_files
-from vitalrates.cli.study import add_output_options, show
+from vitalrates.cli.options import new_parser
+from vitalrates.cli.study_outputs import add_output_options, check_outputs, show
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -12,8 +11,7 @@ def run(arguments: Sequence[str]) -> int:
     parser.add_argument("folder", metavar="DIR")
     add_output_options(parser)
     flags = parser.parse_args(arguments)
-    check_figure(flags.plot)
-    check_files(flags)
+    check_outputs(flags)
     from vitalrates.studies.api import summarise
 
     return show(summarise(flags.folder), flags, ["summarise", *arguments])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, choices_hint
 
 T = TypeVar("T")
@@ -96,6 +97,7 @@ class Data:
     """The base of the families' data sets. A data set also serves as a design to simulate from."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ()
+    made_by: ClassVar[str] = ""  # the functions to name when a model gets another kind of data
 
     weight: Any = rows()  # (unit,) how often the unit occurred; 0 marks padding
     notes: tuple[str, ...] = host(default=())  # from the reader, shown as warnings with each fit
@@ -110,6 +112,10 @@ class Data:
     def summary(self) -> dict[str, Any]:
         """On the host: what a report says of the data."""
         return {"rows": len(self.weight)}
+
+    def design_variables(self) -> dict[str, DesignVariable]:
+        """On the host: what `optimal_design` may choose, by name."""
+        return {}
 
     def with_outcomes(self, **outcomes: Any) -> Self:
         """This design with other outcomes, as NumPy arrays or traced ones.

@@ -27,6 +27,7 @@ class Model:
 
     name: ClassVar[str] = "model"
     default_method: ClassVar[str] = "mle"
+    _data_type: ClassVar[Any] = object  # of a family's model, its kind of `Data`
 
     fix: Any = ()
     shared: Any = ()

@@ -86,6 +86,9 @@ def bind(model: Model, data: Any) -> Binding:
 
 def bind_with_data(model: Model, data: Any) -> tuple[Binding, Any]:
     """Also the data as the model's own `bind` returned them, for a fit to keep."""
+    if not isinstance(data, model._data_type):
+        found = f"data from {data.made_by}" if isinstance(data, Data) else type(data).__name__
+        raise ModelError(f"{model.name} needs data from {model._data_type.made_by}, not {found}.")
     if isinstance(data, Data):
         if np.ndim(data.weight) > 1:
             raise DataError("These are many data sets. Give them to vitalrates.fit_many.")

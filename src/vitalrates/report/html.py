@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import jinja2
 
+from vitalrates.core.errors import VitalratesError
 from vitalrates.core.version import __version__
 from vitalrates.report import methods
 from vitalrates.results.fit import Fit
@@ -23,6 +25,10 @@ _STATUSES = {
     "not_identified": "The data do not determine every parameter. Those that they do are reported.",
     "not_converged": "The fit did not converge. Do not use these numbers.",
     "failed": "The fit failed.",
+}
+_TABLES = {
+    "timings": "Seconds and evaluations are for one data set on one worker, without compilation.",
+    "contrasts": "Differences between methods on the same data sets, with Monte Carlo errors.",
 }
 
 
@@ -89,12 +95,22 @@ def comparison_sections(table: Any, prefix: str = "") -> Iterator[Section]:
     yield _methods(prefix, f"{methods.model_text(best)} {methods.method_text(best)} {ranking}")
 
 
-def study_sections(study: Any) -> Iterator[Section]:
+def _study_figure(title: str, study: Study, kind: str | None) -> Iterator[Section]:
+    with suppress(VitalratesError):  # with no true values, say, there is nothing to draw
+        yield Section(title, image=_image(partial(study.plot, kind=kind)))
+
+
+def study_sections(study: Study, tables: Mapping[str, Any]) -> Iterator[Section]:
     yield Section("How the fits ended", rows=study.statuses, warnings=study.warnings)
-    if study.performance:
-        yield Section("Bias and coverage", image=_image(study.plot))
+    if study.messages:
+        yield Section("What the methods said", rows=study.messages)
+    yield from _study_figure("Bias and coverage", study, None)
     keys = dict.fromkeys(key for row in study.performance for key in row)
     yield Section("Performance", rows=[keys | row for row in study.performance])
+    for name, frame in tables.items():
+        yield Section(name.title(), _TABLES[name], frame.to_dict("records"))
+    if "timings" in tables:
+        yield from _study_figure("Error against time", study, "timings")
     yield _methods(
         "",
         f"Up to {study.replicates:,} data sets were simulated for each scenario, with the seed "
@@ -104,11 +120,13 @@ def study_sections(study: Any) -> Iterator[Section]:
     )
 
 
-def sections(result: Any, prefix: str) -> Iterator[Section]:
+def sections(result: Any, prefix: str, tables: Mapping[str, Any]) -> Iterator[Section]:
     if isinstance(result, Fit):
         return fit_sections(result, prefix)
     return (
-        study_sections(result) if isinstance(result, Study) else comparison_sections(result, prefix)
+        study_sections(result, tables)
+        if isinstance(result, Study)
+        else comparison_sections(result, prefix)
     )
 
 

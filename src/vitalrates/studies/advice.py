@@ -20,6 +20,7 @@ from vitalrates.studies.performance import Tally, usable
 from vitalrates.studies.runner import run_study
 
 _MOST_SIZE, _MOST_TRIALS = 1_000_000, 10
+_LIMITS = np.array([0, -1.96, 1.96])
 
 
 def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
@@ -121,17 +122,25 @@ def plan_size(
         row = rows[quantity]
         # A replicate without an estimate rejects nothing.
         rejection = np.nan_to_num(row["rejection"]) * (1 - row["failed"] / replicates)
+        # By how much to multiply the size, at the estimate and at its Monte Carlo limits
         if row["failed"] > 0.05 * replicates:
-            factor, is_enough = 2.0, False
+            factors, is_enough = np.array([2.0, np.nan, np.nan]), False
         elif power is None:
-            factor, is_enough = (row["rmse"] / rmse) ** 2, row["rmse"] <= rmse
+            factors = (np.maximum(row["rmse"] + _LIMITS * row["rmse_mcse"], 0) / rmse) ** 2
+            is_enough = row["rmse"] <= rmse
         else:
-            reached = max(special.ndtri(np.clip(rejection, 0.001, 0.999)) + critical, 0.3)
-            factor = ((special.ndtri(power) + critical) / reached) ** 2
+            shares = np.clip(rejection - _LIMITS * row["rejection_mcse"], 0.001, 0.999)
+            reached = np.maximum(special.ndtri(shares) + critical, 0.3)
+            factors = ((special.ndtri(power) + critical) / reached) ** 2
             is_enough = rejection >= power
+        factor, (lower, upper) = factors[0], np.ceil(size * factors[1:])
         measures = {key: row[key] for key in ("rmse", "rmse_mcse", "coverage", "failed")}
         tested = {} if power is None else {"power": rejection, "power_mcse": row["rejection_mcse"]}
         trials[size] = {"size": size, **measures, **tested, "is_enough": bool(is_enough)}
+        trials[size] |= {
+            "size_lower": np.minimum(lower, size) if is_enough else lower,
+            "size_upper": np.maximum(upper, size),
+        }
         if is_enough and factor > 0.9:
             break
         # Aim a little past the target, so that Monte Carlo error seldom leaves it just short.
@@ -161,7 +170,8 @@ def plan(
 
     Returns:
         A row for each size tried, smallest first. The first that `is_enough` is the answer; one at
-        which over 5% of the fits fail never is.
+        which over 5% of the fits fail never is. Its `size_lower` and `size_upper` are the range
+        that Monte Carlo error leaves for the size needed.
 
     Examples:
         >>> model, design = vr.catch_curves.CatchCurve(), vr.catch_curves.design

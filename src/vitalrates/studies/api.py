@@ -17,7 +17,7 @@ from vitalrates.studies.plans import Plan, plan_of
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
 from vitalrates.studies.runner import run_plan
-from vitalrates.studies.script import is_script, run_script, script_record
+from vitalrates.studies.script import is_script, run_script
 from vitalrates.studies.sources import source_of
 from vitalrates.studies.spec import plan_from, read_spec
 from vitalrates.studies.user_code import UserCode
@@ -110,7 +110,7 @@ def prepare(keywords: Mapping[str, Any]) -> tuple[Plan, dict[str, Any]]:
         raise ModelError(f"In {model}, model cannot be another Python file. Import from it.")
     chosen = changes.pop("methods", None)
     plan, where = prepare({**own, **changes, **where})
-    return replace(plan, methods=chosen or plan.methods, script=script_record(model)), where
+    return replace(plan, methods=chosen or plan.methods, script=os.path.realpath(model)), where
 
 
 def summarise(folder: Path) -> Study:

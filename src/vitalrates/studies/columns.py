@@ -8,13 +8,19 @@ MEASURES = (
     *("bias", "coverage", "empirical_se", "model_se", "rmse", "rejection", "mse"),
     *("relative_bias", "median_bias", "interval_width", "bias_corrected_coverage"),
 )
+WITHOUT_ERRORS = ("truth", "mean", "coverage_of_all", "failed", "boundary", "median_ess")
 _OTHERS = (
-    "scenario method name truth mean coverage_of_all failed boundary median_ess replicate "
+    "scenario method name replicate contrast "
     "estimate se lower upper status flag ess log_likelihood message replicates seconds "
     "compile_seconds simulate_seconds evaluations ess_per_second device measure first second "
     "difference mcse pairs left_out"
 )
-_TAKEN = {*MEASURES, *(f"{measure}_mcse" for measure in MEASURES), *_OTHERS.split()}
+_TAKEN = {
+    *MEASURES,
+    *WITHOUT_ERRORS,
+    *(f"{measure}_mcse" for measure in MEASURES),
+    *_OTHERS.split(),
+}
 
 
 def factor_columns(factors: Mapping[str, Any]) -> dict[str, Any]:

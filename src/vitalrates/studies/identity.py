@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 from vitalrates import registry
+from vitalrates.catalogue import Scenario
 from vitalrates.core.data import Data, fingerprint, stored_fields
+from vitalrates.core.errors import VitalratesError
 from vitalrates.core.model import Model
 from vitalrates.core.moves import Block
 from vitalrates.design.binding import Binding
@@ -189,6 +191,21 @@ def _agrees(old: Outcome, new: Outcome, fits: Fits, is_strict: bool) -> bool:
             b[:, places][is_both], a[:, kept][is_both], 1e-6, 1e-12 + room[is_both], equal_nan=True
         )
         for a, b, room in pairs
+    )
+
+
+def check_unchanged(folder: Folder, scenario: Scenario, script: str) -> None:
+    """Refuse a scenario, from a file that may have been edited, which is not the stored one."""
+    old = folder.manifest["identity"]
+    if scenario.name in old["names"]:
+        index = old["names"].index(scenario.name)
+        with jax.enable_x64(True):
+            experiment = Experiment(scenario, old["methods"], old["seed"], old["level"])
+            is_same = json.loads(json.dumps(_scenario(experiment))) == old["scenarios"][index]
+        if is_same and _reproduces(folder, index, experiment):
+            return
+    raise VitalratesError(
+        f"{script} no longer gives the results in {folder.path}. Give --study the file as it was."
     )
 
 

@@ -25,7 +25,7 @@ class Plan:
     target_mcse: Mapping[str, float] = field(default_factory=dict)
     # What the scenarios were built from, if not from a call in Python
     spec: Mapping[str, Any] | None = None
-    script: Mapping[str, str] | None = None
+    script: str | None = None
 
 
 def _labelled(values: Any, labels: Any) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from vitalrates.core.model import as_tuple
 from vitalrates.results.figures import Destination, render
 from vitalrates.results.tables import format_table, json_ready, notebook_html, printable
 from vitalrates.studies import typesetting
-from vitalrates.studies.columns import MEASURES
+from vitalrates.studies.columns import MEASURES, WITHOUT_ERRORS
 from vitalrates.studies.contrasts import PAIRED_MEASURES, paired
 from vitalrates.studies.figures import KINDS, View
 from vitalrates.studies.records import Records
@@ -33,7 +33,6 @@ _SHOWN = (
     "rejection median_ess"
 )
 _PUBLISHED = ("bias", "empirical_se", "rmse", "coverage", "rejection")
-_WITHOUT_ERRORS = ("truth", "mean", "coverage_of_all", "failed", "boundary", "median_ess")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -162,7 +161,7 @@ class Study:
     def _typeset(self, style: Any, path: Destination, measures: Choice, *chosen: Choice) -> str:
         rows = self._chosen(*chosen)
         for measure in as_tuple(measures):
-            check_choice("measure", measure, (*MEASURES, *_WITHOUT_ERRORS))
+            check_choice("measure", measure, (*MEASURES, *WITHOUT_ERRORS))
         shown = list(as_tuple(measures)) or [
             m for m in _PUBLISHED if any(math.isfinite(row.get(m, math.nan)) for row in rows)
         ]

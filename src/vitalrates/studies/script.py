@@ -1,6 +1,5 @@
 """A study as a Python file that defines `STUDY`, the keywords of `vitalrates.study`."""
 
-import hashlib
 import runpy
 import sys
 from collections.abc import Mapping
@@ -15,17 +14,11 @@ def is_script(path: Any) -> bool:
     return Path(path).suffix.lower() == ".py"
 
 
-def script_record(path: Any) -> dict[str, str]:
-    """For a study's folder, so that a replicate can be drawn again from the same code."""
-    from vitalrates.io.sources import read_bytes
-
-    digest = hashlib.sha256(read_bytes(str(path))).hexdigest()
-    return {"path": str(Path(path).resolve()), "sha256": digest}
-
-
 def run_script(path: Any) -> dict[str, Any]:
     """It may import the files beside it. Its `if __name__ == "__main__"` block does not run."""
-    file = script_record(path)["path"]
+    file = str(Path(path).resolve())
+    if not Path(file).is_file():
+        raise ModelError(f"There is no file {path}.")
     if str(Path(file).parent) not in sys.path:
         sys.path.insert(0, str(Path(file).parent))
     try:

@@ -31,7 +31,7 @@ def with_error(value: float, error: float) -> str:
     if not math.isfinite(value):
         return ""
     if not 0 < error < math.inf:
-        return f"{value:.3g}" + " (0)" * (error == 0)
+        return f"{value:.3g}".replace("+", "") + " (0)" * (error == 0)
     first, _, power = f"{error:.1e}".partition("e")
     place = int(power) - first.startswith("1")
     size = math.floor(math.log10(max(abs(value), error)))
@@ -72,8 +72,8 @@ def latex(table: Table) -> str:
         return "".join(_LATEX.get(sign, sign) for sign in cell.replace("\n", " "))
 
     def number(cell: str) -> str:
-        cell = re.sub(r"e([-+]?)0*(\d+)", r" \\times 10^{\1\2}", cell.replace(" ", r"\ "))
-        return f"${cell.replace('+', '')}$" if cell else ""
+        cell = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", cell.replace(" ", r"\ "))
+        return f"${cell}$" if cell else ""
 
     def line(cells: Any) -> str:
         return " & ".join(cells) + " \\\\"

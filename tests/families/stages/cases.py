@@ -1,14 +1,14 @@
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.families.stages import catalogue
+from vitalrates.families.stages import studies
 from vitalrates.stages import StageDuration, design
 
 TIMES = np.linspace(0.3, 5, 8)
 
 CASES = [
-    catalogue.constant(),
-    catalogue.linear(),
+    studies.constant(),
+    studies.linear(),
     Scenario(
         name="stages-weibull-poisson",
         model=StageDuration(duration="weibull", mortality="constant", final_hazard=True),

@@ -19,6 +19,7 @@ class Catch(Data):
     """One sample, which is the one independent unit."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("count",)
+    made_by: ClassVar[str] = "vitalrates.catch_curves.read or .design"
 
     count: Any  # (coded age,) with empty classes to spare, for the older fish of a simulation
     classes: Any  # how many of them the chosen ages cover; in a simulation, up to the oldest fish

@@ -35,6 +35,7 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
     """
 
     name: ClassVar[str] = "catch-curve"
+    _data_type: ClassVar[Any] = Catch
     truncate: bool = False
     recruitment_sd: float = 0.0
 

@@ -21,6 +21,7 @@ class Lifetimes(Data):
     """An animal is at risk over (entry, time]."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("time", "event")
+    made_by: ClassVar[str] = "vitalrates.lifetimes.read or .design"
 
     time: Any = rows()  # (animal,)
     event: Any = rows()  # (animal,) died, rather than censored

@@ -41,6 +41,7 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
     targets: ClassVar[tuple[str, ...]] = ("hazard",)
     has_hazard_intercept: ClassVar[bool] = False
     row_multiple: ClassVar[int] = 32
+    _data_type: ClassVar[Any] = Lifetimes
 
     times: Any = None
 
@@ -64,8 +65,6 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         return round_times(data.time.max())
 
     def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
-        if not isinstance(data, Lifetimes):
-            raise ModelError(f"{self.name} needs data from vitalrates.lifetimes.read or .design.")
         if len(self.formulas) > bool(self.targets):
             raise ModelError(f"{self.name} takes {'one' if self.targets else 'no'} formula.")
         formulas, column = self.right_sides(data).values(), self.grouped_by

@@ -45,6 +45,7 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
     default_method: ClassVar[str] = "bayes"
     reports_criteria: ClassVar[bool] = True
     nuts_thin: ClassVar[int] = 4  # the log odds of early failure have long left tails
+    _data_type: ClassVar[Any] = Nests
     period: int
 
     def __post_init__(self) -> None:

@@ -57,6 +57,7 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
 
     name: ClassVar[str] = "nest"
     row_multiple: ClassVar[int] = 32
+    _data_type: ClassVar[Any] = Nests
     period: int | None = None
     random: str | None = None
     exposure: str = "half"

@@ -24,6 +24,7 @@ class Nests(Data):
     """Arrays are (nest,) unless marked. Days are days of the season, and visits are at dawn."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("last_present", "last_checked", "failed")
+    made_by: ClassVar[str] = "vitalrates.nests.read or .design"
 
     found: Any = rows()
     last_present: Any = rows()

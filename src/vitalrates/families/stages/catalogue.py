@@ -1,18 +1,15 @@
 """The stage family on the command line, with its examples and studies."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from vitalrates.catalogue import (
-    BuiltInStudy,
     Catalogue,
     Entry,
     Example,
     Option,
-    Scenario,
     Simulator,
     late,
     numbers,
@@ -24,11 +21,9 @@ from vitalrates.families.stages.deaths import StageHazards, read_deaths
 from vitalrates.families.stages.durations import DURATIONS
 from vitalrates.families.stages.model import StageDuration
 from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
+from vitalrates.families.stages.studies import STUDIES, TIMES
 
 _FOLDER = Path(__file__).parent / "examples"
-_TIMES = np.linspace(0.1, 6, 15)
-_DURATIONS = {"shape": 2.0, "rate": 1.5}
-_SIMULATE: dict[str, Any] = {"model": "stages", "times": "0.1:6:15", **_DURATIONS}
 
 
 _read = late(__package__, "reader", "read")
@@ -38,54 +33,9 @@ def time_or_unknown(text: str) -> float | str:
     return text if text == "unknown" else float(text)
 
 
-def no_mortality() -> Scenario:
-    model = StageDuration(mortality="none")
-    return Scenario(
-        name="stages-no-mortality", model=model, truth=_DURATIONS, design=design(_TIMES, 10)
-    )
-
-
-def constant() -> Scenario:
-    return Scenario(
-        name="stages-constant",
-        model=StageDuration(mortality="constant"),
-        truth=_DURATIONS | {"hazard": [0.3, 0.5, 0.7]},
-        design=design(_TIMES, 1000, dead="by-stage"),
-    )
-
-
-def linear() -> Scenario:
-    return Scenario(
-        name="stages-linear",
-        model=StageDuration(mortality=("none", "constant", "linear"), fix={"hazard[stage3]": 0}),
-        truth=_DURATIONS | {"hazard": [0.3, 0.0], "hazard_slope": 1.0},
-        design=design(_TIMES, 1000, dead=["stage2", "stage3"]),
-    )
-
-
-def methods() -> list[Scenario]:
-    """Laplace matching needs the shapes and hazards, so `mle-informed` is given them too."""
-    scenarios = []
-    for scenario in (no_mortality(), constant(), linear()):
-        model, known = cast(StageDuration, scenario.model), {"shape": 2.0}
-        stages = model.stages_of(scenario.design)
-        for name in {"hazard", "hazard_slope"} & set(stages):
-            values = np.broadcast_to(scenario.truth[name], len(stages[name]))
-            known |= {
-                f"{name}[{stage}]": value for stage, value in zip(stages[name], values, strict=True)
-            }
-        informed = model.replace(fix=dict(sorted(known.items())))
-        fits = {
-            "laplace-matching": (informed, "laplace-matching"),
-            "mle-informed": (informed, "mle"),
-        }
-        scenarios.append(replace(scenario, fits=fits))
-    return scenarios
-
-
 def _simulation(
     *,
-    times: Any = _TIMES,
+    times: Any = TIMES,
     animals: Any = 100,
     stages: Any = None,
     dead: str = "by-stage",
@@ -228,26 +178,5 @@ CATALOGUE = Catalogue(
             for k, about in enumerate(["no deaths", "constant hazards", "a rising hazard"], 1)
         },
     },
-    studies={
-        "stages-no-mortality": BuiltInStudy(
-            about="Three gamma stages, no deaths, 15 samples of 10",
-            scenarios=lambda: [no_mortality()],
-            simulate=_SIMULATE | {"animals": 10},
-        ),
-        "stages-constant": BuiltInStudy(
-            about="Hazards 0.3, 0.5 and 0.7, 15 samples of 1000",
-            scenarios=lambda: [constant()],
-            simulate=_SIMULATE | {"animals": 1000, "hazard": [0.3, 0.5, 0.7]},
-        ),
-        "stages-methods": BuiltInStudy(
-            about="Laplace matching, maximum likelihood and MCMC on the three designs",
-            scenarios=methods,
-            methods=("laplace-matching", "mle-informed", "mle", "bayes"),
-            replicates=200,
-        ),
-        "stages-linear": BuiltInStudy(
-            about="No hazard, then 0.3, then one that rises; 15 samples of 1000",
-            scenarios=lambda: [linear()],
-        ),
-    },
+    studies=STUDIES,
 )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from vitalrates.core.data import Data, check_outcome, host, lent, record, rows, static
+from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, check_choice
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class StageCounts(Data):
     """Samples, each counted once, in order of time."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("count",)
+    made_by: ClassVar[str] = "vitalrates.stages.read or .design"
 
     time: Any = rows()  # (sample,)
     count: Any = rows()  # (sample, column)
@@ -54,6 +56,21 @@ class StageCounts(Data):
     def _check_outcomes(self) -> None:
         if self.is_counted is not None:
             check_outcome((self.count > 0) & ~self.is_counted, "the design counts nothing")
+
+    def design_variables(self) -> dict[str, DesignVariable]:
+        blank, finish = self.replace(count=0 * self.count), StageCounts._in_order
+        amount = (
+            {"animals": DesignVariable(blank, "size")}
+            if self.effort is None
+            else {"effort": DesignVariable(blank, "effort", is_whole=False)}
+        )
+        times = DesignVariable(blank, "time", is_effort=False, is_sorted=True, finish=finish)
+        return {"time": times, **amount}
+
+    def _in_order(self) -> Self:
+        order = np.argsort(self.time, kind="stable")
+        table = None if self.covariates is None else self.covariates.take(order)
+        return self.take(order).replace(covariates=table)
 
     @property
     def pooling(self) -> np.ndarray:

@@ -44,6 +44,7 @@ class StageDeaths(Data):
     """A row for each animal or, if `by_age`, for each stay of an animal in a stage."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("time", "dead")
+    made_by: ClassVar[str] = "vitalrates.stages.read_deaths"
 
     time: Any = rows()  # (row,) until death or the end of watching
     stage: Any = rows()  # (row,) index into `stages`; -1 for a stage in which none died
@@ -124,10 +125,11 @@ class StageHazards(RegressionModel, Estimators, Reporting):
 
     name: ClassVar[str] = "stage-hazards"
     default_method: ClassVar[str] = "smoothed-breslow"
+    _data_type: ClassVar[Any] = StageDeaths
     bandwidth: float | None = None
 
     def settle(self, data: StageDeaths) -> tuple[Self, StageDeaths]:
-        if not isinstance(data, StageDeaths) or data.covariates is None:
+        if data.covariates is None:
             raise ModelError("This model needs data from vitalrates.stages.read_deaths.")
         if self.fix or self.shared:
             raise ModelError("stage-hazards cannot fix or share parameters.")

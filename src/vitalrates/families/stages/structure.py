@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ _MOST_NODES, _MOST_TERMS = 2560, 200  # past 200, Stehfest's weights soon overfl
 @dataclass(frozen=True, kw_only=True)
 class StageStructure(RegressionModel, Assessment, Moves):
     """See `StageDuration`, which adds the likelihood."""
+
+    _data_type: ClassVar[Any] = StageCounts
 
     mortality: Any = None
     final_hazard: bool = False
@@ -136,8 +138,6 @@ class StageStructure(RegressionModel, Assessment, Moves):
         return {name: stages for name, stages in covered.items() if stages}
 
     def settle(self, data: StageCounts) -> tuple[Self, StageCounts]:
-        if not isinstance(data, StageCounts):
-            raise ModelError("The stage model needs data from vitalrates.stages.read or .design.")
         self._check_counts(data)
         if self.forced_rule and (any(self.process(data).by_quadrature) or len(data.time) > 300):
             raise ModelError(

@@ -32,6 +32,7 @@ class Samples(Data):
     """Arrays are (sample,), in order."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("recaptured",)
+    made_by: ClassVar[str] = "vitalrates.tagging.read_samples or .samples_design"
 
     caught: Any = rows()
     recaptured: Any = rows()
@@ -224,6 +225,7 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
 
     name: ClassVar[str] = "abundance"
     default_method: ClassVar[str] = "schnabel"
+    _data_type: ClassVar[Any] = Samples
     chapman: bool = False
 
     def bind(self, data: Samples) -> tuple[Self, Samples]:

@@ -37,6 +37,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
 
     name: ClassVar[str] = "creel"
     default_method: ClassVar[str] = "pooled-ratio"
+    _data_type: ClassVar[Any] = Survey
     variance: str = "recommended"
     intervals: str = "poisson"
     _is_bayesian: bool = field(default=False, repr=False)

@@ -30,6 +30,7 @@ class Captures(Data):
     """The sufficient statistics of a set of capture histories."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("caught", "released", "next_caught")
+    made_by: ClassVar[str] = "vitalrates.tagging.read_captures or .captures_design"
 
     caught: Any  # (occasion,)
     released: Any  # (occasion,)
@@ -171,6 +172,7 @@ class JollySeber(Model, Estimators, Reporting):
 
     name: ClassVar[str] = "jolly-seber"
     default_method: ClassVar[str] = "jolly"
+    _data_type: ClassVar[Any] = Captures
 
     def parameters(self, data: Captures) -> list[Parameter]:
         count = len(data.caught)

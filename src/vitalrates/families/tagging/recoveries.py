@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from vitalrates.core.data import MOST_OCCASIONS, Data, check_outcome, host, record, rows
+from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import ModelError
 from vitalrates.design.design_data import Cells, DesignData
 
@@ -19,6 +20,7 @@ class Returns(Data):
     """A row for each release."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("recovered",)
+    made_by: ClassVar[str] = "vitalrates.tagging.read_returns or .returns_design"
 
     first_year: Any = rows()  # (release,) counted from 0
     released: Any = rows()  # (release,)
@@ -49,6 +51,9 @@ class Returns(Data):
         """A column of the file takes precedence over a built-in name, except for the years."""
         known = () if self.table is None else self.table.names
         return [n for n in names if n not in BUILT_IN or (n in ("age", "new") and n in known)]
+
+    def design_variables(self) -> dict[str, DesignVariable]:
+        return {"released": DesignVariable(self.replace(recovered=0 * self.recovered), "released")}
 
     def _check_outcomes(self) -> None:
         check_outcome((self.recovered > 0) & ~self.is_at_large, "tags return before their release")

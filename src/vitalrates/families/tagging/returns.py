@@ -38,6 +38,7 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
     """
 
     name: ClassVar[str] = "tag-return"
+    _data_type: ClassVar[Any] = Returns
     reporting_rate: float | None = None
 
     def __post_init__(self) -> None:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from vitalrates.core.data import Data, check_outcome, record, rows, static
+from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import ModelError
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
@@ -37,6 +38,7 @@ class Survey(Data):
     """Arrays are (stratum,)."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("caught", "recaptured")
+    made_by: ClassVar[str] = "vitalrates.tagging.read_creel or .creel_design"
 
     units_total: Any = rows()
     units_sampled: Any = rows()
@@ -48,6 +50,9 @@ class Survey(Data):
 
     def _in_step(self, changed: set[str]) -> Self:
         return self.replace(unseen=None)
+
+    def design_variables(self) -> dict[str, DesignVariable]:
+        return {"units_sampled": DesignVariable(self, "units_sampled", most=self.units_total)}
 
     def _check_outcomes(self) -> None:
         check_outcome(self.recaptured > self.caught, "more fish are recaptured than caught")

@@ -76,7 +76,6 @@ class CJS(RateModel):
     row_multiple: ClassVar[int] = 32
 
     def settle(self, data: Histories) -> tuple[Self, Histories]:
-        self.check_data(data)
         if not np.any(data.weight * (data.start < len(data.lines))):
             raise DataError("No animal was released before the last occasion. Check the data.")
         has_own_gaps = bool(np.any(data.is_sampled != data.is_sampled.any(axis=0)))

@@ -42,6 +42,7 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
     """What the two models share: a survival and a detection probability, each with a formula."""
 
     rates: ClassVar[tuple[str, str]]
+    _data_type: ClassVar[Any] = Histories
 
     held: tuple[tuple[str, int, float], ...] = ()  # (rate, line, value), outside a formula
 
@@ -55,10 +56,6 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
         if self.terms(name) == "time" or any(rate == name for rate, _, _ in self.held):
             return True
         return self.is_regression(name) and data.predictors[name].varies_by_step
-
-    def check_data(self, data: Any) -> None:
-        if not isinstance(data, Histories):
-            raise ModelError(f"{self.name} needs data from vitalrates.telemetry.read or .design.")
 
     def with_held_lines(self, data: Histories) -> Self:
         """Fix detection at 0 where nobody sampled, and lift fixed lines out of their formulas."""

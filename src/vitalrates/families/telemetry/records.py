@@ -18,6 +18,7 @@ from vitalrates.core.data import (
     rows,
     static,
 )
+from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, ModelError
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ class Histories(Data):
     """A line is a line of receivers, or any capture occasion after the first."""
 
     outcome_names: ClassVar[tuple[str, ...]] = ("seen", "time", "legs", "is_removed", "weight")
+    made_by: ClassVar[str] = "vitalrates.telemetry.read or .design"
 
     seen: Any = rows()  # (unit, line)
     is_sampled: Any = rows()  # (unit, line)
@@ -76,6 +78,20 @@ class Histories(Data):
             raise ModelError(f"At most {MOST_ANIMALS:,} whole animals can be followed one by one.")
         animals = np.repeat(np.arange(len(self.weight)), self.weight.astype(int))
         return self.take(animals).replace(weight=np.ones(len(animals)))
+
+    def design_variables(self) -> dict[str, DesignVariable]:
+        """A row for each place of release, with its animals as the weight, and no covariates."""
+        count = len(self.lines)
+        rows = self.replace(table=None).take(np.zeros(count, int))
+        template = rows.replace(
+            weight=np.bincount(self.start, self.weight, count + 1)[:count],
+            start=np.arange(count),
+            seen=np.zeros_like(rows.seen),
+            is_sampled=np.tile(self.is_sampled.any(axis=0), (count, 1)),
+            is_removed=np.zeros(count, bool),
+            time=None if self.time is None else np.zeros((count, count)),
+        )
+        return {"released": DesignVariable(template, "weight", finish=Histories.by_animal)}
 
     def _in_step(self, changed: set[str]) -> Self:
         return self.replace(seen=self.time > 0) if changed & {"time", "seen"} == {"time"} else self

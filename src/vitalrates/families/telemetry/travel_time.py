@@ -97,7 +97,6 @@ class TravelTime(RateModel, Moves, Resolution):
             raise ModelError(f"nodes must lie between 1 and {4 * _MOST_NODES:,}.")
 
     def settle(self, data: Histories) -> tuple[Self, Histories]:
-        self.check_data(data)
         _check_times(data)
         if self.uses("seen_before", data):
             raise ModelError("travel-time does not take seen_before. Use cjs.")

@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -94,7 +95,9 @@ def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.Data
     estimate, se = model_average(weights[:, None], values, errors, is_at_edge)
     with jax.enable_x64(True):
         kinds = Names(tuple(names), tuple(constraints[name] for name in names))
-        lower, upper = np.array(wald_limits(kinds, estimate, se, fits[0].level))
+        lower, upper = np.array(
+            wald_limits(kinds, jnp.array(estimate), jnp.array(se), fits[0].level)
+        )
     return pd.DataFrame(
         {"name": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
     )

@@ -85,15 +85,23 @@ def _by_simulation(design: Binding, place: Place, free: Array) -> Array:
     return lax.map(observed, keys, batch_size=_AT_ONCE).mean(axis=0)
 
 
-def information(design: Binding, params: Params) -> Array:
-    """(free, free) on the natural scale: in closed form where the model has one."""
-    layout, design = Layout(design), design.replace(derivatives=3)
+def exact_information(design: Binding, params: Params) -> Array | None:
+    """None where the model has no closed form."""
+    if design.random:
+        return None
+    layout, total = Layout(design), design.shortcuts.expected_total
     place, free = layout.with_free_values, layout.free_part(params)
-    if not design.random:
-        total = design.shortcuts.expected_total
-        if total(params, params, design.view) is not None:
-            return -jax.hessian(lambda free: total(params, place(free), design.view))(free)
-        counts = design.counts(params)
-        if counts is not None and isinstance(counts.dispersion, float):
-            return _from_counts(design.prepared(), place, free)
-    return _by_simulation(design, place, free)
+    if total(params, params, design.view) is not None:
+        return -jax.hessian(lambda free: total(params, place(free), design.view))(free)
+    counts = design.counts(params)
+    if counts is not None and isinstance(counts.dispersion, float):
+        return _from_counts(design.prepared(), place, free)
+    return None
+
+
+def information(design: Binding, params: Params) -> Array:
+    """(free, free) on the natural scale."""
+    if (exact := exact_information(design, params)) is not None:
+        return exact
+    layout, design = Layout(design), design.replace(derivatives=3)
+    return _by_simulation(design, layout.with_free_values, layout.free_part(params))
