@@ -62,7 +62,7 @@ class _Account:
             found["published"] = NOT_THE_POSTERIOR
         causes = [(n, text) for text, n in self.messages.items() if not text.startswith("chose ")]
         cause = " {} gave the message: {}".format(*max(causes)) if causes else ""
-        if worst := max((row["failed"] for row in rows), default=tally.unnamed):
+        if worst := max((row["failed"] for row in rows), default=0):
             found["failed"] = (
                 f"up to {worst} of {tally.replicates} replicates gave no estimate of a quantity. "
                 "Its measures describe the others, and so may flatter the method; coverage_of_all "

@@ -11,7 +11,7 @@ import numpy as np
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.studies.order_statistics import RankWindow
-from vitalrates.studies.outcome import NO_NAME, TEST
+from vitalrates.studies.outcome import TEST
 from vitalrates.studies.truths import stem_of
 
 _KEPT = 300
@@ -207,7 +207,7 @@ class Tally:
         self, null: Mapping[str, float] | None = None, level: float = 0.95, is_mixed: bool = False
     ) -> None:
         self.null, self.level, self.is_mixed = null or {}, level, is_mixed
-        self.replicates, self.unnamed = 0, 0
+        self.replicates = 0
         self._closed: list[dict[str, Any]] | None = None
         self.statuses = np.zeros(len(Status), int)
         self.quantities: dict[str, _Quantity] = {}
@@ -220,9 +220,6 @@ class Tally:
         numbers = summary.estimate, summary.se, summary.lower, summary.upper, summary.flag
         columns = (usable(summary), summary.ess, truth, *numbers)
         for i, name in enumerate(summary.names.names):
-            if name == NO_NAME:
-                self.unnamed += len(summary.status)
-                continue
             if name not in self.quantities:
                 alpha = 1 - self.level if stem_of(name) == TEST else np.nan
                 self.quantities[name] = _Quantity(self.null.get(name, np.nan), alpha)
@@ -239,7 +236,7 @@ class Tally:
 
     @np.errstate(all="ignore")
     def rows(self) -> list[dict[str, Any]]:
-        """A row for each quantity that the model does not fix."""
+        """A row for each quantity that the model does not fix; a nameless one if none is known."""
         if self._closed is not None:
             return self._closed
         has_tests = any(name in self.null or stem_of(name) == TEST for name in self.quantities)
@@ -247,5 +244,5 @@ class Tally:
         return [
             {"name": name} | one.row(has_tests=has_tests, has_ess=has_ess)
             for name, one in self.quantities.items()
-            if not one.fixed or one.estimate.count
+            if (not one.fixed or one.estimate.count) and (name or len(self.quantities) == 1)
         ]

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.core.data import Data, fingerprint, is_traced, own_copy, with_host_fields
+from vitalrates.core.data import (
+    Data,
+    check_outcome,
+    fingerprint,
+    is_traced,
+    own_copy,
+    with_host_fields,
+)
 from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Params
@@ -26,6 +33,7 @@ from vitalrates.studies.user_code import (
     located,
     name_of,
     plain,
+    random_states,
     traced_part,
 )
 
@@ -166,13 +174,13 @@ def _trace(generator: Any, arguments: Mapping[str, Any]) -> _Trace | Exception:
         form.extend([structure, [None if is_traced(a) else own_copy(a) for a in leaves]])
         return [leaf for leaf in leaves if is_traced(leaf)]
 
-    before = fingerprint(np.random.get_state()[1:3])  # type: ignore[index]
+    before = random_states(generator)
     try:
         program = Program.of(fresh, (np.zeros(2, np.uint32), traced_part(arguments)), generator)
     except Exception as error:
         return error
     # NumPy's random numbers would be drawn once, and then serve every replicate.
-    is_frozen = before != fingerprint(np.random.get_state()[1:3])  # type: ignore[index]
+    is_frozen = before != random_states(generator)
     return _Trace(program, *form) if program.uses_first_argument and not is_frozen else _NoKey()
 
 
@@ -187,7 +195,7 @@ def _generate(program: Program, traced: dict[str, Any], index: Any, seed: Any) -
 class JaxSource(Source):
     def __init__(self, scenario: Scenario, seed: int, trace: _Trace, widest: int) -> None:
         self.seed, self._trace, self._traced = seed, trace, traced_part(scenario.truth)
-        self.width = min(trace.program.width, widest)
+        self._name, self.width = scenario.name, min(trace.program.width, widest)
         self._first = self.draw(np.zeros(1, int))
         self.example = self.member(self._first, 0)
         self.numbers = numbers_in(self.example)
@@ -205,9 +213,22 @@ class JaxSource(Source):
         leaves = tuple(next(fresh) if leaf is None else leaf for leaf in constants)
         both = Batch(structure, leaves, tuple(leaf is None for leaf in constants), count)
         data, truths = both.transform(lambda pair: pair[0]), both.transform(lambda pair: pair[1])
-        if isinstance(data[0], Data):  # traced outcomes could not be checked
-            data.stacked()._check_outcomes()
+        if isinstance(data[0], Data):
+            self._check(data.stacked(), indices[0])
         return Drawn(indices, truths.stacked(), data)
+
+    def _check(self, datasets: Data, first: int) -> None:
+        """As `with_outcomes` would have, had they not been traced."""
+        try:
+            for name in datasets.outcome_names:
+                if (values := getattr(datasets, name)) is not None and values.dtype != bool:
+                    check_outcome(values < 0, f"{name} is negative")
+            datasets._check_outcomes()
+        except DataError as error:
+            raise DataError(
+                f"The generator made impossible data in {self._name}. {error} The first index "
+                f"counts replicates from {first}."
+            ) from None
 
 
 class HostSource(Source):

@@ -2,6 +2,8 @@
 
 import hashlib
 import inspect
+import pickle
+import random
 import threading
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -73,6 +75,15 @@ def located(error: BaseException, function: Any) -> str:
     file = getattr(getattr(function, "__code__", None), "co_filename", function)
     lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
     return message_of(error) + (f" ({Path(file).name}, line {lines[-1]})" if lines else "")
+
+
+def random_states(function: Any) -> bytes:
+    """Of the host's global random generators, and of those that the function names."""
+    function = inspect.unwrap(getattr(function, "func", function))
+    scopes = inspect.getclosurevars(function)[:2] if inspect.isfunction(function) else ()
+    kinds = np.random.Generator | np.random.RandomState | random.Random
+    named = [value for scope in scopes for value in scope.values() if isinstance(value, kinds)]
+    return pickle.dumps([np.random.get_state(), random.getstate(), named])
 
 
 def _jaxprs(value: Any) -> Iterator[Any]:

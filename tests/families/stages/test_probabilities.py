@@ -113,7 +113,7 @@ def test_32_bits_are_refused():
 @pytest.mark.parametrize("dead", [None, "total"])
 def test_derivatives_by_hand_match_automatic_ones(dead, x64):
     model = vr.stages.StageDuration()
-    design = vr.stages.design(studies._TIMES[::3], 50, stages=3, dead=dead)
+    design = vr.stages.design(studies.TIMES[::3], 50, stages=3, dead=dead)
     data = design.replace(count=np.random.default_rng(0).integers(0, 30, design.count.shape) * 1.0)
 
     def both(x):

@@ -29,7 +29,7 @@ class Returns(Data):
 
     @property
     def is_at_large(self) -> Any:
-        return np.arange(self.recovered.shape[-1]) >= self.first_year[:, None]
+        return np.arange(self.recovered.shape[-1]) >= self.first_year[..., None]
 
     @property
     def cohort(self) -> Any:

@@ -97,7 +97,7 @@ class Histories(Data):
         return self.replace(seen=self.time > 0) if changed & {"time", "seen"} == {"time"} else self
 
     def _check_outcomes(self) -> None:
-        can_be_seen = self.is_sampled & (np.arange(len(self.lines)) >= self.start[:, None])
+        can_be_seen = self.is_sampled & (np.arange(len(self.lines)) >= self.start[..., None])
         check_outcome(
             self.seen & ~can_be_seen, "the animal is seen before its release, or unsampled"
         )
@@ -115,7 +115,7 @@ class Histories(Data):
         """A table that `read` takes back, without covariates."""
         import pandas as pd
 
-        if self.time is None:
+        if self.time is None or np.any(self.seen & (self.time == 0)):
             marks = np.where(self.is_sampled, np.where(self.seen, "1", "0"), ".")
             marks = np.column_stack([np.full(len(marks), "0"), marks])
             marks[np.arange(len(marks)), self.start] = "1"
