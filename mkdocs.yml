@@ -20,12 +20,13 @@ plugins:
             # Beyond a result's own methods, those of a model are the engine's business.
             filters:
               - "!.*"
-              - "^(to_|plot$|save$|predict$|draws$|covariance$|succeeded$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|[A-Z])"
+              - "^(to_|plot$|save$|predict$|draws$|covariance$|succeeded$|timings$|estimates$|contrast$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|[A-Z])"
 nav:
   - index.md
   - choosing.md
   - coming-from.md
   - Families: [stages.md, telemetry.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
-  - For every model: [files.md, fitting.md, bayes.md, studies.md, limits.md]
+  - For every model: [files.md, fitting.md, bayes.md, limits.md]
+  - Studies: [studies.md, own-studies.md, bias-paper.md, benchmarking.md, planning.md]
   - Evidence: [validation.md, differences.md, source-studies.md, performance.md]
-  - For programmers: [own-model.md, jax.md, api.md, inversion.md, architecture.md]
+  - For programmers: [own-model.md, jax.md, hierarchies.md, api.md, inversion.md, architecture.md]

@@ -27,12 +27,13 @@ MEMBERS = {
     "Fit": "to_frame to_dict plot save predict",
     "Posterior": "plot to_arviz",
     "Problem": "params simulate log_likelihood mle sample information refined",
-    "Study": "to_frame to_dict plot",
+    "Study": "to_frame to_dict plot timings estimates contrast to_latex to_markdown",
     "Model": "parameters initial log_likelihood simulate derived design_data bind replace",
 }
 ATTRIBUTES = {
     "Fit": "__getitem__ succeeded covariance",
     "Posterior": "draws",
+    "Study": "messages",
     "Problem": "names free_names model",
 }
 

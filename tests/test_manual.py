@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from scipy.special import logit
 
 import vitalrates as vr
 import vitalrates_kernels
@@ -15,6 +16,7 @@ PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("doc
 BLOCK = re.compile(r'^```(sh|python|toml|csv)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 # Pages that share compiled programs with other tests
 GROUPS = dict.fromkeys(("README", "index", "fitting", "stages", "studies"), "stage references")
+CHECKED = ("own-model", "bias-paper", "benchmarking", "hierarchies")  # by tests of their own
 
 
 def commands(text):
@@ -42,7 +44,7 @@ def run_page(name, command):
     [
         pytest.param(name, marks=pytest.mark.xdist_group(GROUPS.get(name, name)))
         for name, path in PAGES.items()
-        if BLOCK.search(path.read_text("utf-8")) and name != "own-model"
+        if BLOCK.search(path.read_text("utf-8")) and name not in CHECKED
     ],
 )
 def test_examples_run(name, command, tmp_path, monkeypatch, request):
@@ -63,6 +65,44 @@ def test_the_manuals_own_model_gets_every_general_method(command):
         assert abs(page["mixed"][name].estimate - value) < 3 * page["mixed"][name].se
     for row in page["study"].performance:
         assert abs(row["coverage"] - 0.95) < 4 * row["coverage_mcse"]
+
+
+def test_the_bias_paper_is_short_and_public_and_its_conclusion_holds(
+    command, tmp_path, monkeypatch
+):
+    text = PAGES["bias-paper"].read_text()
+    assert len(text.splitlines()) < 40
+    assert not re.search(r"\._|import _|from vitalrates", text)
+    monkeypatch.chdir(tmp_path)
+    rows = run_page("bias-paper", command)["study"].to_frame().query("name == 'survival'")
+    rows = rows.set_index(["method", "sigma", "animals"])
+    for method in ("constant", "averaged"):
+        equal, few, many = (rows.loc[method, *key] for key in ((0, 400), (1.5, 100), (1.5, 400)))
+        assert abs(equal["bias"]) < 4 * equal["bias_mcse"]
+        assert abs(equal["coverage"] - 0.95) < 4 * equal["coverage_mcse"]
+        assert many["bias"] < -10 * many["bias_mcse"]
+        assert many["coverage"] < few["coverage"] < 0.9
+    assert (tmp_path / "bias.png").exists() and (tmp_path / "bias.tex").exists()
+
+
+def test_the_benchmarks_optimisers_agree_with_scipy(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page("benchmarking", command)
+    rows = vr.summarise("race").estimates().query("name == 'shape'")
+    table = rows.pivot(index=["scenario", "replicate"], columns="method", values="estimate")
+    for method in ("newton", "lbfgs"):
+        assert (table[method] - table["scipy"]).abs().max(skipna=False) < 1e-3
+
+
+def test_a_users_hierarchy_and_optax_loop_find_the_rates(command):
+    page = run_page("hierarchies", command)
+    logits, draws = logit(page["survival"]), page["mcmc"].get_samples()
+    for name, truth in {"logit": logits, "mean": logits.mean(), "detection": 0.6}.items():
+        assert (abs(draws[name].mean(axis=0) - truth) < 4 * draws[name].std(axis=0)).all()
+    assert draws["logit"].std(axis=0).max() < 0.4
+    fit = vr.fit(page["model"], page["design"].with_outcomes(seen=page["seen"][0]))
+    expected = [fit[name].estimate for name in ("survival", "detection")]
+    assert page["rates"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_api_page_lists_every_public_name():

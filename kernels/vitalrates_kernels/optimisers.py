@@ -173,12 +173,18 @@ class Descent(NamedTuple):
 
 
 def _descend(
-    solver: Any, objective: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int
+    solver: Any,
+    objective: Callable[[Array], Array],
+    start: Array,
+    tolerance: float,
+    max_steps: int,
+    patience: int,
 ) -> Descent:
+    """It also stops after `patience` steps that gain no more than rounding noise."""
     import optax
 
     def iterate(carry: tuple) -> tuple:
-        count, position, state, _, best, lowest, evaluations = carry
+        count, position, state, _, best, lowest, evaluations, idle = carry
         value, gradient = jax.value_and_grad(objective)(position)
         move, state = solver.update(
             gradient, state, position, value=value, grad=gradient, value_fn=objective
@@ -186,10 +192,16 @@ def _descend(
         best = jnp.where(value < lowest, position, best)
         slope = jnp.linalg.norm(gradient)
         evaluations += 1 + optax.tree.get(state, "num_linesearch_steps", default=0)
-        return count + 1, position + move, state, slope, best, jnp.fmin(value, lowest), evaluations
+        idle = jnp.where(value < lowest - 1e-13 * jnp.abs(value), 0, idle + 1)
+        lowest = jnp.fmin(value, lowest)
+        return count + 1, position + move, state, slope, best, lowest, evaluations, idle
 
-    first = (0, start, solver.init(start), jnp.inf, start, jnp.inf, jnp.zeros((), int))
-    last = lax.while_loop(lambda c: (c[0] < max_steps) & (c[3] > tolerance), iterate, first)
+    def goes_on(carry: tuple) -> Array:
+        return (carry[0] < max_steps) & (carry[3] > tolerance) & (carry[7] < patience)
+
+    zero = jnp.zeros((), int)
+    first = (0, start, solver.init(start), jnp.inf, start, jnp.inf, zero, zero)
+    last = lax.while_loop(goes_on, iterate, first)
     return Descent(last[4], last[6])
 
 
@@ -200,11 +212,11 @@ def lbfgs(
     tolerance: float = 1e-5,
     max_steps: int = 300,
 ) -> Descent:
-    """optax's L-BFGS, until the gradient's norm is below `tolerance`."""
+    """optax's L-BFGS, until the gradient's norm is below `tolerance` or the value stops falling."""
     import optax
 
     search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30, increase_factor=2.0)
-    return _descend(optax.lbfgs(linesearch=search), objective, start, tolerance, max_steps)
+    return _descend(optax.lbfgs(linesearch=search), objective, start, tolerance, max_steps, 3)
 
 
 def adam(
@@ -218,4 +230,4 @@ def adam(
     import optax
 
     solver = optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.05, max_steps)))
-    return _descend(solver, objective, start, tolerance, max_steps)
+    return _descend(solver, objective, start, tolerance, max_steps, max_steps)

@@ -79,11 +79,16 @@ def test_a_released_program_gives_its_results(name):
 
 @each(STUDIES)
 def test_an_unfinished_study_resumes(name, tmp_path):
-    folder = shutil.copytree(FOLDER / f"study-{name}", tmp_path / "study")
+    for stored in sorted(FOLDER.parent.glob(f"format-*/study-{name}")):
+        expected = json.loads(stored.with_name("expected.json").read_text())["studies"][name]
+        assert_resumes(name, shutil.copytree(stored, tmp_path / stored.parent.name), expected)
+
+
+def assert_resumes(name, folder, expected):
     first = folder / "chunks/00000-0000000000.parquet"
     before = first.read_bytes()
     resumed = vr.study(*STUDIES[name](), replicates=WHOLE, out=folder)
     assert first.read_bytes() == before
     keys, columns = ("scenario", "method", "name"), ["truth", "mean", "model_se", "failed"]
     for study in (resumed, vr.summarise(folder)):
-        assert_includes(study.to_frame(), EXPECTED["studies"][name], keys, columns, 1e-3)
+        assert_includes(study.to_frame(), expected, keys, columns, 1e-3)

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import os
 import shutil
 import signal
@@ -231,6 +232,7 @@ def test_planning_finds_the_textbook_sample_size():
     # The answer is 4 / 0.2^2. A variance is known to 4.5%, and the search stops within 10%.
     assert 100 * (1 - 4 * 0.045) < trials["size"][trials["is_enough"]].min() < 110 * (1 + 4 * 0.045)
     assert not trials["is_enough"][0]
+    assert 75 < trials["size_lower"][0] < 100 < trials["size_upper"][0] < 130
 
 
 def described(scenario):
@@ -250,7 +252,7 @@ def test_every_built_in_study_prints_a_specification_that_reads_back(name):
     assert {key: value for key, value in printed.items() if value != {}} == spec
     plan = plan_from(printed)
     assert (tuple(plan.methods), plan.replicates) == (study.methods, study.replicates)
-    assert len(plan.scenarios) == len(study.scenarios())
+    assert len(plan.scenarios) == len(study.scenarios()) * math.prod(map(len, study.grid.values()))
     if "simulate" in spec:  # the others only name their study
         np.testing.assert_equal(described(plan.scenarios[0]), described(study.scenarios()[0]))
 

@@ -93,6 +93,16 @@ def test_measures_match_a_hand_calculation_and_failures_are_counted():
             "coverage_of_all": 0.6,
             "failed": 1,
             "boundary": 0,
+            "mse": 4.5,
+            "mse_mcse": pytest.approx(np.sqrt(177 / 12)),
+            "relative_bias": 0.5,
+            "relative_bias_mcse": pytest.approx(spread / 4),
+            "interval_width": 5,
+            "interval_width_mcse": 1,
+            "median_bias": 0.5,
+            "median_bias_mcse": pytest.approx(np.nan, nan_ok=True),  # too few to have one
+            "bias_corrected_coverage": 0.75,
+            "bias_corrected_coverage_mcse": pytest.approx(np.sqrt(0.75 * 0.25 / 4)),
         }
     ]
 

@@ -51,7 +51,7 @@ def logarithmic(axis: Any) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1,) if high > 1e3 * low else (1, 3)))
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 3)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
 

@@ -116,10 +116,10 @@ STUDIES = {
         scenarios=lambda: [linear()],
     ),
     "kernels": BuiltInStudy(
-        about="Every MCMC kernel on two stage designs, timed",
-        scenarios=lambda: [constant(), no_mortality()],
+        about="Every MCMC kernel on the stages-constant design, timed; about 6 minutes",
+        scenarios=lambda: [constant()],
         methods=tuple(KERNELS),
-        replicates=24,
+        replicates=8,
         is_timed=True,
     ),
     "optimisers": BuiltInStudy(
