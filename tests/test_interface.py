@@ -1,6 +1,6 @@
 """The public interface is kept for good: it may gain lines in `interface.txt`, but lose none.
 
-To record what was added, run this file with Python.
+To record what was added, run `python -m tests.test_interface`.
 """
 
 import argparse

@@ -82,7 +82,8 @@ def test_the_bias_paper_is_short_and_public_and_its_conclusion_holds(
         assert abs(equal["coverage"] - 0.95) < 4 * equal["coverage_mcse"]
         assert many["bias"] < -10 * many["bias_mcse"]
         assert many["coverage"] < few["coverage"] < 0.9
-    assert (tmp_path / "bias.png").exists() and (tmp_path / "bias.tex").exists()
+    assert (tmp_path / "bias.png").exists()
+    assert (tmp_path / "bias.tex").exists()
 
 
 def test_the_benchmarks_optimisers_agree_with_scipy(command, tmp_path, monkeypatch):

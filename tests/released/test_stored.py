@@ -90,5 +90,10 @@ def assert_resumes(name, folder, expected):
     resumed = vr.study(*STUDIES[name](), replicates=WHOLE, out=folder)
     assert first.read_bytes() == before
     keys, columns = ("scenario", "method", "name"), ["truth", "mean", "model_se", "failed"]
+    if name == "spec":
+        # The release gave no truth to a single recovery rate, though each year's is 0.1.
+        expected = pd.DataFrame(expected)
+        expected.loc[expected["name"] == "recovery", "truth"] = 0.1
+        assert "have no true value" in resumed.warnings[-1]
     for study in (resumed, vr.summarise(folder)):
         assert_includes(study.to_frame(), expected, keys, columns, 1e-3)

@@ -50,7 +50,7 @@ def test_procedures_match_a_hand_calculation(procedures):
     np.testing.assert_allclose(column("test", "p_value"), stats.chi2.sf(2 * gain, 1), atol=1e-4)
     np.testing.assert_allclose(column("best", "hatching"), np.where(gain > 1, share, 0.7), 1e-5)
     np.testing.assert_allclose(column("averaged", "hatching"), mean, 1e-5)
-    np.testing.assert_allclose(column("averaged", "hatching", "se"), np.sqrt(variance), 1e-4)
+    np.testing.assert_allclose(column("averaged", "hatching", "se"), np.sqrt(variance), atol=1e-5)
     choices = {m["message"]: m["replicates"] for m in procedures.messages[2:]}
     assert choices == {"chose free": np.sum(gain > 1), "chose known": np.sum(gain <= 1)}
 

@@ -78,13 +78,16 @@ def test_a_users_effort_follows_neymans_allocation():
     options = {"vary": "effort", "criterion": "total", "cost": [1, 4], "budget": 700}
     best = vr.optimal_design(Strata(), {"first": 1, "second": 9}, design, **options)
     assert best.given.tolist() == [140, 140]
-    # The information of a user's model is a mean over simulated data sets.
-    assert best.values == pytest.approx([100, 150], rel=0.02)
+    # Each slope of the information is a variance over 2000 simulated data sets. The ratio of the
+    # efforts goes as the root of their ratio.
+    error = np.sqrt(2 * 2 / 2000) / 2
+    assert best.values[1] / best.values[0] == pytest.approx(1.5, rel=4 * error)
+    assert best.values @ [1, 4] == 700
     assert best.gain == pytest.approx((10 / 140) / (1 / 100 + 9 / 150), rel=0.01)
 
 
 def test_the_command_shares_a_creel_surveys_effort_within_its_budget(command):
-    result = command(*CREEL.split(), "--quantity", "catch", "--cost", "1,4", "--json").json
+    result = command(*CREEL.split(), "--quantity", "total_catch", "--cost", "1,4", "--json").json
     # Units go as the stratum's size times its SD, over the root of the cost: 1 to 3.
     assert result["values"] == pytest.approx(300 / 13 * np.array([1, 3]), abs=1.5)
     assert 296 < np.dot(result["values"], [1, 4]) <= 300

@@ -81,6 +81,19 @@ def test_a_method_that_always_fails_is_shown():
     assert "ZeroDivisionError" in study.warnings[0]
 
 
+def test_replicates_without_a_truth_are_counted_and_are_no_misses():
+    def sometimes(key):
+        data, _ = generate(key, 0.0)
+        return data, {"mean": jnp.where(data[0] > data[1], 0.0, jnp.nan)}
+
+    study = vr.study(sometimes, methods=[shrunken], replicates=128, keep=True)
+    known, row = study.estimates().dropna(subset="truth"), study.performance[0]
+    assert f"{128 - len(known)} of 128 replicates have no true value" in study.warnings[0]
+    assert row["coverage_of_all"] == row["coverage"] == known.eval("lower <= 0 <= upper").mean()
+    spread = known["estimate"].std()
+    assert row["empirical_se_mcse"] == pytest.approx(spread / np.sqrt(2 * len(known) - 2))
+
+
 def test_a_thousand_floats_compile_once(compilations):
     def fresh(key, mu):
         return mu + jax.random.uniform(key, (2,)), {"mean": mu + 0.5}
@@ -231,8 +244,10 @@ def test_labels_stay_text_in_tables_and_figures():
     for kind in ("nested", "timings"):
         figure = study.plot(kind=kind, measures="rmse")
         figure.canvas.draw()
-        drawn = [y for axes in figure.axes for line in axes.lines for y in line.get_ydata()]
-        assert all(row["rmse"] in drawn for row in study.performance)
+        axes = figure.axes[0]
+        drawn = axes.patches[0].get_data().values if kind == "nested" else axes.lines[0].get_ydata()
+        assert list(drawn) == [row["rmse"] for row in study.performance]
+        assert figure.legends[0].texts[0].get_text() == "a_b|$5%"
 
 
 def test_a_long_stream_has_its_exact_median_in_little_memory():
@@ -278,6 +293,8 @@ def test_the_inversions_study_ranks_the_rules(command, tmp_path):
     spec.write_text('study = "inversions"\nreplicates = 8\n[grid]\nnodes = [64]')
     result = json.loads(command("study", spec, "--json").out)
     errors = pd.DataFrame(result["performance"]).set_index(["shape", "method"])["rmse"]
-    assert errors[2, "hyperbola"] < 1e-12 and errors[2, "talbot"] < 1e-10
-    assert errors[2, "stehfest"] > 1 and errors[200, "talbot"] > 1
+    assert errors[2, "hyperbola"] < 1e-12
+    assert errors[2, "talbot"] < 1e-10
+    assert errors[2, "stehfest"] > 1
+    assert errors[200, "talbot"] > 1
     assert len(result["timings"]) == len(errors)

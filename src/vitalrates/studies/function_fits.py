@@ -51,8 +51,10 @@ def _malformed(label: str, fault: str) -> _Malformed:
 
 def _columns(result: Any, label: str, critical: float) -> tuple[tuple[str, ...], list[Any]]:
     """The names, and the estimates, errors and limits, each (quantity,)."""
-    if not isinstance(result, Mapping) or not result:
-        raise _malformed(label, f"returned {'an empty dict' if result == {} else 'no dict'}")
+    if not isinstance(result, Mapping):
+        raise _malformed(label, "returned no dict")
+    if not result:
+        raise _malformed(label, "returned an empty dict")
     module: Any = jnp if is_traced(dict(result)) else np
     names, rows = [], []
     for name, value in result.items():

@@ -75,6 +75,12 @@ class _Account:
                 f"up to {bare} of {tally.replicates} replicates gave an estimate without an "
                 "interval. coverage leaves them out, and coverage_of_all counts them as misses."
             )
+        if unknown := {n: q.without_truth for n, q in tally.quantities.items() if q.without_truth}:
+            found["unknown"] = (
+                f"up to {max(unknown.values())} of {tally.replicates} replicates have no true "
+                f"value for {', '.join(list(unknown)[:12])}. Bias, RMSE, the empirical SE and "
+                "coverage describe the others."
+            )
         return found
 
 

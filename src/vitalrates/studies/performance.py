@@ -88,6 +88,7 @@ class _Quantity:
         """A p-value has an `alpha`, below which it rejects. Any other quantity has NaN."""
         self.null, self.alpha, self.replicates, self.at_edge, self.fixed = null, alpha, 0, 0, 0
         self.relative_error, self.width, self.with_interval = Moments(), Moments(), 0
+        self._unknown_truths = 0
         # Of the estimate and its limits, each less the truth
         self.errors, self.lower, self.upper = RankWindow(), RankWindow(), RankWindow()
         self.truth, self.estimate, self.error = Moments(), Moments(), Moments()
@@ -99,6 +100,7 @@ class _Quantity:
     def add(self, is_used: np.ndarray, ess: np.ndarray, *columns: np.ndarray) -> None:
         truth, estimate, se, lower, upper, flag = columns
         self.replicates += len(truth)
+        self._unknown_truths += int(np.count_nonzero(np.isnan(truth)))
         self.truth.add(truth, needs_spread=False)
         self.fixed += int(np.count_nonzero(flag == int(Flag.FIXED)))
         if room := _KEPT - self.first.shape[1]:
@@ -142,6 +144,11 @@ class _Quantity:
         has_own = self.with_interval > self.at_edge
         return int(self.estimate.count) - self.with_interval if has_own else 0
 
+    @property
+    def without_truth(self) -> int:
+        """Replicates that lack one, where others have it."""
+        return self._unknown_truths if self.truth.count else 0
+
     def _by_rank(self) -> dict[str, float]:
         """The median's error is from the ranks of its 95% interval (McKean and Schrader 1984)."""
         count, bias, tried = self.errors.count, self.error.mean, self.covered.count
@@ -160,21 +167,21 @@ class _Quantity:
         used = self.estimate.count
         model_se, rmse = np.sqrt(self.variance.mean), np.sqrt(self.squared_error.mean)
         # Where the target is itself random, the spread that matters is that of the error.
-        empirical_se = self.error.sd if self.truth.count else self.estimate.sd
+        spread = self.error if self.truth.count else self.estimate
         measures = {
             "truth": self.truth.mean,
             "mean": self.estimate.mean,
             "bias": self.error.mean,
             "bias_mcse": self.error.mean_error,
-            "empirical_se": empirical_se,
-            "empirical_se_mcse": empirical_se / np.sqrt(2 * (used - 1)),
+            "empirical_se": spread.sd,
+            "empirical_se_mcse": spread.sd / np.sqrt(2 * (spread.count - 1)),
             "model_se": model_se,
             "model_se_mcse": self.variance.mean_error / (2 * model_se),
             "rmse": rmse,
             "rmse_mcse": self.squared_error.mean_error / (2 * rmse),
             "coverage": self.covered.mean,
             "coverage_mcse": self.covered.mean_error,
-            "coverage_of_all": self.covered.hits / self.replicates
+            "coverage_of_all": self.covered.hits / (self.replicates - self.without_truth)
             if self.covered.count
             else np.nan,
         }

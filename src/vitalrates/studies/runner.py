@@ -97,8 +97,7 @@ def run_plan(
             "--shard K/N needs K from 1 to N and a folder (--out), and cannot stop at a target "
             "error."
         )
-    if scheduler is None:
-        devices(device)
+    own_device = devices("auto" if scheduler else device)[0]
     if out is not None:
         from vitalrates.studies import identity
         from vitalrates.studies.storage import Folder
@@ -107,7 +106,8 @@ def run_plan(
             plan = identity.as_begun(plan, Folder(out).manifest)
     most = min(plan.replicates, chunk_size or plan.replicates)
     arguments, code = (plan.methods, plan.seed, plan.level), UserCode(most)
-    with jax.enable_x64(True):
+    # JAX compiles again for each default device, so this is the one that the workers will set.
+    with jax.enable_x64(True), jax.default_device(own_device):
         experiments = [Experiment(scenario, *arguments, code) for scenario in plan.scenarios]
 
     size = chunk_size or min(e.chunk_size for e in experiments)
