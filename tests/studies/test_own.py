@@ -74,6 +74,20 @@ def test_an_exception_fails_its_replicate_alone_and_is_counted(study):
     assert data[0] > data[1] + 2
 
 
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (lambda data: {"mean": (data.mean(), -0.2)}, "negative standard error"),
+        (lambda data: {"mean": (data.mean(), 0.2, 9, -9)}, "lower limit above"),
+        (vr.method(lambda data: {"mean": np.random.choice(data)}, jit=False), "seed does not set"),
+    ],
+)
+def test_a_slip_in_a_method_draws_a_warning(method, message):
+    (warning,) = vr.study(generate, grid=ONE, methods=[method], replicates=128).warnings
+    assert "128 gave the message" in warning
+    assert message in warning
+
+
 def test_a_method_that_always_fails_is_shown():
     methods = {"broken": vr.method(lambda data: 1 / 0, jit=False)}
     study = vr.study(generate, grid=ONE, methods=methods, replicates=128)
@@ -275,6 +289,7 @@ def impossible(key):
         ({"grid": {"mu": [1.0, 1.0]}}, "list of different values"),
         ({"methods": None}, "needs methods="),
         ({"methods": [own.fussy]}, r"line \d+\).*jit=False"),
+        ({"methods": [lambda data: {"mean": np.random.choice(len(data))}]}, "every replicate"),
         ({"methods": [lambda data: data.mean()]}, "returned no dict"),
         ({"methods": [lambda data: {"mean": (1, 2, 3)}]}, "tuple of 3"),
         ({"methods": [vr.telemetry.CJS()]}, "telemetry"),

@@ -32,10 +32,13 @@ from vitalrates.studies.user_code import (
     located,
     message_of,
     plain,
+    random_states,
     traced_part,
 )
 
 _HOST_CHUNK, _UNEVEN_WIDTH = 128, 32
+_REVERSED = "a negative standard error, or a lower limit above the upper, which covers nothing"
+_UNSEEDED = "it drew random numbers that the seed does not set; give it an argument called rng"
 
 
 class _Malformed(ModelError):
@@ -178,7 +181,10 @@ class FunctionFits:
         def trace() -> _Trace:
             example = np.zeros(2, np.uint32), arrays[0], traced_part(self.arguments)
             try:
-                return _Trace(Program.of(estimates, example, self.function), tuple(names))
+                with self._code.lock:  # or a host function might draw meanwhile
+                    before = random_states(self.function)
+                    program = Program.of(estimates, example, self.function)
+                    is_frozen = before != random_states(self.function)
             except _Malformed:
                 raise
             except Exception as error:
@@ -186,6 +192,13 @@ class FunctionFits:
                     f"The method {self._label} could not be traced: {located(error, self.function)}"
                     ". If it is not written in JAX, give it as vr.method(function, jit=False)."
                 ) from error
+            if is_frozen:
+                raise ModelError(
+                    f"The method {self._label} takes random numbers from outside JAX, so every "
+                    "replicate would get the same ones. Give it an argument called key, and use "
+                    "jax.random; or one called rng, with vr.method(function, jit=False)."
+                )
+            return _Trace(program, tuple(names))
 
         forms = tuple(
             (np.shape(leaf), leaf.dtype) if kept else Same(leaf)
@@ -214,6 +227,7 @@ class FunctionFits:
         randoms = list(map(np.random.default_rng, randoms)) if self._random == "rng" else randoms
         results, message = {}, no_messages(count)
         with self._code.lock, stopwatch() as watch:
+            before = random_states(self.function)
             for place, (data, random) in enumerate(zip(datasets, randoms, strict=True)):
                 try:
                     result = self._call(data, random, arguments)
@@ -221,6 +235,8 @@ class FunctionFits:
                     message[place] = message_of(error)
                 else:
                     results[place] = self._columns(result)
+            if before != random_states(self.function):
+                message[message == ""] = _UNSEEDED
         groups: dict[tuple[str, ...], list[int]] = {}
         for place, (names, _) in results.items():
             groups.setdefault(names, []).append(place)
@@ -231,4 +247,10 @@ class FunctionFits:
         return Outcome(merged(parts, count), message=message, cost=Cost.of(watch))
 
     def run(self, drawn: Drawn) -> Outcome:
-        return self._on_host(drawn) if self.is_on_host else self._in_batches(drawn)
+        outcome = self._on_host(drawn) if self.is_on_host else self._in_batches(drawn)
+        is_reversed = (outcome.summary.lower > outcome.summary.upper) | (outcome.summary.se < 0)
+        if not is_reversed.any():
+            return outcome
+        message = no_messages(outcome.size) if outcome.message is None else outcome.message
+        message[is_reversed.any(axis=1)] = _REVERSED
+        return outcome._replace(message=message)
