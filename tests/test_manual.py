@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy.special import logit
 
@@ -97,7 +98,8 @@ def test_the_benchmarks_optimisers_agree_with_scipy(command, tmp_path, monkeypat
 
 def test_a_users_hierarchy_and_optax_loop_find_the_rates(command):
     page = run_page("hierarchies", command)
-    logits, draws = logit(page["survival"]), page["mcmc"].get_samples()
+    logits = logit(page["survival"])
+    draws = {name: np.asarray(values) for name, values in page["mcmc"].get_samples().items()}
     for name, truth in {"logit": logits, "mean": logits.mean(), "detection": 0.6}.items():
         assert (abs(draws[name].mean(axis=0) - truth) < 4 * draws[name].std(axis=0)).all()
     assert draws["logit"].std(axis=0).max() < 0.4

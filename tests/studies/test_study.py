@@ -98,7 +98,7 @@ def test_measures_match_a_hand_calculation_and_failures_are_counted():
             "relative_bias": 0.5,
             "relative_bias_mcse": pytest.approx(spread / 4),
             "interval_width": 5,
-            "interval_width_mcse": 1,
+            "interval_width_mcse": pytest.approx(1),
             "median_bias": 0.5,
             "median_bias_mcse": pytest.approx(np.nan, nan_ok=True),  # too few to have one
             "bias_corrected_coverage": 0.75,
