@@ -112,14 +112,16 @@ def stopwatch():
 
 
 def gain():
-    from vitalrates.families.stages.studies import constant
+    """The prediction is for large samples, so any gap must close as the samples grow."""
+    from vitalrates.families.stages.studies import TIMES, constant
 
     one = constant()
-    for criterion in ("determinant", "mean_duration[stage2]"):
+    for animals in (1000, 10_000, 100_000):
+        design = vr.stages.design(TIMES, animals, dead="by-stage")
+        best = vr.optimal_design(one.model, one.truth, design, replicates=40_000)
         print(
-            vr.optimal_design(
-                one.model, one.truth, one.design, criterion=criterion, replicates=40_000
-            )
+            f"{animals} animals a sample: predicted {best.gain:.3f}, "
+            f"simulated {best.simulated_gain:.3f} ({best.simulated_gain_mcse:.3f})"
         )
 
 
