@@ -264,12 +264,26 @@ def test_labels_stay_text_in_tables_and_figures():
         assert figure.legends[0].texts[0].get_text() == "a_b|$5%"
 
 
-def test_a_long_stream_has_its_exact_median_in_little_memory():
-    values, window = np.random.default_rng(0).exponential(size=1_000_000), RankWindow()
+@pytest.mark.parametrize("step", [1e-12, 0.01, 0.5, 100])
+@pytest.mark.parametrize("centre", [None, 0.1, 1.0])
+def test_a_long_stream_has_exact_ranks_in_little_memory(step, centre):
+    """Rounding makes ties. Far from the centre, a rank is right or it is NaN."""
+    values = np.round(np.random.default_rng(0).exponential(size=1_000_000) / step) * step
+    values[::1000], values[1::1000], window = np.inf, -np.inf, RankWindow()
     for part in np.split(values, 100):
-        window.add(part)
-    assert window.at_rank(500_000.5) == pytest.approx(np.median(values), rel=1e-14)
-    assert len(window._values) < 100_000
+        window.add(part, centre)
+    assert window.held < 100_000
+    if centre is None:
+        assert window.at_rank(500_000.5) == pytest.approx(np.median(values), rel=1e-14)
+    else:
+        assert window.count_below(centre) == np.sum(values < centre)
+    values.sort()
+    for rank in range(5000, 1_000_000, 5000):
+        value = values[rank - 1]
+        below, at_most = np.searchsorted(values, value), np.searchsorted(values, value, "right")
+        found = window.count_below(value), window.count_below(value, or_equal=True)
+        found += window.at_rank(below + 1), window.at_rank(at_most)
+        assert np.isnan(found).all() or found == (below, at_most, value, value)
 
 
 def stray(key):

@@ -3,68 +3,71 @@
 import numpy as np
 
 _LEAST_REACH = 16_384  # ranks kept on each side of the centre
+_STRIDE = 64  # the ends come from a sample, as sorting it all would slow a cheap study by a third
 
 
 class RankWindow:
-    """It keeps every value at first, and later those near a centre, with a count of the others.
+    """It keeps the values strictly between two ends, and counts the others.
 
-    The reach is ten standard errors of a median's rank, or more. Outside it the answer is NaN.
+    The ends close in on a centre, but stay ten standard errors of a median's rank away, or more.
+    Outside them the answer is NaN.
     """
 
     def __init__(self) -> None:
-        self.count, self._below, self._held = 0, 0, 0
+        self.count, self.held = 0, 0
         self._low, self._high = -np.inf, np.inf
-        self._values, self._counts = np.zeros(0), np.zeros(0, int)  # sorted, without repeats
-        self._fresh: list[np.ndarray] = []
+        self._below_low = self._up_to_low = self._up_to_high = 0
+        self._parts, self._is_sorted = [np.zeros(0)], True
 
     def add(self, values: np.ndarray, centre: float | None = None) -> None:
         """None is NaN. `centre` is near where ranks will be wanted; by default the median."""
         self.count += len(values)
-        if self._low > -np.inf or self._high < np.inf:
-            is_above = values >= self._low
-            self._below += len(values) - int(np.count_nonzero(is_above))
-            values = values.compress(is_above & (values <= self._high))
-        self._fresh.append(values)
-        self._held += len(values)
+        self._take(values)
         reach = max(_LEAST_REACH, int(5 * self.count**0.5))
-        if self._held > 4 * reach:
+        if self.held > 4 * reach:
             self._narrow(centre, reach)
 
-    def _ranks(self) -> np.ndarray:
-        """How many of the stream are at most each value that is kept."""
-        if self._fresh:
-            values, counts = np.unique(np.concatenate(self._fresh), return_counts=True)
-            if len(self._values):
-                values, places = np.unique(np.append(self._values, values), return_inverse=True)
-                counts = np.bincount(places, np.append(self._counts, counts)).astype(int)
-            self._values, self._counts, self._fresh = values, counts, []
-        return self._below + np.cumsum(self._counts)
+    def _take(self, values: np.ndarray) -> None:
+        is_above = values > self._low
+        self._below_low += int(np.count_nonzero(values < self._low))
+        self._up_to_low += len(values) - int(np.count_nonzero(is_above))
+        self._up_to_high += int(np.count_nonzero(values <= self._high))
+        is_inside = is_above & (values < self._high)
+        self._parts.append(values if is_inside.all() else values.compress(is_inside))
+        self.held += len(self._parts[-1])
+        self._is_sorted = False
 
     def _narrow(self, centre: float | None, reach: int) -> None:
-        ranks = self._ranks()
-        middle = self.count / 2 if centre is None else self.count_below(centre)
-        if np.isnan(middle):
-            middle = self._below if (centre or 0) < self._low else ranks[-1]
-        first, last = np.searchsorted(ranks, [middle - reach, middle + reach])
-        if 0 < first < len(ranks):
-            self._low, self._below = self._values[first], int(ranks[first - 1])
-        if last < len(ranks) - 1:
-            self._high = self._values[last]
-        kept = slice(first if first < len(ranks) else 0, last + 1)
-        self._values, self._counts = self._values[kept].copy(), self._counts[kept].copy()
-        self._held = len(self._values)
+        values = np.concatenate(self._parts)
+        sample = np.sort(values[::_STRIDE])
+        if centre is None:
+            middle = int(np.clip(self.count // 2 - self._up_to_low, 0, self.held)) // _STRIDE
+        else:
+            middle = int(np.searchsorted(sample, centre))
+        # The kept values are taken in afresh, after all that lie outside them on the left.
+        self._up_to_high -= self.held
+        if (first := middle - reach // _STRIDE) > 0:
+            self._low, self._below_low = sample[first], self._up_to_low
+        if (last := middle + reach // _STRIDE) < len(sample):
+            self._high, self._up_to_high = sample[last], self._up_to_low
+        self._parts, self.held = [], 0
+        self._take(values)
 
     def count_below(self, value: float, *, or_equal: bool = False) -> float:
         if not self._low <= value <= self._high:
             return np.nan
+        if value == (self._high if or_equal else self._low):
+            return self._up_to_high if or_equal else self._below_low
         is_below = np.less_equal if or_equal else np.less
-        fresh = sum(np.count_nonzero(is_below(part, value)) for part in self._fresh)
-        return self._below + fresh + self._counts[is_below(self._values, value)].sum()
+        return self._up_to_low + sum(np.count_nonzero(is_below(p, value)) for p in self._parts)
 
     def at_rank(self, rank: float) -> float:
         """Counted from 1, and interpolated."""
-        ranks, whole = self._ranks(), np.array([np.floor(rank), np.ceil(rank)])
-        if not (len(ranks) and self._below < whole[0] and whole[1] <= ranks[-1]):
+        if not (self._below_low < np.floor(rank) and np.ceil(rank) <= self._up_to_high):
             return np.nan
-        low, high = self._values[np.searchsorted(ranks, whole)]
-        return low + (rank - whole[0]) * (high - low)
+        if not self._is_sorted:
+            self._parts, self._is_sorted = [np.sort(np.concatenate(self._parts))], True
+        values = np.concatenate([[self._low], self._parts[0], [self._high]])
+        places = np.array([np.floor(rank), np.ceil(rank)], int) - self._up_to_low
+        low, high = values.take(places, mode="clip")
+        return low + rank % 1 * (high - low)
