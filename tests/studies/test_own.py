@@ -1,11 +1,13 @@
 """Users' generators and estimators, and what a study makes of them."""
 
 import json
+import random
 import re
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -286,6 +288,27 @@ def test_a_long_stream_has_exact_ranks_in_little_memory(step, centre):
         assert np.isnan(found).all() or found == (below, at_most, value, value)
 
 
+def test_another_threads_random_numbers_are_not_the_users():
+    """Dask's threads draw from Python's global generator at any time."""
+
+    def disturbed(value):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(random.random).result()
+        return value
+
+    file = {"jax": jax, "disturbed": disturbed}
+    generator = eval("lambda key: disturbed((jax.random.normal(key, (4,)), {'mean': 0}))", file)
+    mean = eval("lambda data: disturbed({'mean': data.mean()})", file)
+    methods = {"traced": mean, "host": vr.method(mean, jit=False)}
+    study = vr.study(generator, methods=methods, replicates=8)
+    assert not study.warnings
+    assert study.to_frame()["failed"].tolist() == [0, 0]
+
+
+def noise():
+    return random.random()
+
+
 def stray(key):
     return jax.random.normal(key, (2,)) + np.random.normal(size=2), {}
 
@@ -304,6 +327,7 @@ def impossible(key):
         ({"methods": None}, "needs methods="),
         ({"methods": [own.fussy]}, r"line \d+\).*jit=False"),
         ({"methods": [lambda data: {"mean": np.random.choice(len(data))}]}, "every replicate"),
+        ({"methods": [lambda data: {"mean": noise()}]}, "every replicate"),
         ({"methods": [lambda data: data.mean()]}, "returned no dict"),
         ({"methods": [lambda data: {"mean": (1, 2, 3)}]}, "tuple of 3"),
         ({"methods": [vr.telemetry.CJS()]}, "telemetry"),

@@ -59,7 +59,7 @@ class RankWindow:
         if value == (self._high if or_equal else self._low):
             return self._up_to_high if or_equal else self._below_low
         is_below = np.less_equal if or_equal else np.less
-        return self._up_to_low + sum(np.count_nonzero(is_below(p, value)) for p in self._parts)
+        return self._up_to_low + sum(int(is_below(p, value).sum()) for p in self._parts)
 
     def at_rank(self, rank: float) -> float:
         """Counted from 1, and interpolated."""

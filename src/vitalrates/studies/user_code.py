@@ -78,12 +78,20 @@ def located(error: BaseException, function: Any) -> str:
 
 
 def random_states(function: Any) -> bytes:
-    """Of the host's global random generators, and of those that the function names."""
+    """Of NumPy's global generator, and of those that the function or its file names.
+
+    Python's global one counts only if it is named, since Dask's threads draw from it at any time.
+    """
     function = inspect.unwrap(getattr(function, "func", function))
-    scopes = inspect.getclosurevars(function)[:2] if inspect.isfunction(function) else ()
+    values = []
+    if inspect.isfunction(function):
+        values = [*inspect.getclosurevars(function)[0].values(), *function.__globals__.values()]
     kinds = np.random.Generator | np.random.RandomState | random.Random
-    named = [value for scope in scopes for value in scope.values() if isinstance(value, kinds)]
-    return pickle.dumps([np.random.get_state(), random.getstate(), named])
+    # `from random import gauss` gives a method of the global generator.
+    owners = [v.__self__ if inspect.ismethod(v) or inspect.isbuiltin(v) else v for v in values]
+    named = [v for v in owners if isinstance(v, kinds) and not isinstance(v, random.SystemRandom)]
+    python = random.getstate() if any(value is random for value in values) else None
+    return pickle.dumps([np.random.get_state(), python, named])
 
 
 def _jaxprs(value: Any) -> Iterator[Any]:
