@@ -226,15 +226,16 @@ class FunctionFits:
         randoms: Any = keys_for(*self._stream, drawn.indices) if self._random else [None] * count
         randoms = list(map(np.random.default_rng, randoms)) if self._random == "rng" else randoms
         results, message = {}, no_messages(count)
-        with self._code.lock, stopwatch() as watch:
+        with self._code.lock:
             before = random_states(self.function)
-            for place, (data, random) in enumerate(zip(datasets, randoms, strict=True)):
-                try:
-                    result = self._call(data, random, arguments)
-                except Exception as error:
-                    message[place] = message_of(error)
-                else:
-                    results[place] = self._columns(result)
+            with stopwatch() as watch:
+                for place, (data, random) in enumerate(zip(datasets, randoms, strict=True)):
+                    try:
+                        result = self._call(data, random, arguments)
+                    except Exception as error:
+                        message[place] = message_of(error)
+                    else:
+                        results[place] = self._columns(result)
             if before != random_states(self.function):
                 message[message == ""] = _UNSEEDED
         groups: dict[tuple[str, ...], list[int]] = {}
