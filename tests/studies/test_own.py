@@ -274,7 +274,7 @@ def test_a_long_stream_has_exact_ranks_in_little_memory(step, centre):
     values[::1000], values[1::1000], window = np.inf, -np.inf, RankWindow()
     for part in np.split(values, 100):
         window.add(part, centre)
-    assert window.held < 100_000
+    assert sum(map(len, window._parts)) < 100_000
     if centre is None:
         assert window.at_rank(500_000.5) == pytest.approx(np.median(values), rel=1e-14)
     else:

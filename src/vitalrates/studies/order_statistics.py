@@ -14,7 +14,7 @@ class RankWindow:
     """
 
     def __init__(self) -> None:
-        self.count, self.held = 0, 0
+        self.count, self._held = 0, 0
         self._low, self._high = -np.inf, np.inf
         self._below_low = self._up_to_low = self._up_to_high = 0
         self._parts, self._is_sorted = [np.zeros(0)], True
@@ -24,7 +24,7 @@ class RankWindow:
         self.count += len(values)
         self._take(values)
         reach = max(_LEAST_REACH, int(5 * self.count**0.5))
-        if self.held > 4 * reach:
+        if self._held > 4 * reach:
             self._narrow(centre, reach)
 
     def _take(self, values: np.ndarray) -> None:
@@ -34,23 +34,23 @@ class RankWindow:
         self._up_to_high += int(np.count_nonzero(values <= self._high))
         is_inside = is_above & (values < self._high)
         self._parts.append(values if is_inside.all() else values.compress(is_inside))
-        self.held += len(self._parts[-1])
+        self._held += len(self._parts[-1])
         self._is_sorted = False
 
     def _narrow(self, centre: float | None, reach: int) -> None:
         values = np.concatenate(self._parts)
         sample = np.sort(values[::_STRIDE])
         if centre is None:
-            middle = int(np.clip(self.count // 2 - self._up_to_low, 0, self.held)) // _STRIDE
+            middle = int(np.clip(self.count // 2 - self._up_to_low, 0, self._held)) // _STRIDE
         else:
             middle = int(np.searchsorted(sample, centre))
         # The kept values are taken in afresh, after all that lie outside them on the left.
-        self._up_to_high -= self.held
+        self._up_to_high -= self._held
         if (first := middle - reach // _STRIDE) > 0:
             self._low, self._below_low = sample[first], self._up_to_low
         if (last := middle + reach // _STRIDE) < len(sample):
             self._high, self._up_to_high = sample[last], self._up_to_low
-        self._parts, self.held = [], 0
+        self._parts, self._held = [], 0
         self._take(values)
 
     def count_below(self, value: float, *, or_equal: bool = False) -> float:
