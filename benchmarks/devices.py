@@ -145,7 +145,8 @@ def lbfgs(_):
     yardstick.time = SimpleNamespace(process_time=time.perf_counter)
     yield
     for count in (1024, 16_384):
-        yield f"{count:,} at once: {count / yardstick.plain_jax(yardstick.simulate(count))[0]:,.0f} a second"
+        seconds = yardstick.plain_jax(yardstick.simulate(count))[0]
+        yield f"{count:,} at once: {count / seconds:,.0f} a second"
 
 
 def nuts(_, count=256):

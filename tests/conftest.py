@@ -1,4 +1,3 @@
-import functools
 import gc
 import json
 import os
@@ -12,8 +11,7 @@ from hypothesis import settings
 
 from vitalrates.cli.cache import processor
 from vitalrates.cli.main import main
-from vitalrates.core import compilation
-from vitalrates.inference import batching
+from vitalrates.core import compilation, keeping
 
 # The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.
 _HASTE = ["--xla_backend_optimization_level=0"]
@@ -22,8 +20,8 @@ if jax.__version_info__ < (0, 11):
 os.environ["XLA_FLAGS"] = " ".join([*_HASTE, os.environ.get("XLA_FLAGS", "")])
 _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 _OPTIMISED = {work: _DEFAULTS | options for work, options in compilation._OPTIONS.items()}
-_OPTIMISED_BATCHES = functools.cache(batching._compiled.__wrapped__)
-_OPTIMISED_PROGRAMS = functools.cache(compilation._program.__wrapped__)
+_OPTIMISED_PROGRAMS = keeping.Kept(1000, 1000)
+keeping.programs.room = keeping.programs.most = 1000  # tests share more programs than a user does
 compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 gc.set_threshold(100_000)
@@ -66,8 +64,7 @@ def _room_for_programs():
 def optimised(monkeypatch):
     """Compile as for users."""
     monkeypatch.setattr(compilation, "_OPTIONS", _OPTIMISED)
-    monkeypatch.setattr(batching, "_compiled", _OPTIMISED_BATCHES)
-    monkeypatch.setattr(compilation, "_program", _OPTIMISED_PROGRAMS)
+    monkeypatch.setattr(keeping, "programs", _OPTIMISED_PROGRAMS)
 
 
 @pytest.fixture

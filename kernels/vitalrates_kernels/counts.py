@@ -5,6 +5,7 @@ For counts up to millions it is several times as fast on a CPU as `jax.random`'s
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from vitalrates_kernels.elementary import log, once
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_factorial
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import padded_uniforms, uniforms
 
 _Search = tuple[Array, Array, Array, Array, Array]
 
@@ -77,8 +78,13 @@ def poisson(key: Array, mean: Array) -> Array:
     return _search(uniforms(key, mode.shape), mode, mass, lambda k: (mean, k))
 
 
-def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
-    """Counts (..., cell) from `trials` (...) and `probabilities` (..., cell), of any total."""
+def multinomial(
+    key: Array, trials: Array, probabilities: Array, *, rows: Array | None = None
+) -> Array:
+    """Counts (..., cell) from `trials` (...) and `probabilities` (..., cell), of any total.
+
+    Where a table is padded, its first `rows` get the counts that they would get alone.
+    """
     require_x64("Drawing counts")
     cells = jnp.moveaxis(probabilities, -1, 0)
     rest = lax.cumsum(cells, reverse=True)
@@ -89,5 +95,7 @@ def multinomial(key: Array, trials: Array, probabilities: Array) -> Array:
         return remaining - count, count
 
     everyone = jnp.broadcast_to(jnp.asarray(trials, float), cells.shape[1:])
-    last, counts = lax.scan(draw, everyone, (uniforms(key, shares.shape), shares))
+    shape: Any = shares.shape
+    luck = uniforms(key, shape) if rows is None else padded_uniforms(key, shape, rows)
+    last, counts = lax.scan(draw, everyone, (luck, shares))
     return jnp.moveaxis(jnp.concatenate([counts, last[None]]), 0, -1)

@@ -46,3 +46,9 @@ def uniforms(key: Array, shape: tuple[int, ...], dtype: Any = float) -> Array:
     else:
         bits = (high.astype(jnp.uint64) << 20) | (low >> 12) | np.uint64(0x3FF << 52)
     return once(lax.bitcast_convert_type(bits, dtype) - 1).reshape(shape)
+
+
+def padded_uniforms(key: Array, shape: tuple[int, int], columns: Any) -> Array:
+    """Its first `columns`, which may be traced, are the `uniforms` of that narrower shape."""
+    flat = uniforms(key, (math.prod(shape),))
+    return jnp.stack([lax.dynamic_slice(flat, (i * columns,), shape[1:]) for i in range(shape[0])])

@@ -25,6 +25,7 @@ from scipy import stats
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Clutches, Hatching
 from vitalrates import registry
+from vitalrates.core import keeping
 from vitalrates.inference import batching, devices
 from vitalrates.studies import storage
 from vitalrates.studies.outcome import Task
@@ -99,7 +100,7 @@ def test_damage_and_a_full_disk_are_reported_and_the_chunk_is_redone(tmp_path, m
     second.write_bytes(content)
     assert sum("damaged" in text for text in vr.summarise(tmp_path).warnings) == 2
     with monkeypatch.context() as patch:
-        patch.setattr(storage.os, "fsync", full)
+        patch.setattr(os, "fsync", full)
         with pytest.raises(vr.VitalratesError, match="No space left"):
             run(out=tmp_path)
     mended = run(out=tmp_path)
@@ -179,6 +180,7 @@ def test_running_out_of_memory_halves_the_groups(error, monkeypatch):
 
     monkeypatch.setattr(devices, "_halvings", {})
     monkeypatch.setattr(batching, "_compiled", cramped)
+    monkeypatch.setattr(keeping, "programs", keeping.Kept(100, 100))
     assert_same(run(256, workers=1), expected)
     assert max(widths) == 8
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.options import choose_model, new_parser, print_json, warn
-from vitalrates.cli.outputs import add_file_options, check_files, write_files
+from vitalrates.cli.outputs import add_file_options, check_distinct, check_files, write_files
 from vitalrates.core.errors import VitalratesError
 from vitalrates.results.tables import frame_table, json_ready
 
@@ -29,6 +29,7 @@ def run(arguments: Sequence[str]) -> int:
     add_file_options(parser)
     flags = parser.parse_args(arguments[1:])
     check_files(flags, flags.file)
+    check_distinct(flags.csv, flags.report)
     if not flags.versus:
         raise VitalratesError(
             f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus "

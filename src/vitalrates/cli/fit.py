@@ -9,16 +9,21 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli.options import (
-    check_figure,
-    check_output,
     choose_model,
     hide,
     pair,
     print_json,
     warn,
 )
-from vitalrates.cli.outputs import add_file_options, check_files, write_files
+from vitalrates.cli.outputs import (
+    add_file_options,
+    check_distinct,
+    check_figure,
+    check_files,
+    write_files,
+)
 from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.files import check_output
 from vitalrates.results.tables import frame_table, json_ready, printable
 
 
@@ -105,6 +110,15 @@ def _group_path(path: str, group: str | None, order: int) -> Path:
     return Path(path).with_stem(f"{Path(path).stem}-{order}-{label}")
 
 
+def _check_group_files(flags: argparse.Namespace, groups: Sequence[str]) -> None:
+    paths = []
+    for path, may_exist in ((flags.save, False), (flags.plot, True)):
+        for order, group in enumerate(groups if path else (), 1):
+            paths.append(_group_path(path, group, order))
+            check_output(paths[-1], flags.file, may_exist=may_exist)
+    check_distinct(*paths, flags.csv, flags.report)
+
+
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("fit", arguments)
     from vitalrates.cli import inputs
@@ -156,14 +170,18 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments[1:])
     check_figure(flags.plot, flags.file)
     check_files(flags, flags.file)
-    check_output(flags.save, may_exist=False)
+    check_output(flags.save, flags.file, may_exist=bool(flags.by))
+    check_distinct(flags.save, flags.plot, flags.csv, flags.report)
 
     model = inputs.build_model(entry, flags)
     if flags.plot_kind and not (
         flags.plot and methods_of(model).get(flags.method or model.default_method) == "sampler"
     ):
         raise VitalratesError("--plot-kind needs --plot and an MCMC method.")
-    result = estimate(model, inputs.read_data(name, flags, [model]), flags)
+    data = inputs.read_data(name, flags, [model])
+    if flags.by:
+        _check_group_files(flags, list(data))
+    result = estimate(model, data, flags)
     fits = result if flags.by else {None: result}
     objects = []
     for order, (group, fit) in enumerate(fits.items(), 1):

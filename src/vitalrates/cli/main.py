@@ -3,12 +3,12 @@
 import argparse
 import gc
 import logging
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from vitalrates.cli.cache import use_disk_cache
+from vitalrates.cli import terminal
+from vitalrates.cli.cache import disk_cache
 from vitalrates.core.errors import VitalratesError
 from vitalrates.core.version import __version__
 from vitalrates.registry import TOOLS
@@ -47,35 +47,47 @@ def _dispatch(arguments: Sequence[str]) -> int:
     return import_module(f"vitalrates.cli.{command}").run(arguments[1:])
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """0 for a result, 1 for a failed fit, 2 for bad input or usage."""
+def _status_of(arguments: Sequence[str]) -> int:
+    terminal.advice = ""
     try:
-        status = _dispatch(sys.argv[1:] if arguments is None else arguments)
-        sys.stdout.flush()
+        return _dispatch(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
     except VitalratesError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        message = str(error)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        message = f"Cannot use {error.filename}: {error.strerror}."
+    except KeyboardInterrupt:
+        print(terminal.stopped(), file=sys.stderr)
+        return terminal.INTERRUPTED
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """0 for a result, 1 for a failed fit, 2 for bad input or usage."""
+    with terminal.forgiving_output() as out:
+        status = _status_of(sys.argv[1:] if arguments is None else arguments)
+        out.flush()
+        if out.error is None or status > 1:
+            return status
+        if isinstance(out.error, BrokenPipeError):
+            return 141
+        print(f"error: Cannot print the results: {out.error.strerror}.", file=sys.stderr)
         return 2
-    except KeyboardInterrupt as stop:
-        print(f"Stopped. {stop}".strip(), file=sys.stderr)
-        return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    return status
 
 
 def script() -> int:
     """The entry point of a process of its own, which may therefore change JAX's settings."""
-    use_disk_cache()
+    terminal.leave_on_interrupt()
     gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
-    if sys.stderr.isatty():
+    if sys.stderr and sys.stderr.isatty():
         progress = logging.getLogger("vitalrates")
         progress.addHandler(logging.StreamHandler())
         progress.setLevel(logging.INFO)
-    status = main()
-    if status == 130:
-        os._exit(status)  # a worker's thread may be deep in a long chunk
+    with disk_cache():
+        status = main()
     gc.freeze()  # or Python would search all those objects once more as it exits
     return status

@@ -5,10 +5,8 @@ import json
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vitalrates.core.errors import VitalratesError
 from vitalrates.registry import FAMILIES, MODELS
 from vitalrates.results.tables import printable
 
@@ -72,27 +70,6 @@ def pair(text: str) -> tuple[str, str]:
     if place < 0 or not text[:place].strip():
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return text[:place].strip(), text[place + 1 :].strip()
-
-
-def check_output(path: str | None, *inputs: str | None, may_exist: bool = True) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would destroy data."""
-    if path is None:
-        return
-    target = Path(path)
-    if not target.parent.is_dir() or target.is_dir():
-        raise VitalratesError(f"Cannot write {path}: give a file's name in a folder that exists.")
-    if not target.exists():
-        return
-    if any(name and Path(name).exists() and target.samefile(name) for name in inputs):
-        raise VitalratesError(f"{path} is an input. Choose another name for the output.")
-    if not may_exist:
-        raise VitalratesError(f"{path} already exists. Choose another name, or remove it first.")
-
-
-def check_figure(path: str | None, *inputs: str | None) -> None:
-    check_output(path, *inputs)
-    if path is not None and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise VitalratesError(f"--plot needs a name that ends in .png, .pdf or .svg, not {path}.")
 
 
 def print_json(value: Any) -> None:

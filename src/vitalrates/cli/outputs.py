@@ -1,13 +1,14 @@
 """`--json`, `--csv` and `--report`, for every command that has results."""
 
 import argparse
+import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from vitalrates.cli.options import check_output
 from vitalrates.core.errors import VitalratesError
+from vitalrates.core.files import PathName, check_output, write_file
 
 
 def add_file_options(parser: Any) -> None:
@@ -16,25 +17,43 @@ def add_file_options(parser: Any) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="write one page with everything")
 
 
-def check_files(flags: argparse.Namespace, *inputs: str | None) -> None:
-    check_output(flags.csv, *inputs, may_exist=False)
+def check_ending(flag: str, path: str | None, *endings: str) -> None:
+    if path is not None and Path(path).suffix.lower() not in endings:
+        listed = " or ".join(filter(None, [", ".join(endings[:-1]), endings[-1]]))
+        raise VitalratesError(f"{flag} needs a name that ends in {listed}, not {path}.")
+
+
+def check_figure(path: str | None, *inputs: str | None) -> None:
+    check_output(path, *inputs)
+    check_ending("--plot", path, ".png", ".pdf", ".svg")
+
+
+def check_files(flags: argparse.Namespace, *inputs: str | None, may_exist: bool = False) -> None:
+    check_output(flags.csv, *inputs, may_exist=may_exist)
     check_output(flags.report, *inputs)
-    if flags.report and Path(flags.report).suffix.lower() not in (".html", ".htm"):
-        raise VitalratesError(f"--report needs a name that ends in .html, not {flags.report}.")
+    check_ending("--report", flags.report, ".html", ".htm")
 
 
-def _write(path: str, text: str, encoding: str) -> None:
-    try:
-        Path(path).write_text(text, encoding)
-    except OSError as error:
-        raise VitalratesError(f"Cannot write {path}: {error.strerror}.") from None
+def check_distinct(*paths: PathName | None) -> None:
+    seen = set()
+    for path in filter(None, paths):
+        if (place := os.path.normcase(os.path.realpath(path))) in seen:
+            raise VitalratesError(f"Two outputs have the same name, {path}. Give each its own.")
+        seen.add(place)
 
 
-def write_csv(path: str, frame: Any) -> None:
+def write_new(path: str, content: bytes) -> None:
+    """A file that holds this already is no obstacle, so a command can be repeated."""
+    if not (os.path.isfile(path) and Path(path).read_bytes() == content):
+        write_file(path, content, may_exist=False)
+
+
+def csv_bytes(frame: Any) -> bytes:
     from vitalrates.report.spreadsheet import csv_text
 
     text = csv_text(frame)
-    _write(path, text, "utf-8" if text.isascii() else "utf-8-sig")  # or Excel garbles accents
+    # Without its mark, Excel garbles accents.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def write_files(
@@ -59,7 +78,7 @@ def write_files(
             if None in frames
             else pd.concat(frames, names=["group"]).reset_index("group")
         )
-        write_csv(flags.csv, frame)
+        write_new(flags.csv, csv_bytes(frame))
     if flags.report:
         from vitalrates.report import html
 
@@ -68,10 +87,6 @@ def write_files(
             for key, one in results.items()
             for part in html.sections(one, "" if key is None else f"{key}: ", tables or {})
         ]
-        _write(
-            flags.report,
-            html.page(
-                " ".join(["vitalrates", *command[:2]]), parts, shlex.join(["vitalrates", *command])
-            ),
-            "utf-8",
-        )
+        words = ["vitalrates", *command]
+        page = html.page(" ".join(words[:3]), parts, shlex.join(words))
+        write_file(flags.report, page.encode("utf-8", "backslashreplace"))

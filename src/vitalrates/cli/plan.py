@@ -31,7 +31,7 @@ def run(arguments: Sequence[str]) -> int:
         metavar="P",
         help="the wanted chance that the interval excludes --null",
     )
-    group.add_argument("--null", type=float, metavar="X", help="(0)")
+    group.add_argument("--null", type=float, metavar="X", help="the value that --power is against")
     group.add_argument("--method", metavar="M")
     group.add_argument(
         "--replicates", type=int, metavar="N", help="at each size (1000), or to check a gain (2000)"

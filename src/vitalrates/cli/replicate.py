@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from vitalrates import registry
-from vitalrates.cli.options import new_parser
+from vitalrates.cli.options import new_parser, warn
 from vitalrates.cli.simulate import add_table_option, check_table, write_table
 from vitalrates.core.errors import VitalratesError, check_choice
 
@@ -59,12 +59,14 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments)
     check_table(flags.out)
     from vitalrates.studies.api import prepare, replicate_of
-    from vitalrates.studies.identity import check_unchanged
+    from vitalrates.studies.resuming import check_unchanged
     from vitalrates.studies.script import is_script
     from vitalrates.studies.spec import plan_from
-    from vitalrates.studies.storage import Folder
+    from vitalrates.studies.storage import Folder, version_warnings
 
     folder = Folder(flags.folder)
+    folder.check_chunks()
+    warn(version_warnings(folder.versions, with_own=True))
     identity = folder.manifest["identity"]
     script = flags.study or folder.manifest.get("script")
     if identity["specification"] is not None:
@@ -77,11 +79,12 @@ def run(arguments: Sequence[str]) -> int:
             f"use vitalrates.simulate(model, truth, design, seed={identity['seed']}, "
             f"replicate={flags.number})."
         )
-    scenarios = {scenario.name: scenario for scenario in plan.scenarios}
-    name = flags.scenario or (next(iter(scenarios)) if len(scenarios) == 1 else "")
-    check_choice("--scenario", name, scenarios)
+    names = [name for name, _ in plan.places]
+    name = flags.scenario or (names[0] if len(names) == 1 else "")
+    check_choice("--scenario", name, names)
+    scenario = plan.scenarios[names.index(name)]
     if identity["specification"] is None:
-        check_unchanged(folder, scenarios[name], script)
-    data = replicate_of(scenarios[name], identity["seed"], flags.number)
-    write_table(_table(data, scenarios[name]), flags.out)
+        check_unchanged(folder, scenario, str(script))
+    data = replicate_of(scenario, identity["seed"], flags.number)
+    write_table(_table(data, scenario), flags.out)
     return 0

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
-from vitalrates.cli.options import add_options, check_output, choose_model, given
+from vitalrates.cli.options import add_options, choose_model, given
 from vitalrates.core.errors import VitalratesError
+from vitalrates.core.files import check_output, write_file
 
 
 def simulator_of(name: str) -> Any:
@@ -34,14 +35,11 @@ def check_table(path: str) -> None:
 
 def write_table(frame: Any, path: str) -> None:
     suffix = Path(path).suffix.lower()
-    try:
-        with Path(path).open("xb") as file:
-            if suffix == ".parquet":
-                frame.to_parquet(file, index=False)
-            else:
-                frame.to_csv(file, index=False, sep="\t" if suffix == ".tsv" else ",")
-    except OSError as error:
-        raise VitalratesError(f"Cannot write {path}: {error.strerror}.") from None
+    if suffix == ".parquet":
+        content = frame.to_parquet(index=False)
+    else:
+        content = frame.to_csv(index=False, sep="\t" if suffix == ".tsv" else ",").encode()
+    write_file(path, content, may_exist=False)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -1,15 +1,23 @@
 """`vitalrates study NAME|FILE.toml|FILE.py`"""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from vitalrates import registry
+from vitalrates.cli import terminal
 from vitalrates.cli.options import new_parser, pair
-from vitalrates.cli.study_outputs import add_output_options, check_choices, check_outputs, show
+from vitalrates.cli.study_outputs import (
+    add_output_options,
+    check_choices,
+    check_new_files,
+    check_outputs,
+    show,
+)
 from vitalrates.core.errors import VitalratesError
 
 
@@ -27,10 +35,15 @@ def _given(flags: argparse.Namespace, keys: str) -> dict[str, Any]:
     return {key: value for key in keys.split() if (value := getattr(flags, key)) is not None}
 
 
+def _advise(folder: Any) -> None:
+    kept = f"Finished chunks are in {folder}: run the same command again to resume."
+    terminal.advice = kept if folder else "To be able to resume a study, give --out DIR."
+
+
 def _run(flags: argparse.Namespace) -> Any:
     """The study's result, unless only its specification is wanted."""
     from vitalrates.studies.api import prepare
-    from vitalrates.studies.runner import run_plan
+    from vitalrates.studies.runner import Checks, run_plan
     from vitalrates.studies.script import is_script
     from vitalrates.studies.spec import built_in_spec, read_spec, spec_text
 
@@ -38,7 +51,7 @@ def _run(flags: argparse.Namespace) -> Any:
     if is_script(source):
         if flags.print_spec:
             raise VitalratesError("A study in Python has no TOML form, so there is none to print.")
-    elif source.lower().endswith(".toml") or Path(source).is_file():
+    elif source.lower().endswith(".toml") or os.path.isfile(source):
         source = read_spec(source)
     else:
         source = built_in_spec(source)
@@ -59,8 +72,13 @@ def _run(flags: argparse.Namespace) -> Any:
         where.setdefault("workers", 1)  # workers that share a core would slow each other
     if (flags.contrast or flags.estimates) and not where.get("out"):
         where["keep"] = True
-    flags.out = where.get("out")
-    return run_plan(plan, **where)
+    if where.get("out") != flags.out:  # a Python file may name its own
+        check_outputs(flags, where["out"], flags.name)
+        _advise(where["out"])
+    if not where.get("out"):
+        check_new_files(flags)
+    checks = Checks(partial(check_new_files, flags), flags.quantity, flags.measure)
+    return run_plan(plan, checks, **where)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -112,14 +130,9 @@ def run(arguments: Sequence[str]) -> int:
     )
     add_output_options(parser)
     flags = parser.parse_args(arguments)
-    check_outputs(flags, flags.name)
-    try:
-        # What a user's code prints must not spoil the JSON.
-        with redirect_stdout(sys.stderr) if flags.json and not flags.print_spec else nullcontext():
-            result = _run(flags)
-        return 0 if result is None else show(result, flags, ["study", *arguments])
-    except KeyboardInterrupt:
-        kept = f"Finished chunks are in {flags.out}: run the same command again to resume."
-        raise KeyboardInterrupt(
-            kept if flags.out else "To be able to resume a study, give --out DIR."
-        ) from None
+    check_outputs(flags, flags.out, flags.name)
+    _advise(flags.out)
+    # What a user's code prints must not spoil the JSON.
+    with redirect_stdout(sys.stderr) if flags.json and not flags.print_spec else nullcontext():
+        result = _run(flags)
+    return 0 if result is None else show(result, flags, ["study", *arguments])

@@ -5,9 +5,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from vitalrates.cli.options import check_figure, check_output, print_json, warn
-from vitalrates.cli.outputs import add_file_options, check_files, write_csv, write_files
+from vitalrates.cli.options import print_json, warn
+from vitalrates.cli.outputs import (
+    add_file_options,
+    check_distinct,
+    check_ending,
+    check_figure,
+    check_files,
+    csv_bytes,
+    write_files,
+    write_new,
+)
 from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.files import check_output
 from vitalrates.results.tables import frame_table, json_ready
 
 _TABLE_WRITERS = {".tex": "to_latex", ".md": "to_markdown"}
@@ -50,17 +60,21 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def check_outputs(flags: argparse.Namespace, *inputs: str) -> None:
+def check_new_files(flags: argparse.Namespace) -> None:
+    for path in (flags.csv, flags.estimates, flags.table):
+        check_output(path, may_exist=False)
+
+
+def check_outputs(flags: argparse.Namespace, folder: Any, *inputs: str) -> None:
+    """Tables may exist here, since a finished study would write the same ones again."""
     check_figure(flags.plot, *inputs)
-    check_files(flags, *inputs)
+    check_files(flags, *inputs, may_exist=True)
     for path in (flags.estimates, flags.table):
-        check_output(path, *inputs, may_exist=False)
-    if flags.table and Path(flags.table).suffix.lower() not in _TABLE_WRITERS:
-        raise VitalratesError(f"--table needs a name that ends in .tex or .md, not {flags.table}.")
+        check_output(path, *inputs)
+    check_ending("--table", flags.table, *_TABLE_WRITERS)
     paths = [flags.plot, flags.csv, flags.report, flags.estimates, flags.table]
-    places = [Path(path).resolve() for path in paths if path]
-    if len(set(places)) < len(places):
-        raise VitalratesError("Two outputs have the same name. Give each its own.")
+    own = [Path(folder, name) for name in ("", "study.json", "chunks", "locks")] if folder else []
+    check_distinct(*own, *paths)
     if (flags.measure or flags.quantity) and not (flags.table or flags.plot or flags.contrast):
         raise VitalratesError("--measure and --quantity are for --table, --plot or --contrast.")
 
@@ -108,9 +122,10 @@ def show(result: Any, flags: argparse.Namespace, command: Sequence[str]) -> int:
     warn(result.warnings)
     chosen = {"measures": flags.measure, "names": flags.quantity}
     if flags.estimates:
-        write_csv(flags.estimates, result.estimates())
+        write_new(flags.estimates, csv_bytes(result.estimates()))
     if flags.table:
-        getattr(result, _TABLE_WRITERS[Path(flags.table).suffix.lower()])(flags.table, **chosen)
+        text = getattr(result, _TABLE_WRITERS[Path(flags.table).suffix.lower()])(**chosen)
+        write_new(flags.table, text.encode("utf-8", "backslashreplace"))
     if flags.plot:
         result.plot(flags.plot, kind=flags.plot_kind or flags.timings * "timings", **chosen)
     write_files(flags, command, {None: result}, tables)

@@ -11,7 +11,7 @@ def run(arguments: Sequence[str]) -> int:
     parser.add_argument("folder", metavar="DIR")
     add_output_options(parser)
     flags = parser.parse_args(arguments)
-    check_outputs(flags)
+    check_outputs(flags, flags.folder)
     from vitalrates.studies.api import summarise
 
     return show(summarise(flags.folder), flags, ["summarise", *arguments])

@@ -64,6 +64,9 @@ class StandIn(NamedTuple):
 class Estimators:
     """Methods of the model's own, such as closed forms."""
 
+    # Their random numbers follow the number of rows, so more padding would change a seed's results.
+    resamples_rows: ClassVar[bool] = False
+
     def estimators(self) -> Mapping[str, Estimator]:
         """Methods other than maximum likelihood and MCMC, by name."""
         return {}
@@ -80,7 +83,8 @@ class Estimators:
 class Shortcuts:
     """Quicker routes to the same numbers."""
 
-    row_multiple: ClassVar[int] = 1  # data are padded to it, so that similar files share a program
+    # Above 1, data are padded to at least this, and `simulate` must draw the real rows as before.
+    row_multiple: ClassVar[int] = 1
     is_costly: ClassVar[bool] = False  # a Hessian takes seconds: stop sooner, profile on request
 
     def condensed(self, data: Any, method: str) -> Any:

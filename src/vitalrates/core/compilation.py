@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import jax
 
+from vitalrates.core import keeping
+from vitalrates.core.keeping import form_of
 from vitalrates.core.timing import dispatching
 from vitalrates_kernels.lapack import one_matrix_at_a_time
 
@@ -37,15 +39,15 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: Any) -> Any:
+def compiled(function: Callable[..., Any], *, work: Work = "usual", statics: int = 0) -> Any:
     """`jax.jit`, trading the time to compile against speed by how long the `work` will be.
 
-    The program is safe to run on several threads at once. Only leading arguments may be static.
+    The program is safe to run on several threads at once. Its first `statics` arguments are static.
     """
     is_cpu = current_device().platform == "cpu"
     wanted = _OPTIONS[work] if is_cpu else {}
     known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-    statics = options.get("static_argnums", -1) + 1
+    options: Any = {"static_argnums": range(statics)}
 
     def safe(*arguments: Any) -> Any:
         traced = partial(function, *arguments[:statics])
@@ -70,12 +72,14 @@ def compiled(function: Callable[..., Any], *, work: Work = "usual", **options: A
     return call
 
 
-def program(function: Callable[..., Any], work: Work = "usual") -> Any:
+def program(function: Callable[..., Any], work: Work = "usual", static: tuple = ()) -> Any:
     """`function`, compiled once for each platform, with NumPy results. It needs 64-bit mode."""
-    found = _program(function, work, current_device().platform)
-    return lambda *arguments: jax.device_get(found(*arguments))
 
+    def call(*arguments: Any) -> Any:
+        key = function, work, static, current_device().platform, form_of(arguments)
+        found = keeping.programs.get(
+            key, lambda: compiled(function, work=work, statics=len(static))
+        )
+        return jax.device_get(found(*static, *arguments))
 
-@cache
-def _program(function: Callable[..., Any], work: Work, platform: str) -> Any:
-    return compiled(function, work=work)
+    return call

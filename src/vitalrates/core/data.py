@@ -203,6 +203,11 @@ class Data:
         predictors = self.predictors and {k: p.take(index) for k, p in self.predictors.items()}
         return self.replace(**changes, predictors=predictors)
 
+    @property
+    def real_rows(self) -> Any:
+        """How many come before the padding."""
+        return len(self.weight) - jnp.argmax(self.weight[::-1] > 0)
+
     def padded(self, units: int) -> Self:
         """Grow to `units` rows with weightless copies of the last, which are harmless inputs."""
         count = len(self.weight)

@@ -46,8 +46,14 @@ def check_model(model: Any, what: str = "The first argument") -> None:
         raise ModelError(f"{what} must be a model, not {type(model).__name__}.")
 
 
+def is_number(value: Any) -> bool:
+    """One real number, of Python, NumPy or JAX."""
+    is_scalar = getattr(value, "shape", None) == () and value.dtype.kind in "fiu"
+    return is_scalar or isinstance(value, int | float)
+
+
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
+    if not is_number(level) or not 0 < level < 1:
         raise ModelError(f"The level of an interval lies between 0 and 1, as in 0.95, not {level}.")
 
 

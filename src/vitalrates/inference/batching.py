@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from vitalrates.core import keeping
 from vitalrates.core.compilation import Work, compiled, current_device
+from vitalrates.core.keeping import form_of
 from vitalrates.design.binding import Binding
 from vitalrates.inference.devices import width_on
 
@@ -20,7 +21,16 @@ _GROUP_NUMBERS = 2**19
 
 @dataclass(frozen=True)
 class _Stack:
+    """Stands for one data set's array, and passes a choice of rows, or a mask, on to them all."""
+
     arrays: Any
+
+    def __getitem__(self, rows: Any) -> "_Stack":
+        arrays = self.arrays[:, rows] if isinstance(rows, slice) else self.arrays.take(rows, axis=1)
+        return _Stack(arrays)
+
+    def __mul__(self, mask: np.ndarray) -> "_Stack":
+        return _Stack(self.arrays * mask)
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,6 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
         leaf[index] = values
 
 
-@lru_cache(maxsize=512)
 def _compiled(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
@@ -95,10 +104,7 @@ def _compiled(
     axes: tuple | None,
     out_axis: int,
     work: Work,
-    platform: str,
 ) -> Callable[..., Any]:
-    """The platform is part of the key, as the compiler's options follow it."""
-
     def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
         return function(*static, structure.unflatten(leaves), *each, *shared)
 
@@ -133,13 +139,19 @@ def run(
         work = "usual"
     if batch.size > 4 * width:
         shared = jax.device_put(shared)
+
+    def program(axes: tuple | None, out_axis: int) -> Callable[..., Any]:
+        recipe = function, static, batch.structure, axes, out_axis, work
+        form = form_of((batch.pick(0), take(each, 0), shared)), axes and width, device.platform
+        return keeping.programs.get((recipe, form), lambda: _compiled(*recipe))
+
     if width == 1 or not (any(batch.is_stacked) or jax.tree.leaves(each)):
-        single = _compiled(function, static, batch.structure, None, 0, work, device.platform)
+        single = program(None, 0)
         parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
     axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = _compiled(function, static, batch.structure, axes, out_axis, work, device.platform)
+    wide = program(axes, out_axis)
     groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
     # Slices copy nothing; only a short last group needs its indices.
     places = [

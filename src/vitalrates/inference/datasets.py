@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from vitalrates.core.capabilities import capability
-from vitalrates.core.data import Data
+from vitalrates.core.keeping import form_of
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.design.bind import bind_with_data, random_warnings
 from vitalrates.design.binding import Binding
+from vitalrates.inference.arguments import methods_of
 from vitalrates.inference.batching import Batch
+from vitalrates.inference.padding import is_resampled, padded
 from vitalrates.results.fit import Fit, Reporting
 
 
@@ -21,44 +23,20 @@ class Member(NamedTuple):
     binding: Binding  # condensed and padded
 
 
-def _rounded(count: int, multiple: int) -> int:
-    """More rows get coarser steps, of up to an eighth."""
-    return count + -count % max(multiple, 2 ** count.bit_length() // 16) if multiple > 1 else count
-
-
-def _padded(bindings: list[Binding]) -> list[Binding]:
-    """All to one size. A user's own design data have rows that cannot be padded."""
-    if not bindings or not all(isinstance(b.data, Data) and not b.lengths for b in bindings):
-        return bindings
-    multiple = bindings[0].shortcuts.row_multiple
-    units = _rounded(max(len(binding.data.weight) for binding in bindings), multiple)
-    predictors = [p for binding in bindings for p in binding.predictors.values()]
-    pooled = [p for p in predictors if p.profile is not None and p.design.listing != "profile"]
-    profiles = max((len(p.rows.matrix) for p in pooled), default=0)
-    profiles = _rounded(profiles, multiple) if profiles > multiple else profiles
-    levels = max((len(term.is_level) for p in predictors for term in p.random), default=0)
-
-    def padded(binding: Binding) -> Binding:
-        binding = binding.showing(binding.view.padded(units))
-        own = levels if binding.nodes else 0
-        return binding.replace(
-            predictors={name: p.padded(profiles, own) for name, p in binding.predictors.items()}
-        )
-
-    return list(map(padded, bindings))
-
-
 def alike(bindings: list[Binding], method: str) -> list[Binding]:
     """In as few shapes as can be, without changing what `method` finds."""
-    return _padded([binding.condensed(method) for binding in bindings])
+    if not bindings:
+        return []
+    kind = methods_of(model := bindings[0].model).get(method, "sampler")
+    is_tight = kind == "sampler" or is_resampled(model, kind)
+    return padded([binding.condensed(method) for binding in bindings], is_tight=is_tight)
 
 
 def by_shape(trees: Sequence[Any]) -> list[list[int]]:
     """The places of those that can share a `Batch`."""
     groups: dict[Any, list[int]] = {}
     for index, tree in enumerate(trees):
-        leaves, structure = jax.tree.flatten(tree)
-        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(index)
+        groups.setdefault(form_of(tree), []).append(index)
     return list(groups.values())
 
 
@@ -76,7 +54,7 @@ def for_each(
         return dict(zip(data, for_each(model, list(data.values()), method, work), strict=True))
     if not isinstance(data, list):
         return for_each(model, [data], method, work)[0]
-    with jax.enable_x64(True):
+    with engine_mode():
         bound = [bind_with_data(model, one) for one in data]
         bindings = alike([binding for binding, _ in bound], method)
         fits: dict[int, Fit] = {}

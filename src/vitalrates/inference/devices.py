@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.mode import engine_mode
 
 T = TypeVar("T")
 _ACCELERATOR_WIDENING, _MOST_HALVINGS = 64, 16
@@ -51,7 +52,7 @@ def width_on(device: Any, width: int, count: int) -> int:
 
 def within_memory(work: Callable[[], T], device: Any) -> T:
     """In 64-bit mode. If the device runs out of memory, try again with groups half as wide."""
-    with jax.enable_x64(True), jax.default_device(device):
+    with engine_mode(), jax.default_device(device):
         while True:
             try:
                 return work()

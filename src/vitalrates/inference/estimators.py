@@ -1,5 +1,6 @@
 """Run a model's own estimators."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,19 @@ def _estimate(method: str, binding: Binding, index: Any, stream: Any, level: Any
     return estimator(binding.model, key_for(stream[0], stream[1], index), binding.view, level)
 
 
+def _same(summary: Summary) -> Summary:
+    return summary
+
+
+def stood_in(batch: Batch) -> tuple[Batch, Callable[[Summary], Summary]]:
+    """With the model's stand-in, if it has one, and the way back from its results."""
+    first = batch[0]
+    if (stand_in := capability(first.model, Estimators).stand_in(first.view)) is None:
+        return batch, _same
+    model, fields, restore = stand_in
+    return batch.transform(lambda b: b.replace(model=model, data=b.data.replace(**fields))), restore
+
+
 def estimate_batch(
     method: str, batch: Batch, stream: tuple[int, int], indices: Any, level: float
 ) -> Summary:
@@ -25,12 +39,10 @@ def estimate_batch(
     if batch[0].random:
         raise ModelError(f"{method} takes no random intercept. Use the method mle or bayes.")
     width, shared = width_for(batch.size, group_width(batch[0])), (np.array(stream), level)
-    first, restore = batch[0], None
-    if width == 1 and (stand_in := capability(first.model, Estimators).stand_in(first.view)):
-        model, fields, restore = stand_in
-        batch = batch.transform(lambda b: b.replace(model=model, data=b.data.replace(**fields)))
-    found = run(_estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
-    return found if restore is None else restore(found)
+    batch, restore = stood_in(batch) if width == 1 else (batch, _same)
+    return restore(
+        run(_estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
+    )
 
 
 def estimator_warnings(method: str, summary: Summary) -> list[str]:

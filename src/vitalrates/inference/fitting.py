@@ -10,9 +10,11 @@ from vitalrates.core.model import Model
 from vitalrates.inference.arguments import check_level, check_model, check_whole, kind_of
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.datasets import Member, for_each
-from vitalrates.inference.estimators import estimate_batch, estimator_warnings
+from vitalrates.inference.estimators import estimate_batch, estimator_warnings, stood_in
 from vitalrates.inference.likelihood.estimates import likelihood_fit, new_fit
+from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import OPTIMISERS, maximise
+from vitalrates.inference.likelihood.solver import Solution
 from vitalrates.results.fit import Fit
 
 
@@ -32,6 +34,14 @@ def check_fit_options(
         "auto",
     ):
         raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {method}.")
+
+
+def _maxima(batch: Batch, level: float, optimiser: str) -> Solution:
+    stand_in, restore = stood_in(batch)
+    found = maximise(stand_in, level=level, optimiser=optimiser)
+    for i, precision in enumerate(() if stand_in is batch else found.precision):
+        found.precision[i] = precision._replace(model=batch[0].model)
+    return found._replace(summary=restore(found.summary))
 
 
 def fit(
@@ -82,9 +92,10 @@ def fit(
 
     def work(members: list[Member], batch: Batch, indices: np.ndarray) -> list[Fit]:
         if kind == "likelihood":
-            solutions = maximise(batch, level=level, optimiser=optimiser)
+            solutions = _maxima(batch, level, optimiser)
+            found = with_intervals(batch, solutions, level, intervals, c_hat)
             return [
-                likelihood_fit(member, take(solutions, i), level, intervals, c_hat)
+                likelihood_fit(member, take(found, i), level, intervals, c_hat)
                 for i, member in enumerate(members)
             ]
         summaries, fits = estimate_batch(chosen, batch, (seed, 1), indices, level), []

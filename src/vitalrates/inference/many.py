@@ -12,6 +12,7 @@ from vitalrates.core.capabilities import for_priors
 from vitalrates.core.compilation import current_device
 from vitalrates.core.data import Data, own_copy, with_host_fields
 from vitalrates.core.errors import DataError
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.status import Status
 from vitalrates.core.summary import Summary
@@ -20,6 +21,7 @@ from vitalrates.inference.arguments import check_level, check_model, check_whole
 from vitalrates.inference.batching import Batch
 from vitalrates.inference.devices import cores, within_memory
 from vitalrates.inference.estimators import estimate_batch
+from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.fit import NOTES
@@ -128,8 +130,7 @@ def fit_many(
 ) -> ManyFits:
     """Fit many data sets of one design, at the speed of a study.
 
-    Each goes through the same retries as in `fit`. Intervals are Wald's, and an estimate on a
-    boundary has none.
+    Each goes through the same retries as in `fit`, and gets the same intervals.
 
     Args:
         model: a built-in model, or your own.
@@ -155,7 +156,7 @@ def fit_many(
     check_whole("The seed", seed, 0)
     chosen = method or model.default_method
     kind, device = kind_of(model, chosen), current_device()
-    with jax.enable_x64(True):
+    with engine_mode():
         if isinstance(data, Data):
             batch = _batch_of(data, design)
             first = with_host_fields(batch[0], data if design is None else design)
@@ -169,7 +170,8 @@ def fit_many(
     def fitted(indices: np.ndarray) -> Summary:
         part = batch.take(slice(indices[0], indices[-1] + 1))
         if kind == "likelihood":
-            return maximise(part, level=level).summary
+            solution = maximise(part, level=level)
+            return with_intervals(part, solution, level, work="usual").solution.summary
         if kind == "estimator":
             return estimate_batch(chosen, part, (seed, 1), indices, level)
         from vitalrates.inference.mcmc.runs import Settings, sample_batch

@@ -12,12 +12,15 @@ from vitalrates.core.capabilities import Resolution
 from vitalrates.core.compilation import program
 from vitalrates.core.data import is_traced
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.keeping import Kept, form_of
 from vitalrates.core.parameters import Params
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, Slot
 from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.likelihood.solver import NEAR_LIMIT
 from vitalrates.inference.streams import key_for
+
+_slots = Kept(32, 32)
 
 
 @jax.tree_util.register_static
@@ -29,9 +32,13 @@ class _Form:
 
 def slots_of(binding: Binding) -> dict[str, Slot]:
     """For their names and shapes alone: they are traced, as running op by op would be slow."""
-    slots: dict[str, Slot] = {}
-    jax.eval_shape(lambda binding: slots.update(Layout(binding).slots), binding)
-    return slots
+
+    def traced() -> dict[str, Slot]:
+        slots: dict[str, Slot] = {}
+        jax.eval_shape(lambda binding: slots.update(Layout(binding).slots), binding)
+        return slots
+
+    return _slots.get(form_of(binding), traced)
 
 
 def _true_value(name: str, slot: Slot, values: Mapping[str, Any]) -> Any:

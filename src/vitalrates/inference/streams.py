@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -18,4 +19,5 @@ def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
 
 
 def key_for(seed: Any, stream: Any, index: Any) -> jax.Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(seed), stream), index)
+    root = jnp.array([0, seed]).astype(np.uint32)  # PRNGKey would add JAX's offset to the seed
+    return jax.random.fold_in(jax.random.fold_in(root, stream), index)

@@ -1,12 +1,15 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
+import io
 from collections.abc import Callable, Mapping, Sequence
-from os import PathLike
+from os import PathLike, fspath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vitalrates.core.errors import VitalratesError
+from vitalrates.core.files import write_file
 from vitalrates.results.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -39,11 +42,20 @@ def render(draw: Callable[["Figure"], None], path: Destination) -> "Figure":
             figure = Figure(figsize=(8, 5), layout="constrained")
         draw(figure)
         if path is not None:
-            try:
-                figure.savefig(path, dpi=150)
-            except (OSError, ValueError) as error:
-                raise VitalratesError(f"Cannot write the figure {path}: {error}") from None
+            _save(figure, path)
     return figure
+
+
+def _save(figure: "Figure", path: Any) -> None:
+    if not isinstance(path, str | PathLike):  # an open file
+        return figure.savefig(path, dpi=150)
+    # As in matplotlib, a name without an ending gets one.
+    path = path if Path(path).suffix else f"{fspath(path).rstrip('.')}.png"
+    try:
+        figure.savefig(image := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
+    except ValueError as error:
+        raise VitalratesError(f"Cannot write the figure {path}: {error}") from None
+    write_file(path, image.getvalue())
 
 
 def logarithmic(axis: Any) -> None:

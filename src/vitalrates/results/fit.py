@@ -13,6 +13,7 @@ import numpy as np
 from vitalrates.core.capabilities import capability
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.quantities import Names, flatten_quantities
 from vitalrates.core.status import Flag, Status
@@ -147,7 +148,7 @@ class Fit:
         return pd.DataFrame(matrix, list(names.names), list(names.names))
 
     def _compute(self, function: Any, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with engine_mode():
             return program(function)(self._binding, *arguments)
 
     def to_dict(self) -> dict[str, Any]:
@@ -168,7 +169,7 @@ class Fit:
 
     def plot(self, path: Destination = None) -> "Figure":
         """The model's figure of this fit, saved to `path` if one is given."""
-        with jax.enable_x64(True):
+        with engine_mode():
             return render(partial(capability(self.model, Reporting).plot, self), path)
 
     def save(self, path: str | PathLike[str]) -> None:

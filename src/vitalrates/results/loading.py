@@ -11,6 +11,7 @@ import numpy as np
 
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import DataError, ModelError, VitalratesError
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.status import Status
 from vitalrates.core.summary import Flatness
@@ -141,7 +142,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, data: Any 
         'ok'
     """
     faults = (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile)
-    with jax.enable_x64(True):
+    with engine_mode():
         try:
             contents = _contents(path)
             is_own = contents["model"] is None

@@ -8,7 +8,6 @@ import io
 import json
 import os
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +17,8 @@ from jax import Array
 
 from vitalrates import registry
 from vitalrates.core.compilation import program
-from vitalrates.core.errors import VitalratesError
+from vitalrates.core.files import write_file
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import Names
 from vitalrates.core.version import __version__
 from vitalrates.design.binding import Binding
@@ -79,7 +79,7 @@ def _contents(fit: Any) -> dict[str, Any]:
     }
     draws = getattr(fit, "_positions", None)
     if fit._position is not None:
-        with jax.enable_x64(True):
+        with engine_mode():
             arrays = fit._position, fit._covariance, fit._flat, draws
             contents["free"] = natural_state(fit._binding, *arrays)
     if draws is not None:
@@ -106,10 +106,4 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)
-    try:
-        with Path(path).open("xb") as file:
-            file.write(buffer.getvalue())
-    except OSError as error:
-        raise VitalratesError(
-            f"Cannot save to {path}: {error.strerror}. Choose a new name."
-        ) from None
+    write_file(path, buffer.getvalue(), may_exist=False)

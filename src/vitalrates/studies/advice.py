@@ -11,13 +11,16 @@ from scipy import special
 
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
+from vitalrates.design.layout import Layout
 from vitalrates.inference.arguments import check_whole
 from vitalrates.inference.fitting import fit
 from vitalrates.results.fit import Fit
 from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.performance import Tally, usable
 from vitalrates.studies.runner import run_study
+from vitalrates.studies.sources import ModelSource
 
 _MOST_SIZE, _MOST_TRIALS = 1_000_000, 10
 _LIMITS = np.array([0, -1.96, 1.96])
@@ -60,7 +63,7 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
     scenario = Scenario(
         name="fit", model=source.model, truth=truth, design=source.data, priors=priors
     )
-    with jax.enable_x64(True):
+    with engine_mode():
         experiment = Experiment(scenario, [result.method], seed, result.level)
         groups = np.split(
             np.arange(replicates), np.arange(0, replicates, experiment.chunk_size)[1:]
@@ -83,13 +86,22 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
     return frame.assign(bootstrap_lower=lower, bootstrap_upper=upper)
 
 
+def _may_be_negative(scenario: Scenario, quantity: str) -> bool:
+    """As a coefficient may, for which 0 is the usual value to test."""
+    with engine_mode():
+        source = ModelSource(scenario, 0)
+        names = jax.eval_shape(lambda b, p: Layout(b).report(p), source.binding, source.params)[0]
+    kinds = dict(zip(names.names, names.constraints, strict=True))
+    return kinds.get(quantity, "real" if ":" in quantity else "") == "real"
+
+
 def plan_size(
     scenario_at: Callable[[int], Scenario],
     quantity: str,
     *,
     rmse: float | None = None,
     power: float | None = None,
-    null: float = 0.0,
+    null: float | None = None,
     start: int = 100,
     method: str | None = None,
     replicates: int = 1000,
@@ -104,8 +116,12 @@ def plan_size(
             "Give either a positive --rmse, or a --power between the test's level and 1."
         )
     check_whole("The first size", start, 1, _MOST_SIZE)
+    if power is not None and null is None and not _may_be_negative(scenario_at(start), quantity):
+        raise ModelError(
+            f"Power needs a value of {quantity} to test against, and it cannot be 0. Give --null X."
+        )
     trials: dict[int, dict[str, Any]] = {}
-    size, critical = start, special.ndtri((1 + level) / 2)
+    size, critical = int(start), special.ndtri((1 + level) / 2)
     while size not in trials and len(trials) < _MOST_TRIALS:
         scenario = scenario_at(size)
         methods = [method or scenario.model.default_method]
@@ -115,7 +131,8 @@ def plan_size(
             replicates=replicates,
             seed=seed,
             level=level,
-            null={quantity: null},
+            null={quantity: null or 0.0},
+            has_many_sizes=True,
         )
         rows = {row["name"]: row for row in study.performance}
         check_choice("quantity that is estimated called", quantity, rows)
@@ -165,8 +182,8 @@ def plan(
         quantity: the name of what is to be estimated or tested.
         design: makes the design for a size, such as the number of animals, nests or tags.
         options: `rmse`, the wanted root mean squared error of `quantity`; or `power`, the wanted
-            chance that its interval excludes `null` (0). Also `start` (100), `method`,
-            `replicates`, `seed` and `level`.
+            chance that its interval excludes `null`, which is 0 by default only for a quantity
+            that may be negative. Also `start` (100), `method`, `replicates`, `seed` and `level`.
 
     Returns:
         A row for each size tried, smallest first. The first that `is_enough` is the answer; one at

@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.inference.arguments import check_whole
 from vitalrates.studies.chunks import length, stored_chunk, tasks_of
@@ -127,12 +126,15 @@ def summarise(folder: Path) -> Study:
         >>> vr.summarise("stored").replicates
         50
     """
-    from vitalrates.studies.storage import Folder
+    from vitalrates.studies.storage import Folder, version_warnings
 
-    stored = Folder(folder)
+    stored, missing = Folder(folder), 0
+    stored.check_chunks()
     manifest, identity = stored.manifest, stored.manifest["identity"]
-    is_mixed, missing = len(manifest["versions"]) > 1, 0
-    ledger = Ledger(stored.scenarios, manifest | identity, Records(stored), is_mixed=is_mixed)
+    mixed = version_warnings(stored.versions)
+    ledger = Ledger(stored.scenarios, manifest | identity, Records(stored), is_mixed=bool(mixed))
+    ledger.warnings += mixed
+    ledger.is_strict = False
     for task in tasks_of(len(identity["names"]), manifest["replicates"], manifest["chunk_size"]):
         if not ledger.has_reached_target(task.scenario):
             chunk = stored_chunk(
@@ -179,5 +181,5 @@ def simulate(
 def replicate_of(scenario: Scenario, seed: int, replicate: int) -> Any:
     check_whole("The seed", seed, 0)
     check_whole("The replicate", replicate, 0)
-    with jax.enable_x64(True):
+    with engine_mode():
         return source_of(scenario, seed, UserCode(1)).dataset(replicate)

@@ -6,6 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from vitalrates.core.status import Flag
+from vitalrates.core.summary import Summary
 from vitalrates.studies.executors import Executor
 from vitalrates.studies.ledger import Ledger
 from vitalrates.studies.outcome import Chunk, Task
@@ -14,18 +18,32 @@ if TYPE_CHECKING:
     from vitalrates.studies.storage import Folder
 
 _PATIENCE = 120.0  # seconds, which is longer than most models take to compile
+_EARLY = (
+    "An earlier release stored estimates on a boundary without the one-sided intervals that fit "
+    "gives, so they count as misses and coverage is too low. Run the study in a new folder."
+)
 _log = logging.getLogger(__name__)
 
 
 def stored_chunk(folder: "Folder", task: Task, ledger: Ledger, remedy: str) -> Chunk | None:
-    from vitalrates.studies.storage import Damaged
+    from vitalrates.studies.chunk_files import Damaged
 
     try:
         chunk = folder.read(task)
     except Damaged as error:
         ledger.warnings.append(f"{error}; {remedy}.")
         return None
-    return chunk and {label: one.first(task.stop - task.first) for label, one in chunk.items()}
+    if chunk is None:
+        return None
+    is_early = folder.stamps[task.scenario, task.first].study is None
+    if is_early and any(_lacks_limits(outcome.summary) for outcome in chunk.values()):
+        ledger.warnings.append(_EARLY)
+    return {label: one.first(task.stop - task.first) for label, one in chunk.items()}
+
+
+def _lacks_limits(summary: Summary) -> bool:
+    is_bare = (summary.flag == Flag.AT_EDGE) & np.isnan(summary.lower)
+    return bool(is_bare[np.isfinite(summary.log_likelihood)].any())
 
 
 def length(chunk: Chunk | None) -> int:
@@ -65,18 +83,20 @@ def work_through(
     folder: "Folder | None",
     ledger: Ledger,
     advance: Callable[[int], None],
+    before_work: Callable[[], None],
 ) -> None:
     """Chunks are tallied in order, so that results and stopping do not depend on who ran them."""
     pending: deque[tuple[Task, Any, ExitStack]] = deque()
+    has_worked = False
 
     def finish() -> None:
         task, result, claim = pending[0]
         with claim:
             if not ledger.has_reached_target(task.scenario):
                 chunk = result if isinstance(result, dict) else _awaited(result, task, ledger)
+                ledger.add(task, chunk)  # which may refuse the run, before anything is stored
                 if folder and chunk is not result:
                     folder.write(task, chunk)
-                ledger.add(task, chunk)
         pending.popleft()
         advance(task.stop - task.first)
 
@@ -85,15 +105,20 @@ def work_through(
             if ledger.has_reached_target(task.scenario):
                 advance(task.stop - task.first)
                 continue
-            claim = ExitStack()
-            if folder:
-                claim.enter_context(folder.claim(task))
             chunk = stored_chunk(folder, task, ledger, "it was run again") if folder else None
             is_whole = length(chunk) == task.stop - task.first
-            pending.append((task, chunk if is_whole else executor.submit(task), claim))
+            with ExitStack() as claim:
+                if not is_whole and not has_worked:
+                    before_work()
+                if not is_whole and folder:
+                    claim.enter_context(folder.claim(task))
+                pending.append(
+                    (task, chunk if is_whole else executor.submit(task), claim.pop_all())
+                )
             # The first chunk goes alone, or every thread would compile the same programs.
-            while len(pending) > (2 * executor.workers if ledger.accounts else 0):
+            while len(pending) > (2 * executor.workers if has_worked else 0):
                 finish()
+            has_worked |= not is_whole
         while pending:
             finish()
     finally:

@@ -8,7 +8,9 @@ MEASURES = (
     *("bias", "coverage", "empirical_se", "model_se", "rmse", "rejection", "mse"),
     *("relative_bias", "median_bias", "interval_width", "bias_corrected_coverage"),
 )
-WITHOUT_ERRORS = ("truth", "mean", "coverage_of_all", "failed", "boundary", "median_ess")
+# Of the replicates that some measure leaves out, or counts as misses
+COUNTS = ("failed", "no_interval", "no_se", "no_truth")
+WITHOUT_ERRORS = ("truth", "mean", "coverage_of_all", *COUNTS, "boundary", "median_ess")
 _OTHERS = (
     "scenario method name replicate contrast "
     "estimate se lower upper status flag ess log_likelihood message replicates seconds "

@@ -24,16 +24,16 @@ PAIRED_MEASURES = (
 def _terms(rows: "pd.DataFrame", measure: str, null: float, level: float) -> "pd.Series":
     """What the measure averages, by replicate; NaN where a replicate does not count."""
     error, is_tested = rows["estimate"] - rows["truth"], stem_of(rows["name"].iloc[0]) == TEST
-    has_interval = rows["lower"].notna() | rows["se"].notna() | (rows["flag"] == "at_edge")
-    has_interval &= rows["estimate"].notna()
+    has_intervals = (rows["upper"] - rows["lower"]).notna().any() or "at_edge" in set(rows["flag"])
+    is_counted = rows["estimate"].notna() & has_intervals
     if measure == "rejection" and is_tested:
         return (1.0 * (rows["estimate"] < 1 - level)).where(rows["estimate"].notna())
     if measure == "rejection":
         is_rejected = (null < rows["lower"]) | (rows["upper"] < null)
-        return (1.0 * is_rejected).where(has_interval & ~np.isnan(null))
+        return (1.0 * is_rejected).where(is_counted & ~np.isnan(null))
     if measure == "coverage":
         is_covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
-        return (1.0 * is_covered).where(has_interval & rows["truth"].notna())
+        return (1.0 * is_covered).where(is_counted & rows["truth"].notna())
     return {
         "mean": rows["estimate"],
         "bias": error,

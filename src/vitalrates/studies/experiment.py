@@ -1,12 +1,18 @@
 """A scenario, checked and ready to run for any replicates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
+from vitalrates import registry
 from vitalrates.catalogue import Scenario
 from vitalrates.core.compilation import current_device
+from vitalrates.core.data import Data
+from vitalrates.core.keeping import Kept
+from vitalrates.core.mode import engine_mode
+from vitalrates.core.model import Model
 from vitalrates.core.status import Flag
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import stopwatch
@@ -16,14 +22,16 @@ from vitalrates.studies.grid import methods_in
 from vitalrates.studies.methods import FunctionMethod, Method, ModelMethod
 from vitalrates.studies.model_fits import ModelFits
 from vitalrates.studies.outcome import Chunk
+from vitalrates.studies.plans import Plan
 from vitalrates.studies.procedures import ProcedureFits
-from vitalrates.studies.sources import HostSource, ModelSource, source_of
+from vitalrates.studies.sources import HostSource, source_of
 from vitalrates.studies.user_code import UserCode
 
 Fits = ModelFits | FunctionFits | ProcedureFits
 
 _CHUNK_NUMBERS = 2**24  # in the data sets that are in memory at once
 _HOST_CHUNK = 256
+_FEW_SIZES = 3  # each gets a program of its own, which wastes no work on padding
 
 
 def _effective_draws(summary: Summary) -> float:
@@ -39,10 +47,11 @@ class Experiment:
         seed: int,
         level: float,
         code: UserCode | None = None,
+        is_padded: bool = False,
     ) -> None:
         code = code or UserCode()
         self.scenario, self.methods = scenario, methods_in(scenario, methods)
-        self.source = source = source_of(scenario, seed, code)
+        self.source = source = source_of(scenario, seed, code, is_padded)
 
         def prepared(label: str, method: Method) -> Fits:
             if isinstance(method, ModelMethod):
@@ -54,10 +63,17 @@ class Experiment:
         self.fits = {label: prepared(label, method) for label, method in self.methods.items()}
 
     @property
-    def has_functions(self) -> bool:
-        """Whether a user's function generates or estimates."""
-        is_function = (isinstance(fits, FunctionFits) for fits in self.fits.values())
-        return not isinstance(self.source, ModelSource) or any(is_function)
+    def has_user_code(self) -> bool:
+        """Whether a user's function or model generates or estimates."""
+        fits = [
+            f for one in self.fits.values() for f in getattr(one, "candidates", {0: one}).values()
+        ]
+        models = [self.scenario.model, *(one.model for one in fits)]
+        return not all(isinstance(model, Model) and registry.tag_of(model) for model in models)
+
+    @property
+    def is_slow(self) -> bool:
+        return self.uses_host or min(fits.chunk_size for fits in self.fits.values()) <= _HOST_CHUNK
 
     @property
     def uses_host(self) -> bool:
@@ -89,3 +105,42 @@ class Experiment:
                 device=device_name(jax.devices("cpu")[0] if fits.is_on_host else current_device()),
             )
         return chunk
+
+
+def _size(scenario: Scenario) -> Any:
+    """The rows of a design, or the whole numbers that a generator is given."""
+    if isinstance(scenario.model, Model):
+        design = scenario.design
+        return np.shape(design.weight if isinstance(design, Data) else jax.tree.leaves(design)[:1])
+    return tuple(value for value in scenario.truth.values() if isinstance(value, int))
+
+
+def _has_many_sizes(scenarios: Sequence[Scenario]) -> bool:
+    sizes = set()
+    for scenario in scenarios if len(scenarios) > _FEW_SIZES else ():
+        sizes.add(_size(scenario))
+        if len(sizes) > _FEW_SIZES:
+            return True
+    return False
+
+
+class Experiments(Sequence[Experiment]):
+    """Those of a study, of which only a few are in memory at once."""
+
+    def __init__(self, plan: Plan, most_replicates: int, device: Any) -> None:
+        self.scenarios, self._device = plan.scenarios, device
+        self.is_padded = plan.has_many_sizes or _has_many_sizes(plan.scenarios)
+        self.arguments, self.most = (plan.methods, plan.seed, plan.level), most_replicates
+        self._code, self._kept = UserCode(most_replicates), Kept(16, 16)
+
+    def __len__(self) -> int:
+        return len(self.scenarios)
+
+    def __getitem__(self, index: Any) -> Any:
+        def built() -> Experiment:
+            scenario = self.scenarios[index]
+            # JAX compiles again for each default device, so this is the one that workers will set.
+            with engine_mode(), jax.default_device(self._device):
+                return Experiment(scenario, *self.arguments, self._code, self.is_padded)
+
+        return self._kept.get(index, built)

@@ -221,7 +221,11 @@ def draw_timings(study: View, figure: "Figure") -> None:
 
 def draw_zips(study: View, figure: "Figure") -> None:
     """The first replicates' intervals, ranked by their standardised error."""
-    rows = study.rows[:_MOST_PANELS]
+    rows = [row for row in study.rows if (row["scenario"], row["method"]) in study.first]
+    if not (rows := rows[:_MOST_PANELS]):
+        raise VitalratesError(
+            "A zip plot shows only the first scenarios, which lack this quantity."
+        )
     for axes, row in zip(panels(figure, len(rows), sharey=True), rows, strict=True):
         error, se, lower, upper = study.first[row["scenario"], row["method"]][row["name"]]
         with np.errstate(all="ignore"):

@@ -3,7 +3,8 @@
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.design.bind import bind
 from vitalrates.inference.arguments import KERNELS, methods_of
@@ -75,7 +77,7 @@ def levels_of(name: str, given: Any) -> list[Level]:
     return list(map(Level, values, shown))
 
 
-def points_of(grid: Mapping[str, Any]) -> Iterator[dict[str, Level]]:
+def levels_in(grid: Mapping[str, Any]) -> dict[str, list[Level]]:
     if not isinstance(grid, Mapping):
         raise ModelError("The grid must give a list of values for each factor's name.")
     levels = {name: levels_of(name, values) for name, values in grid.items()}
@@ -83,7 +85,7 @@ def points_of(grid: Mapping[str, Any]) -> Iterator[dict[str, Level]]:
         raise ModelError(
             f"The grid has more than {MOST_SCENARIOS:,} scenarios. Split it into several studies."
         )
-    return (dict(zip(levels, one, strict=True)) for one in itertools.product(*levels.values()))
+    return levels
 
 
 def scenario_name(stem: str, point: Mapping[str, Level]) -> str:
@@ -108,9 +110,41 @@ def is_parameter(name: str, scenario: Scenario) -> bool:
     stem = name.partition("[")[0].partition(":")[0]
     if any(known.partition("[")[0].partition(":")[0] == stem for known in scenario.truth):
         return True
-    with jax.enable_x64(True):
+    with engine_mode():
         binding = bind(scenario.model, scenario.design)
         return stem in (*binding.aliases, *(p.name for p in binding.parameters()))
+
+
+def check_truth(truth: Mapping[str, Any], factors: Sequence[str], *, may_repeat: bool) -> None:
+    """A true value must not override a factor, or the scenarios would belie their names."""
+    for factor, name in itertools.product(factors, truth):
+        own = factor.replace("-", "_")
+        is_part = name.startswith((f"{own}[", f"{own}:"))
+        if is_part or (name in (factor, own) and not may_repeat):
+            raise ModelError(
+                f"The grid varies {factor}, but the truth gives {name} too. Leave one of them out."
+            )
+
+
+def _is_repeatable(maker: Callable[..., Any], sizes: Mapping[str, Any]) -> bool:
+    """Not so a design function that draws its covariates from a generator of its own."""
+    try:
+        return pickle.dumps(maker(**sizes)) == pickle.dumps(maker(**sizes))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+
+
+class Scenarios(Sequence[Scenario]):
+    """Each is built when it is asked for, as a grid's designs may not fit in memory together."""
+
+    def __init__(self, places: list[Any], build: Callable[[int], Scenario]) -> None:
+        self.places, self._build = places, build
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._build(range(len(self))[index])
 
 
 class Grid:
@@ -121,7 +155,8 @@ class Grid:
     """
 
     def __init__(self, grid: Mapping[str, Any], labels: Sequence[str]) -> None:
-        self.grid, self.labels = grid, labels
+        self.levels, self.labels = levels_in(grid), labels
+        self._first = {name: levels[0] for name, levels in self.levels.items()}
 
     def with_options(
         self, scenario: Scenario, point: Mapping[str, Level], of_source: Any
@@ -143,42 +178,69 @@ class Grid:
         return replace(scenario, name=name, fits=fits, factors=shown), taken
 
     def scenarios(
-        self, source_at: Callable[[dict[str, Any]], list[Scenario]], of_source: Any, known: Any = ()
-    ) -> list[Scenario]:
-        """`source_at` is given the factors `of_source`. `known` are others that it could take."""
-        found, taken = [], set(of_source)
-        for point in points_of(self.grid):
-            for scenario in source_at({k: v.value for k, v in point.items() if k in of_source}):
-                scenario, own = self.with_options(scenario, point, of_source)
-                found.append(scenario)
-                taken |= own
-        for name in (name for name in self.grid if name not in taken):
+        self,
+        source_at: Callable[[dict[str, Any], int], Scenario],
+        stems_at: Callable[[dict[str, Any]], list[str]],
+        of_source: Any,
+        known: Any = (),
+    ) -> Scenarios:
+        """Both functions get the factors `of_source`; `known` are others that they could take.
+
+        A point has a scenario for each of its `stems_at`, which `source_at` builds by its number.
+        """
+
+        def given(point: Mapping[str, Level]) -> dict[str, Any]:
+            return {name: level.value for name, level in point.items() if name in of_source}
+
+        def built(point: Mapping[str, Level], number: int) -> tuple[Scenario, set[str]]:
+            return self.with_options(source_at(given(point), number), point, of_source)
+
+        # Which options a method takes depends only on factors that name a method or a model.
+        named = [{n: v} for n in ("model", "method", "kernel") for v in self.levels.get(n, ())]
+        taken = set(of_source)
+        for point in (self._first | change for change in [{}, *named]):
+            taken.update(*(built(point, k)[1] for k in range(len(stems_at(given(point))))))
+        for name in (name for name in self.levels if name not in taken):
             hint = choices_hint(name, [*known, *RUN_OPTIONS])
             if name in RUN_OPTIONS:
                 hint = "It is for methods of that kind which do not set it themselves."
                 hint += ' Give vr.method(model, "bayes").' * (name == "kernel")
             raise ModelError(f"Nothing in the study takes the factor {name!r}. {hint}")
-        return found
 
-    def around(self, base: Scenario) -> list[Scenario]:
+        cells, places = [], []
+        for levels in itertools.product(*self.levels.values()):
+            point = dict(zip(self.levels, levels, strict=True))
+            for number, stem in enumerate(stems_at(given(point))):
+                cells.append((point, number))
+                places.append((scenario_name(stem, point), {k: v.shown for k, v in point.items()}))
+        return Scenarios(places, lambda index: built(*cells[index])[0])
+
+    def around(self, base: Scenario) -> Sequence[Scenario]:
         """For a generator; or for a model, whose design may be a function of the factors."""
         maker = base.design if isinstance(base.model, Model) else base.model
-        names = argument_names(maker) if callable(maker) else []
+        names, stems = argument_names(maker) if callable(maker) else [], [base.name]
         if not isinstance(base.model, Model):
             names = names[1:]
             if takes_any_keyword(maker):
-                names += [n for n in self.grid if n not in (*RUN_OPTIONS, "inversion", "nodes")]
-            return self.scenarios(lambda given: [replace(base, truth=given)], names, names)
+                names += [n for n in self.levels if n not in (*RUN_OPTIONS, "inversion", "nodes")]
+            return self.scenarios(
+                lambda given, _: replace(base, truth=given), lambda _: stems, names, names
+            )
+
+        def sizes(given: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in plain(given).items() if name in names}
 
         def designed(given: Mapping[str, Any]) -> Scenario:
-            sizes = {name: value for name, value in plain(given).items() if name in names}
-            return replace(base, design=maker(**sizes)) if callable(maker) else base
+            return replace(base, design=maker(**sizes(given))) if callable(maker) else base
 
-        first = designed({name: one.value for name, one in next(points_of(self.grid)).items()})
-        true = [name for name in self.grid if name not in names and is_parameter(name, first)]
+        start = {name: level.value for name, level in self._first.items()}
+        first = designed(start)
+        true = [name for name in self.levels if name not in names and is_parameter(name, first)]
+        check_truth(base.truth, true, may_repeat=True)
 
-        def source_at(given: dict[str, Any]) -> list[Scenario]:
+        def source_at(given: dict[str, Any], _: int) -> Scenario:
             truth = {**base.truth, **{name: plain(given)[name] for name in true}}
-            return [replace(designed(given), truth=truth)]
+            return replace(designed(given), truth=truth)
 
-        return self.scenarios(source_at, [*names, *true], [*names, *base.truth])
+        found = self.scenarios(source_at, lambda _: stems, [*names, *true], [*names, *base.truth])
+        return list(found) if callable(maker) and not _is_repeatable(maker, sizes(start)) else found

@@ -1,21 +1,24 @@
 """The running record of a whole study."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from vitalrates.core.errors import check_choice
+from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.status import ENDINGS, NOT_THE_POSTERIOR
 from vitalrates.studies.columns import factor_columns
-from vitalrates.studies.outcome import Chunk, Cost, Outcome, Task
+from vitalrates.studies.outcome import INACCURATE, LACK_OF_FIT, TEST, Chunk, Cost, Outcome, Task
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
+from vitalrates.studies.truths import stem_of
 
 _MOST_MESSAGES = 20  # different ones, for a method in a scenario
 _MOST_WARNINGS = 3  # of one kind, for a method
+_LEAST_USABLE = 100  # replicates, for a Monte Carlo error to be trusted
+_ZIPPED = 48  # scenarios whose first replicates are kept for a plot
 
 
 class _Account:
@@ -30,9 +33,27 @@ class _Account:
         self.tally.add(outcome.summary, outcome.truth)
         self.cost = self.cost.plus(outcome.cost)
         self.devices |= {outcome.device: None} if outcome.device else {}
-        for text in () if outcome.message is None else filter(None, outcome.message):
-            has_room = text in self.messages or len(self.messages) < _MOST_MESSAGES
-            self.messages[text if has_room else "(other messages)"] += 1
+        for lines, count in Counter(() if outcome.message is None else outcome.message).items():
+            for text in filter(None, lines.split("\n")):
+                has_room = text in self.messages or len(self.messages) < _MOST_MESSAGES
+                self.messages[text if has_room else "(other messages)"] += count
+
+    def against(self, targets: Mapping[str, float]) -> Iterator[str | None]:
+        """For each error that has a target, why it has not met it; None if it has."""
+        for row in self.tally.rows():
+            own = self.tally.quantities[row["name"]]
+            for measure, most in targets.items() if own.unidentified < own.replicates else ():
+                missing = {"model_se": "no_se", "interval_width": "no_interval"}
+                used = own.replicates - row["failed"] - row[missing.get(measure, "no_truth")]
+                error, name = row.get(f"{measure}_mcse", np.nan), row["name"] or "the estimate"
+                if used < _LEAST_USABLE:
+                    yield f"{name} has only {max(used, 0)} usable replicates"
+                elif np.isnan(row.get(measure, np.nan)):
+                    continue
+                elif error == 0 or row["empirical_se"] <= 1e-13 * abs(row["mean"]):
+                    yield f"the {measure} of {name} has an error of 0, which cannot be trusted"
+                else:
+                    yield None if error <= most else f"the {measure} of {name} has {error:.2g}"
 
     @np.errstate(all="ignore")
     def timing(self) -> dict[str, Any]:
@@ -60,7 +81,16 @@ class _Account:
             )
         if method == "transform-mh-published":
             found["published"] = NOT_THE_POSTERIOR
-        causes = [(n, text) for text, n in self.messages.items() if not text.startswith("chose ")]
+        counts = {text: n for text, n in self.messages.items() if not text.startswith("chose ")}
+        # A sound model fails the test in a hundredth of the replicates.
+        if counts.get(LACK_OF_FIT, 0) < 3 + 0.03 * tally.replicates:
+            counts.pop(LACK_OF_FIT, None)
+        if inaccurate := [counts.pop(text) for text in list(counts) if text.endswith(INACCURATE)]:
+            found["inaccurate"] = (
+                f"in {max(inaccurate)} of {tally.replicates} replicates {INACCURATE}, so their "
+                "estimates cannot be trusted."
+            )
+        causes = [(n, text) for text, n in counts.items()]
         cause = " {} gave the message: {}".format(*max(causes)) if causes else ""
         if worst := max((row["failed"] for row in rows), default=0):
             found["failed"] = (
@@ -73,7 +103,7 @@ class _Account:
         if bare := max((one.without_interval for one in tally.quantities.values()), default=0):
             found["bare"] = (
                 f"up to {bare} of {tally.replicates} replicates gave an estimate without an "
-                "interval. coverage leaves them out, and coverage_of_all counts them as misses."
+                "interval. Each counts as a miss in coverage, and rejects nothing."
             )
         if unknown := {n: q.without_truth for n, q in tally.quantities.items() if q.without_truth}:
             found["unknown"] = (
@@ -101,18 +131,37 @@ class Ledger:
         self.seed, self.level = settings["seed"], settings["level"]
         self.accounts: dict[tuple[int, str], _Account] = {}
         self.warnings: list[str] = []
+        self.quantities: Sequence[str] = ()  # that an output will show, as it will the measures
+        self.measures: Sequence[str] = ()
+        self.is_strict = True  # whether a test or an output that cannot be given stops the study
+        self._shortfalls: dict[int, str] = {}
         self._records, self._is_mixed = records, is_mixed
         self._open: list[_Account] = []
         self._finished: set[int] = set()
 
+    def _check_names(self, chunk: Chunk) -> None:
+        """Another scenario may have more elements of a quantity, such as `survival[5]`."""
+        names = dict.fromkeys(n for one in chunk.values() for n in one.summary.names.names if n)
+        stems = dict.fromkeys(map(stem_of, names))
+        for name in self.null:
+            if len(self.scenarios) == 1 or name in stems or stem_of(name) not in stems:
+                check_choice("quantity to test called", name, names)
+        for name in self.quantities if "model" not in self.factors[self.scenarios[0]] else ():
+            if len(self.scenarios) == 1 or stem_of(name) not in stems:
+                check_choice("quantity called", name, stems | names)
+        if "rejection" in (*self.target_mcse, *self.measures) and not (self.null or TEST in stems):
+            raise ModelError("Size and power need a value to test. Give --null QUANTITY=X.")
+
+    def _close(self) -> None:
+        for account in self._open:
+            account.tally.close(keeps_first=len(self.accounts) <= _ZIPPED * len(self._open))
+
     def add(self, task: Task, chunk: Chunk) -> None:
         """The chunks of a scenario come together."""
-        for name in self.null if not self.accounts else ():
-            known = (n for outcome in chunk.values() for n in outcome.summary.names.names)
-            check_choice("quantity to test called", name, dict.fromkeys(filter(None, known)))
+        if self.is_strict and not self.accounts:
+            self._check_names(chunk)
         if (task.scenario, next(iter(chunk))) not in self.accounts:
-            for account in self._open:
-                account.tally.close()
+            self._close()
             self._open = [_Account(Tally(self.null, self.level, self._is_mixed)) for _ in chunk]
             self.accounts |= {(task.scenario, m): a for m, a in zip(chunk, self._open, strict=True)}
         for method, outcome in chunk.items():
@@ -120,14 +169,10 @@ class Ledger:
         if self._records is not None:
             self._records.add(task, chunk)
         if self.target_mcse:
-            ratios = [
-                row.get(f"{name}_mcse", float("nan")) / most
-                for account in self._open
-                for row in account.tally.rows()
-                for name, most in self.target_mcse.items()
-            ]
-            if any(ratio <= 1 for ratio in ratios) and not any(ratio > 1 for ratio in ratios):
+            faults = [fault for one in self._open for fault in one.against(self.target_mcse)]
+            if faults and not any(faults):
                 self._finished.add(task.scenario)
+            self._shortfalls[task.scenario] = next(filter(None, faults), "no row has that measure")
 
     def has_reached_target(self, scenario: int) -> bool:
         return scenario in self._finished
@@ -146,16 +191,24 @@ class Ledger:
                     f"{method} has a warning of the same kind in {more} more scenarios."
                 )
         if self.target_mcse and (short := len(self.scenarios) - len(self._finished)):
+            late = [
+                f" In {self.scenarios[i]}, {why}."
+                for i, why in self._shortfalls.items()
+                if i not in self._finished
+            ]
             warnings.append(
-                f"{short} scenarios have not reached the target Monte Carlo error. Allow more "
-                "replicates."
+                f"{short} of {len(self.scenarios)} scenarios have not reached the target Monte Carlo "
+                "error."
+                f"{''.join(late[:3])} Allow more replicates."
             )
+        seen = {name for account in self.accounts.values() for name in account.tally.quantities}
+        if unseen := [name for name in self.null if seen and name not in seen]:
+            warnings.append(f"No method reports {', '.join(unseen)}, so it was not tested.")
         return tuple(warnings)
 
     def study(self) -> Study:
         performance, statuses, messages, timings, first = [], [], [], [], {}
-        for account in self._open:
-            account.tally.close()
+        self._close()
         for (index, method), account in self.accounts.items():
             name, tally = self.scenarios[index], account.tally
             key = {"scenario": name, "method": method}
@@ -168,7 +221,8 @@ class Ledger:
                 for text, count in account.messages.most_common()
             ]
             timings.append(placed | account.timing())
-            first[name, method] = {name: one.first for name, one in tally.quantities.items()}
+            if tally.first:
+                first[name, method] = tally.first
         return Study(
             replicates=max((one.tally.replicates for one in self.accounts.values()), default=0),
             seed=self.seed,

@@ -7,30 +7,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vitalrates.core.capabilities import for_priors, for_wald_intervals
-from vitalrates.core.compilation import program
 from vitalrates.core.data import Data
-from vitalrates.core.errors import DataError, ModelError, VitalratesError
+from vitalrates.core.errors import ModelError, VitalratesError
 from vitalrates.core.model import Model
 from vitalrates.core.status import Status
-from vitalrates.core.summary import Summary, wald_limits
+from vitalrates.core.summary import Summary
 from vitalrates.core.timing import stopwatch
 from vitalrates.design.bind import bind, bind_with_data, traceable
+from vitalrates.design.binding import Binding
 from vitalrates.design.design_data import as_frame
 from vitalrates.inference.arguments import check_level, check_whole
 from vitalrates.inference.batching import Batch, group_width, take
 from vitalrates.inference.datasets import alike, by_shape
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.fitting import check_fit_options
-from vitalrates.inference.likelihood.assessment import parameter_count
-from vitalrates.inference.likelihood.estimates import PROFILED, set_profile_limits
+from vitalrates.inference.likelihood.assessment import POOR_FIT, deviance_p, parameter_count
+from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.padding import in_bucket, is_resampled, with_rows
 from vitalrates.inference.streams import keys_for
 from vitalrates.studies.methods import CHAIN_OPTIONS, ModelMethod
-from vitalrates.studies.outcome import Cost, Outcome, merged, no_messages
+from vitalrates.studies.outcome import (
+    INACCURATE,
+    LACK_OF_FIT,
+    Cost,
+    Outcome,
+    merged,
+    messages_where,
+    no_messages,
+)
 from vitalrates.studies.sources import Drawn, ModelSource, Source
 from vitalrates.studies.user_code import message_of
 
-_INACCURATE = "the forced inversion is inaccurate"
+_DIVERGENT = "NUTS had divergent transitions"
+_LOST = "a profile limit could not be found"
 
 
 class Fitted(NamedTuple):
@@ -45,8 +55,17 @@ class ModelFits:
     is_on_host = False
 
     def __init__(
-        self, method: ModelMethod, source: Source, label: str, seed: int, level: float, priors: Any
+        self,
+        method: ModelMethod,
+        source: Source,
+        label: str,
+        seed: int,
+        level: float,
+        priors: Any,
+        *,
+        needs_limits: bool = True,
     ) -> None:
+        self._needs_limits = needs_limits
         self.options, self.source = method.checked().options, source
         self.name, self.kind = method.name, method.kind
         self.priors: dict[str, Any] = {}
@@ -86,6 +105,8 @@ class ModelFits:
         # The truth picks only the first resolution; every fit still checks its own accuracy.
         if isinstance(source, ModelSource) and self.binding.model == source.given.model:
             self.binding = source.binding
+        is_padded = source.is_padded and not is_resampled(model, self.kind)
+        self._bucket = in_bucket(self.binding) if is_padded else None
         data = self.binding.data
         if isinstance(data, Data) and len(data.weight) != len(source.example.weight):
             raise ModelError(
@@ -99,7 +120,7 @@ class ModelFits:
 
     @property
     def width(self) -> int:
-        return group_width(self.binding)
+        return group_width(self._bucket or self.binding)
 
     @property
     def chunk_size(self) -> int:
@@ -135,13 +156,19 @@ class ModelFits:
         is_slow = self.kind == "sampler" or self.options.get("intervals") == "profile"
         return len(indices) if is_first_chunk or is_slow else max(len(indices), least)
 
+    def _bound(self, data: Any) -> Binding:
+        data = data.unpacked() if isinstance(data, Data) else data
+        if self._bucket is None:
+            return self.binding.with_data(data)
+        rows = (len(binding.data.weight) for binding in (self.binding, self._bucket))
+        return self._bucket.with_data(with_rows(data.replace(predictors=None), *rows))
+
     def _together(self, drawn: Drawn) -> Fitted:
         batch, indices = drawn.bound, drawn.indices
-        if batch is None or self.binding is not getattr(self.source, "binding", None):
+        is_own = self.binding is getattr(self.source, "binding", None)
+        if batch is None or self._bucket or not is_own:
             assert drawn.batch is not None
-            batch = drawn.batch.with_shared(traceable).transform(
-                lambda d: self.binding.with_data(d.unpacked() if isinstance(d, Data) else d)
-            )
+            batch = drawn.batch.with_shared(traceable).transform(self._bound)
         if (size := self._filled_size(indices)) == batch.size:
             return self._fit(batch, indices)
         filled = np.resize(np.arange(batch.size), size)
@@ -162,8 +189,10 @@ class ModelFits:
             places = np.array(list(bindings))[group]
             part = self._fit(Batch.of([members[i] for i in group]), drawn.indices[places])
             parts.append((places, part.summary))
+            if part.message is not None:
+                message[places] = part.message
             if self.kind == "likelihood":
-                message[places], numbers[:, places] = part.message, part[2:]
+                numbers[:, places] = part[2:]
         return Fitted(merged(parts, count), message, *numbers)
 
     def _fit(self, batch: Batch, indices: np.ndarray) -> Fitted:
@@ -173,54 +202,45 @@ class ModelFits:
             return self._maximum(batch)
         from vitalrates.inference.mcmc.runs import sample_batch
 
-        return Fitted(sample_batch(batch, keys_for(*self._stream, indices), self._settings).summary)
+        sample = sample_batch(batch, keys_for(*self._stream, indices), self._settings)
+        cautions = {
+            INACCURATE: self._is_inaccurate(sample.summary, sample.error),
+            _DIVERGENT: sample.run.divergences > 0,
+        }
+        return Fitted(sample.summary, messages_where(cautions))
+
+    def _is_inaccurate(self, summary: Summary, error: np.ndarray) -> np.ndarray:
+        is_finite = np.isfinite(summary.log_likelihood) | (summary.status < Status.FAILED)
+        return is_finite & ~(error < self.binding.resolution.likelihood_tolerance)
 
     def _maximum(self, batch: Batch) -> Fitted:
         intervals, c_hat, optimiser = self._fit_options
         solution = maximise(batch, level=self.level, optimiser=optimiser, is_study=True)
-        summary, count = solution.summary, parameter_count(solution)
-        message, factor = no_messages(batch.size), np.ones(batch.size)
-        if self.binding.resolution.is_resolution_forced:
-            message[~(solution.error < self.binding.resolution.likelihood_tolerance)] = _INACCURATE
-        if c_hat is not None:
-            factor = _inflation(c_hat, solution.misfit, count)
-            se = summary.se * np.sqrt(factor)[:, None]
-            limits = program(wald_limits)(summary.names, summary.estimate, se, self.level)
-            summary = summary._replace(se=se, lower=limits[0].copy(), upper=limits[1].copy())
-        is_profiled = (summary.status < Status.NOT_CONVERGED) & (intervals != "wald")
-        for i in np.flatnonzero(is_profiled).tolist():
-            one = take(solution._replace(summary=summary), i)  # its limits are views
-            if set_profile_limits(batch[i].at(one.precision), one, PROFILED, self.level, factor[i]):
-                message[i] = "a profile limit could not be found"
-        return Fitted(summary, message, count, solution.sample_size)
+        cautions = {INACCURATE: self._is_inaccurate(solution.summary, solution.error)}
+        if c_hat is None:
+            has_result = solution.summary.status < Status.NOT_CONVERGED
+            cautions[LACK_OF_FIT] = has_result & (deviance_p(solution) < POOR_FIT)
+        if self._needs_limits:
+            found = with_intervals(batch, solution, self.level, intervals, c_hat, "usual")
+            solution, cautions[_LOST] = found.solution, found.is_lost.any(axis=1)
+        sizes = parameter_count(solution), solution.sample_size
+        return Fitted(solution.summary, messages_where(cautions), *sizes)
 
     def fit(self, drawn: Drawn) -> tuple[Fitted, Cost]:
         """A maximum is found once, and each method that uses it is charged its time."""
         key = (self.binding.precision, self.level, *self._fit_options)
-        if self.kind == "likelihood" and key in drawn.fits:
-            return drawn.fits[key]
+        for has_limits in (self._needs_limits, True) if self.kind == "likelihood" else ():
+            if (key, has_limits) in drawn.fits:
+                return drawn.fits[key, has_limits]
         is_shared = self._shares_binding(drawn)
         with stopwatch() as watch:
             found = self._together(drawn) if is_shared else self._one_by_one(drawn)
         share = len(drawn.indices) / self._filled_size(drawn.indices) if is_shared else 1.0
         cost = Cost.of(watch)._replace(evaluations=share * watch.evaluations)
         if self.kind == "likelihood":
-            drawn.fits[key] = found, cost._replace(compile_seconds=0.0)
+            drawn.fits[key, self._needs_limits] = found, cost._replace(compile_seconds=0.0)
         return found, cost
 
     def run(self, drawn: Drawn) -> Outcome:
         found, cost = self.fit(drawn)
         return Outcome(found.summary, message=found.message, cost=cost)
-
-
-def _inflation(c_hat: Any, misfit: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    if not isinstance(c_hat, str):
-        return np.full(len(misfit), float(c_hat))
-    deviance, pearson, cells = misfit.T
-    if not np.any(np.round(cells) > parameters):
-        raise DataError(
-            "c-hat cannot be estimated: these fits have no residual degrees of freedom. Give a "
-            "number."
-        )
-    df = np.where(np.round(cells) > parameters, np.round(cells) - parameters, np.nan)
-    return np.maximum((deviance if c_hat == "deviance" else pearson) / df, 1.0)

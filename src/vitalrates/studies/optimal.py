@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import ModelError
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.inference.arguments import check_model, check_whole, kind_of
 from vitalrates.results.tables import frame_table, json_ready
@@ -147,7 +147,7 @@ def optimal_design(
     if not variable.is_effort and (budget is not None or cost is not None):
         raise ModelError(f"A budget and costs are for effort. To limit {vary}, give bounds.")
     allocation = Allocation(variable, bounds, budget, cost)
-    with jax.enable_x64(True):
+    with engine_mode():
         objective = Criterion(model, guesses, variable, vary, criterion, allocation.typical)
         values, warnings = best_values(objective, allocation, np.random.default_rng(seed))
         gain = float(np.exp(objective.exactly(allocation.given) - objective.exactly(values)))

@@ -1,6 +1,6 @@
 """What one method yields for some replicates, and what that cost."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from vitalrates.inference.batching import take
 
 NO_NAME = ""  # holds the place of the quantities where every replicate failed before naming any
 TEST = "p_value"
+INACCURATE = "the numerical inversion or integration is inaccurate"
+LACK_OF_FIT = "the deviance shows lack of fit (p < 0.01)"
 
 
 class Task(NamedTuple):
@@ -42,7 +44,7 @@ class Cost(NamedTuple):
 class Outcome(NamedTuple):
     summary: Summary  # its arrays have a first axis for the replicates
     truth: Any = None  # (replicate, quantity)
-    message: np.ndarray | None = None  # (replicate,) text, which is empty for most
+    message: np.ndarray | None = None  # (replicate,) a line for each message; empty for most
     cost: Cost = Cost()
     device: str = ""
 
@@ -87,3 +89,13 @@ def merged(parts: Sequence[tuple[Any, Summary]], count: int) -> Summary:
 
 def no_messages(count: int) -> np.ndarray:
     return np.full(count, "", object)
+
+
+def messages_where(cautions: Mapping[str, np.ndarray]) -> np.ndarray:
+    """(replicate,) from whether each text applies, (replicate,)."""
+    code = sum(is_due.astype(int) << place for place, is_due in enumerate(cautions.values()))
+    texts = [
+        "\n".join(text for place, text in enumerate(cautions) if choice >> place & 1)
+        for choice in range(2 ** len(cautions))
+    ]
+    return np.array(texts, object)[code]

@@ -16,6 +16,7 @@ from vitalrates.studies.truths import stem_of
 
 _KEPT = 300
 _Z = 1.959964
+_NO_RANKS = RankWindow()
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
 
 
@@ -41,6 +42,10 @@ class Moments:
             values = values[~np.isnan(values)]
             total = values.sum()
         if not len(values):
+            return
+        if np.isinf(total) or np.isinf(self._mean):  # as a one-sided interval's width may be
+            self.count += len(values)
+            self._mean, self._squares = self._mean + total, np.float64(np.nan)
             return
         shift = total / len(values) - self._mean
         share = len(values) / (self.count + len(values))
@@ -87,8 +92,8 @@ class _Quantity:
     def __init__(self, null: float, alpha: float) -> None:
         """A p-value has an `alpha`, below which it rejects. Any other quantity has NaN."""
         self.null, self.alpha, self.replicates, self.at_edge, self.fixed = null, alpha, 0, 0, 0
-        self.relative_error, self.width, self.with_interval = Moments(), Moments(), 0
-        self._unknown_truths = 0
+        self.relative_error, self.width = Moments(), Moments()
+        self.unidentified, self._unknown_truths, self._has_zero_truth = 0, 0, False
         # Of the estimate and its limits, each less the truth
         self.errors, self.lower, self.upper = RankWindow(), RankWindow(), RankWindow()
         self.truth, self.estimate, self.error = Moments(), Moments(), Moments()
@@ -103,6 +108,7 @@ class _Quantity:
         self._unknown_truths += int(np.count_nonzero(np.isnan(truth)))
         self.truth.add(truth, needs_spread=False)
         self.fixed += int(np.count_nonzero(flag == int(Flag.FIXED)))
+        self.unidentified += int(np.count_nonzero(flag == int(Flag.NOT_IDENTIFIED)))
         if room := _KEPT - self.first.shape[1]:
             parts = np.where(is_used, estimate - truth, np.nan), se, lower - truth, upper - truth
             self.first = np.hstack([self.first, np.stack(parts)[:, :room]], dtype=np.float32)
@@ -118,20 +124,18 @@ class _Quantity:
         self.squared_error.add(error * error)
         has_se = np.isfinite(se)
         self.variance.add(np.square(se if has_se.all() else se.compress(has_se)))
-        # An estimate on an edge that has no interval is a miss, not a case to leave out.
-        is_edge = flag == int(Flag.AT_EDGE)
-        has_interval = ~np.isnan(lower) | ~np.isnan(se) | is_edge
-        self.at_edge += int(np.count_nonzero(is_edge))
-        self.covered.add((lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth))
+        self.at_edge += int(np.count_nonzero(flag == int(Flag.AT_EDGE)))
+        # An estimate that has no interval is a miss, not a case to leave out.
+        self.covered.add((lower <= truth) & (truth <= upper), truth == truth)
         if not np.isnan(self.null):
-            self.rejected.add((self.null < lower) | (upper < self.null), has_interval)
+            self.rejected.add((self.null < lower) | (upper < self.null), estimate == estimate)
         elif not np.isnan(self.alpha):
-            self.rejected.add(estimate < self.alpha, np.ones(len(estimate), bool))
+            self.rejected.add(estimate < self.alpha, estimate == estimate)
+        self._has_zero_truth |= not truth.all()
         self.relative_error.add(error / truth)
         self.errors.add(error.compress(error == error) if np.isnan(error.sum()) else error)
-        if count := int(np.count_nonzero(has_interval)):
-            self.with_interval += count
-            self.width.add(upper - lower)
+        self.width.add(upper - lower)
+        if self.width.count:
             lower, upper = lower - truth, upper - truth
             if not (is_ordered := lower <= upper).all():
                 lower, upper = lower.compress(is_ordered), upper.compress(is_ordered)
@@ -139,19 +143,22 @@ class _Quantity:
             self.upper.add(upper, self.error.mean)
 
     @property
+    def has_intervals(self) -> bool:
+        """Whether the method gives any for this quantity, or would but for a boundary."""
+        return bool(self.width.count or self.at_edge)
+
+    @property
     def without_interval(self) -> int:
-        """Estimates that lack one, of a method that has intervals."""
-        has_own = self.with_interval > self.at_edge
-        return int(self.estimate.count) - self.with_interval if has_own else 0
+        return int(self.estimate.count - self.width.count) if self.has_intervals else 0
 
     @property
     def without_truth(self) -> int:
         """Replicates that lack one, where others have it."""
         return self._unknown_truths if self.truth.count else 0
 
-    def _by_rank(self) -> dict[str, float]:
+    def _by_rank(self, tried: int) -> dict[str, float]:
         """The median's error is from the ranks of its 95% interval (McKean and Schrader 1984)."""
-        count, bias, tried = self.errors.count, self.error.mean, self.covered.count
+        count, bias = self.errors.count, self.error.mean
         middle, reach = (count + 1) / 2, _Z * np.sqrt(count) / 2
         spread = self.errors.at_rank(middle + reach) - self.errors.at_rank(middle - reach)
         covered = self.lower.count_below(bias, or_equal=True) - self.upper.count_below(bias)
@@ -168,6 +175,7 @@ class _Quantity:
         model_se, rmse = np.sqrt(self.variance.mean), np.sqrt(self.squared_error.mean)
         # Where the target is itself random, the spread that matters is that of the error.
         spread = self.error if self.truth.count else self.estimate
+        covered = self.covered if self.has_intervals else Share()
         measures = {
             "truth": self.truth.mean,
             "mean": self.estimate.mean,
@@ -179,22 +187,29 @@ class _Quantity:
             "model_se_mcse": self.variance.mean_error / (2 * model_se),
             "rmse": rmse,
             "rmse_mcse": self.squared_error.mean_error / (2 * rmse),
-            "coverage": self.covered.mean,
-            "coverage_mcse": self.covered.mean_error,
-            "coverage_of_all": self.covered.hits / (self.replicates - self.without_truth)
-            if self.covered.count
+            "coverage": covered.mean,
+            "coverage_mcse": covered.mean_error,
+            "coverage_of_all": covered.hits / (self.replicates - self.without_truth)
+            if covered.count
             else np.nan,
         }
         row = {key: float(value) for key, value in measures.items()}
         row |= {"failed": self.replicates - int(used), "boundary": self.at_edge}
-        relative = self.relative_error if np.isfinite(self.relative_error.mean) else Moments()
+        row |= {
+            "no_interval": self.without_interval,
+            "no_se": int(used - self.variance.count) if self.variance.count else 0,
+            "no_truth": self.without_truth,
+        }
+        relative = Moments() if self._has_zero_truth else self.relative_error
         means = {"mse": self.squared_error, "relative_bias": relative, "interval_width": self.width}
         for name, moments in means.items():
             row |= {name: float(moments.mean), f"{name}_mcse": float(moments.mean_error)}
-        row |= {key: float(value) for key, value in self._by_rank().items()}
+        row |= {key: float(value) for key, value in self._by_rank(covered.count).items()}
         if has_tests:
-            row["rejection"] = float(self.rejected.mean)
-            row["rejection_mcse"] = float(self.rejected.mean_error)
+            is_tested = self.has_intervals or self.rejected.hits or not np.isnan(self.alpha)
+            rejected = self.rejected if is_tested else Share()
+            row["rejection"] = float(rejected.mean)
+            row["rejection_mcse"] = float(rejected.mean_error)
         if has_ess:
             row["median_ess"] = np.nan
         if self.ess is not None:
@@ -218,6 +233,7 @@ class Tally:
         self._closed: list[dict[str, Any]] | None = None
         self.statuses = np.zeros(len(Status), int)
         self.quantities: dict[str, _Quantity] = {}
+        self.first: dict[str, np.ndarray] = {}  # once it is closed
 
     @np.errstate(all="ignore")
     def add(self, summary: Summary, truth: np.ndarray) -> None:
@@ -235,11 +251,14 @@ class Tally:
         for one in () if self.is_mixed else self.quantities.values():
             one.replicates = self.replicates
 
-    def close(self) -> None:
-        """No more will be added, so the values that were kept for their ranks can go."""
+    def close(self, *, keeps_first: bool = True) -> None:
+        """No more will be added, so all but the measures and the counts can go."""
         self._closed = self.rows()
-        for one in self.quantities.values():
-            one.errors = one.lower = one.upper = RankWindow()
+        for name, one in self.quantities.items():
+            if keeps_first:
+                self.first.setdefault(name, one.first)
+            one.errors = one.lower = one.upper = _NO_RANKS
+            one.ess, one.first = None, np.zeros((4, 0), np.float32)
 
     @np.errstate(all="ignore")
     def rows(self) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from vitalrates.catalogue import Scenario
@@ -9,7 +10,7 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.inference.arguments import check_model
 from vitalrates.inference.comparison.averaging import distinct, labels_of
-from vitalrates.studies.grid import Grid
+from vitalrates.studies.grid import Grid, Scenarios
 from vitalrates.studies.methods import as_method, label_of, method
 from vitalrates.studies.user_code import name_of
 
@@ -26,6 +27,14 @@ class Plan:
     # What the scenarios were built from, if not from a call in Python
     spec: Mapping[str, Any] | None = None
     script: str | None = None
+    has_many_sizes: bool = False  # other studies will follow at other sizes
+
+    @cached_property
+    def places(self) -> list[tuple[str, Mapping[str, Any]]]:
+        """Each scenario's name and factors, without building it."""
+        if isinstance(self.scenarios, Scenarios):
+            return self.scenarios.places
+        return [(scenario.name, scenario.factors) for scenario in self.scenarios]
 
 
 def _labelled(values: Any, labels: Any) -> dict[str, Any]:

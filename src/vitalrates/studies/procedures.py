@@ -21,7 +21,7 @@ from vitalrates.inference.comparison.averaging import (
 )
 from vitalrates.studies.methods import CRITERIA, Procedure
 from vitalrates.studies.model_fits import Fitted, ModelFits
-from vitalrates.studies.outcome import TEST, Cost, Outcome, blank, no_messages
+from vitalrates.studies.outcome import LACK_OF_FIT, TEST, Cost, Outcome, blank, no_messages
 from vitalrates.studies.sources import Drawn, Source
 from vitalrates.studies.truths import common_names, counterpart
 
@@ -36,7 +36,9 @@ class ProcedureFits:
         self.kind, self.criterion = procedure.kind, procedure.criterion or "aicc"
         check_choice("criterion", self.criterion, CRITERIA)
         self.candidates = {
-            label: ModelFits(method, source, label, seed, level, None)
+            label: ModelFits(
+                method, source, label, seed, level, None, needs_limits=self.kind == "best_of"
+            )
             for label, method in procedure.candidates.items()
         }
         fits = list(self.candidates.values())
@@ -54,6 +56,10 @@ class ProcedureFits:
         fits, costs = zip(*(one.fit(drawn) for one in self.candidates.values()), strict=True)
         with stopwatch() as watch, np.errstate(all="ignore"):
             summary, message = (self._test if self.kind == "ratio_test" else self._choice)(fits)
+        for label, fit in zip(self.candidates, fits, strict=True):
+            for place in np.flatnonzero(fit.message != ""):
+                own = [f"{label}: {x}" for x in fit.message[place].splitlines() if x != LACK_OF_FIT]
+                message[place] = "\n".join(filter(None, [message[place], *own]))
         return Outcome(summary, message=message, cost=reduce(Cost.plus, costs, Cost.of(watch)))
 
     def _without(self, is_left_out: np.ndarray, fault: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy import stats
 
 from vitalrates.core.capabilities import for_priors
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.design.bind import bind, for_sampling, for_simulation
@@ -119,7 +120,7 @@ def sampler_ranks(
     check_whole("The number of replicates", replicates, 1, 100_000)
     check_whole("The seed", seed, 0)
     frames = []
-    with jax.enable_x64(True):
+    with engine_mode():
         given = given_priors(model, priors)
         design = for_sampling(for_simulation(bind(for_priors(model, tuple(given)), design)))
         check_priors(design, given)

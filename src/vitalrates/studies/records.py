@@ -29,7 +29,7 @@ class Records:
     def _chunk(self, task: Task) -> Chunk:
         if self._folder is None:
             return self._chunks[task] or {}
-        from vitalrates.studies.storage import Damaged
+        from vitalrates.studies.chunk_files import Damaged
 
         try:
             if (chunk := self._folder.read(task)) is None:
@@ -66,6 +66,8 @@ def _frame(task: Task, method: str, outcome: Outcome) -> "pd.DataFrame":
         name: np.where(is_used, getattr(summary, name), np.nan).ravel()
         for name in ("estimate", "se", "lower", "upper")
     }
+    texts = () if outcome.message is None else outcome.message
+    message = np.array([text.replace("\n", "; ") for text in texts], object).repeat(width)
     names = [None if name == NO_NAME else name for name in summary.names.names]
     return pd.DataFrame(
         {
@@ -78,6 +80,6 @@ def _frame(task: Task, method: str, outcome: Outcome) -> "pd.DataFrame":
             "flag": _words(Flag, summary.flag.ravel()),
             "ess": summary.ess.ravel(),
             "log_likelihood": summary.log_likelihood.repeat(width),
-            "message": "" if outcome.message is None else outcome.message.repeat(width),
+            "message": message if len(message) else "",
         }
     )

@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.files import write_file
 from vitalrates.core.model import as_tuple
 from vitalrates.results.figures import Destination, render
 from vitalrates.results.tables import format_table, json_ready, notebook_html, printable
 from vitalrates.studies import typesetting
-from vitalrates.studies.columns import MEASURES, WITHOUT_ERRORS
+from vitalrates.studies.columns import COUNTS, MEASURES, WITHOUT_ERRORS
 from vitalrates.studies.contrasts import PAIRED_MEASURES, paired
 from vitalrates.studies.figures import KINDS, View
 from vitalrates.studies.records import Records
@@ -30,7 +30,7 @@ Choice = str | Sequence[str] | None
 
 _SHOWN = (
     "name truth mean bias bias_mcse empirical_se model_se rmse coverage coverage_mcse failed "
-    "rejection median_ess"
+    "no_interval no_se no_truth rejection median_ess"
 )
 _PUBLISHED = ("bias", "empirical_se", "rmse", "coverage", "rejection")
 
@@ -165,17 +165,14 @@ class Study:
         shown = list(as_tuple(measures)) or [
             m for m in _PUBLISHED if any(math.isfinite(row.get(m, math.nan)) for row in rows)
         ]
-        if "failed" not in shown and any(row["failed"] for row in rows):
-            shown.append("failed")
+        counts = [name for name in COUNTS if name != "no_se" or "model_se" in shown]
+        shown += [name for name in counts if name not in shown and any(row[name] for row in rows)]
         factors = list(dict.fromkeys(name for own in self._factors.values() for name in own))
         points = {repr(own) for own in self._factors.values()}
         keys = ["scenario"] * (len(points) < len(self._factors)) + factors + ["method", "name"]
         text = style(typesetting.table_of(rows, keys, shown))
-        try:
-            if path is not None:
-                Path(path).write_text(text, "utf-8")
-        except OSError as error:
-            raise VitalratesError(f"Cannot write {path}: {error.strerror}.") from None
+        if path is not None:
+            write_file(path, text.encode("utf-8", "backslashreplace"))
         return text
 
     def to_latex(
@@ -188,7 +185,7 @@ class Study:
     ) -> str:
         """A `tabular` of the measures, each rounded to its Monte Carlo error, which is in brackets.
 
-        It is also written to `path`, if that is given. Failures, if there are any, get a column.
+        It is also written to `path`, if that is given. Replicates left out get a column.
         """
         return self._typeset(typesetting.latex, path, measures, names, methods)
 
@@ -218,6 +215,7 @@ class Study:
             endings = list(counts.items())[3:]
             tally = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in endings if n)
             keys = [key for key in _SHOWN.split() if rows and key in rows[0]]
+            keys = [k for k in keys if k not in COUNTS[1:] or any(row[k] for row in rows)]
             lines = [f"{scenario} by {method}, {replicates} replicates: {tally}"]
             lines += [
                 f"  {m['replicates']}: {m['message']}" for m in messages.get((scenario, method), ())

@@ -1,32 +1,31 @@
 """Run a study chunk by chunk, in constant memory, storing and resuming if it has a folder."""
 
-import os
+import math
+import shlex
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.inference.arguments import check_level, check_whole
-from vitalrates.inference.devices import devices
-from vitalrates.studies import executors
+from vitalrates.core.files import PathName
+from vitalrates.core.mode import engine_mode
+from vitalrates.inference.arguments import check_level, check_whole, is_number
+from vitalrates.inference.devices import devices, within_memory
+from vitalrates.studies import executors, identity
 from vitalrates.studies.chunks import tasks_of, work_through
 from vitalrates.studies.columns import MEASURES
-from vitalrates.studies.experiment import Experiment
+from vitalrates.studies.experiment import Experiment, Experiments
 from vitalrates.studies.ledger import Ledger
 from vitalrates.studies.plans import Plan
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
-from vitalrates.studies.user_code import UserCode
-
-if TYPE_CHECKING:
-    from vitalrates.studies.storage import Folder
-
-Path = str | os.PathLike[str]
 
 
 @contextmanager
@@ -43,42 +42,78 @@ def _progress(total: int, is_shown: bool | None) -> Iterator[Callable[[int], Non
         yield lambda count: bar.advance(task, count)
 
 
-def _check(plan: Plan) -> None:
+class Checks(NamedTuple):
+    """What the command needs of a study, so that it can refuse early."""
+
+    before_work: Callable[[], None] = lambda: None  # unless every replicate is stored
+    quantities: Sequence[str] = ()
+    measures: Sequence[str] = ()
+
+
+def _numbers(values: Any, what: str, least: float) -> dict[str, float]:
+    if not isinstance(values, Mapping):
+        raise ModelError(f"{what} must give a number for each name, not {values!r}.")
+    for name, value in values.items():
+        if not is_number(value) or not least < value < math.inf:
+            raise ModelError(f"{name} needs a number, and a target a positive one, not {value!r}.")
+    return {name: float(value) for name, value in values.items()}
+
+
+def _checked(plan: Plan) -> Plan:
+    """In Python's own numbers, as they will be stored."""
     check_level(plan.level)
     check_whole("The seed", plan.seed, 0)
     check_whole("The number of replicates", plan.replicates, 1)
     if not plan.methods or len(set(plan.methods)) < len(plan.methods):
         raise ModelError("A study needs at least one method, and each only once.")
-    if len({scenario.name for scenario in plan.scenarios}) < len(plan.scenarios):
+    if len(dict(plan.places)) < len(plan.places):
         raise ModelError("Two scenarios have the same name.")
-    for measure in plan.target_mcse:
+    targets = _numbers(plan.target_mcse, "target_mcse", 0)
+    for measure in targets:
         check_choice("measure with a Monte Carlo error called", measure, MEASURES)
-    for name, value in (*plan.null.items(), *plan.target_mcse.items()):
-        if not isinstance(value, int | float) or (name in plan.target_mcse and not value > 0):
-            raise ModelError(f"{name} needs a number, and a target a positive one, not {value!r}.")
+    return replace(
+        plan,
+        seed=int(plan.seed),
+        replicates=int(plan.replicates),
+        level=float(plan.level),
+        null=_numbers(plan.null, "null", -math.inf),
+        target_mcse=targets,
+    )
 
 
-def _folder_for(plan: Plan, experiments: Sequence[Experiment], out: Path, size: int) -> "Folder":
-    from vitalrates.studies import identity
-    from vitalrates.studies.storage import Folder
+def _part(shard: Any, can_shard: bool) -> tuple[int, int]:
+    if shard is None:
+        return 1, 1
+    is_pair = np.shape(shard) == (2,) and np.asarray(shard).dtype.kind in "iu"
+    if not (is_pair and 1 <= shard[0] <= shard[1] and can_shard):
+        raise ModelError(
+            "--shard K/N needs K from 1 to N and a folder (--out), and cannot stop at a target "
+            "error."
+        )
+    return int(shard[0]), int(shard[1])
 
-    manifest = {
-        "identity": (own := identity.identity(plan, experiments)),
-        "replicates": plan.replicates,
-        "chunk_size": size,
-        "null": dict(plan.null),
-        "target_mcse": dict(plan.target_mcse),
-        "factors": [dict(scenario.factors) for scenario in plan.scenarios],
-        "script": plan.script,
-    }
-    differences = partial(identity.differences, new=own, experiments=experiments)
-    return Folder.for_study(out, manifest, differences)
+
+class _Needs(NamedTuple):
+    chunk_size: int
+    uses_host: bool
+    has_user_code: bool
+    warnings: tuple[str, ...]
+    description: Any
+
+
+def _needs(experiment: Experiment, device: Any, *, is_described: bool) -> _Needs:
+    within_memory(experiment.source.check, device)
+    with engine_mode():
+        description = identity.described(experiment) if is_described else None
+    flags = experiment.uses_host, experiment.has_user_code
+    return _Needs(experiment.chunk_size, *flags, experiment.source.warnings, description)
 
 
 def run_plan(
     plan: Plan,
+    checks: Checks | None = None,
     *,
-    out: Path | None = None,
+    out: PathName | None = None,
     keep: bool = False,
     workers: int | None = None,
     device: str = "auto",
@@ -87,55 +122,48 @@ def run_plan(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Study:
-    _check(plan)
+    plan, checks = _checked(plan), checks or Checks()
     for name, value, most in (("workers", workers, 1024), ("The chunk size", chunk_size, 2**20)):
         if value is not None:
             check_whole(name, value, 1, most)
-    part, parts = shard or (1, 1)
-    if not 1 <= part <= parts or (shard and (out is None or plan.target_mcse)):
-        raise ModelError(
-            "--shard K/N needs K from 1 to N and a folder (--out), and cannot stop at a target "
-            "error."
-        )
+    part, parts = _part(shard, out is not None and not plan.target_mcse)
     own_device = devices("auto" if scheduler else device)[0]
     if out is not None:
-        from vitalrates.studies import identity
-        from vitalrates.studies.storage import Folder
+        from vitalrates.studies import manifest, resuming, storage
 
-        if os.path.exists(os.path.join(out, "study.json")):
-            plan = identity.as_begun(plan, Folder(out).manifest)
-    most = min(plan.replicates, chunk_size or plan.replicates)
-    arguments, code = (plan.methods, plan.seed, plan.level), UserCode(most)
-    # JAX compiles again for each default device, so this is the one that the workers will set.
-    with jax.enable_x64(True), jax.default_device(own_device):
-        experiments = [Experiment(scenario, *arguments, code) for scenario in plan.scenarios]
+        if found := manifest.read_manifest(storage.path_of(out)):
+            plan = identity.as_begun(plan, found)
 
-    size = chunk_size or min(e.chunk_size for e in experiments)
-    folder = None if out is None else _folder_for(plan, experiments, out, size)
-    size = folder.manifest["chunk_size"] if folder else size
-    is_mixed = folder is not None and len(folder.manifest["versions"]) > 1
+    # Every scenario is checked before any is run.
+    experiments = Experiments(plan, min(plan.replicates, chunk_size or plan.replicates), own_device)
+    is_described = out is not None and plan.spec is None
+    needs = [_needs(one, own_device, is_described=is_described) for one in experiments]
+    size = int(chunk_size or min(one.chunk_size for one in needs))
+    if workers is None and any(one.uses_host for one in needs):
+        workers = 1  # Python code would hold the others up, and spoil their timings
+
+    folder, warnings, is_mixed = None, list[str](), False
+    if out is not None:
+        descriptions, is_own = [n.description for n in needs], any(n.has_user_code for n in needs)
+        with jax.default_device(own_device):
+            folder, warnings = resuming.open_folder(
+                out, plan, experiments, descriptions, size, has_user_code=is_own
+            )
+        size = folder.manifest["chunk_size"]
+        is_mixed = bool(storage.version_warnings(folder.versions, with_own=True))
     records = Records() if keep else Records(folder) if folder else None
-    ledger = Ledger(
-        {s.name: s.factors for s in plan.scenarios}, vars(plan), records, is_mixed=is_mixed
-    )
-    ledger.warnings += [text for e in experiments for text in e.source.warnings]
-    if is_mixed:
-        ledger.warnings.append(
-            "This folder was filled under more than one set of versions; see its study.json."
-        )
-    if shard:
+    ledger = Ledger(dict(plan.places), vars(plan), records, is_mixed=is_mixed)
+    ledger.quantities, ledger.measures = checks.quantities, checks.measures
+    ledger.warnings += [*warnings, *(text for one in needs for text in one.warnings)]
+    if shard is not None:
         ledger.warnings.append(
             f"These are the results of shard {part} of {parts} alone. For all, run: vitalrates "
-            f"summarise {out}"
+            f"summarise {shlex.quote(str(out))}"
         )
 
-    tasks = (
-        t
-        for i, t in enumerate(tasks_of(len(experiments), plan.replicates, size))
-        if i % parts == part - 1
-    )
+    tasks = islice(tasks_of(len(experiments), plan.replicates, size), part - 1, None, parts)
     where = (
-        executors.cluster(scheduler, plan.scenarios, (*arguments, most), device)
+        executors.cluster(scheduler, experiments, device)
         if scheduler
         else executors.local(experiments, workers, device)
     )
@@ -143,7 +171,10 @@ def run_plan(
         where as executor,
         _progress(plan.replicates * len(experiments) // parts, progress) as advance,
     ):
-        work_through(tasks, executor, folder, ledger, advance)
+        work_through(tasks, executor, folder, ledger, advance, checks.before_work)
+    if folder:
+        folder.finish()
+        ledger.warnings[:0] = storage.version_warnings(folder.versions)
     return ledger.study()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from vitalrates.core.parameters import Params
 from vitalrates.design.bind import bind_with_data, for_simulation, traceable, with_text
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, group_width, numbers_in, run
+from vitalrates.inference.padding import in_bucket
 from vitalrates.inference.simulation import cheapest_resolution, simulate_batch, true_params
 from vitalrates.inference.streams import key_for, keys_for
 from vitalrates.studies.truths import true_values
@@ -54,6 +56,10 @@ class Source:
     example: Any  # a design, or the first replicate
     numbers: int  # in a data set
     warnings: tuple[str, ...] = ()
+    is_padded = False  # the study has many sizes, which share programs
+
+    def check(self) -> None:
+        """Refuse, before any work is done, a scenario that cannot be simulated."""
 
     def draw(self, indices: np.ndarray) -> Drawn:
         raise NotImplementedError
@@ -83,13 +89,16 @@ def _simulated(binding: Binding, params: Params) -> Any:
 
 
 class ModelSource(Source):
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.seed = seed
+    def __init__(self, scenario: Scenario, seed: int, is_padded: bool = False) -> None:
+        self.seed, self._name, self.is_padded = seed, scenario.name, is_padded
         given, self._text = bind_with_data(scenario.model, scenario.design)
         self.given = for_simulation(given)
         self.params = true_params(self.given, scenario.truth)
-        self.binding = cheapest_resolution(self.given, self.params)
-        self.example, self.numbers = self.design, numbers_in(self.binding)
+        bucket = in_bucket(self.given) if is_padded else None
+        self._simulated = self.binding = cheapest_resolution(bucket or self.given, self.params)
+        if bucket:
+            self.binding = self.given.at(self._simulated.precision)
+        self.example, self.numbers = self.design, numbers_in(self._simulated)
 
     @property
     def model(self) -> Model:
@@ -102,8 +111,30 @@ class ModelSource(Source):
     def simulate(
         self, indices: np.ndarray, width: int | None = None
     ) -> tuple[Batch, dict[str, np.ndarray]]:
-        width = width or min(4 * group_width(self.binding), 16_384)
-        return simulate_batch(self.binding, self.params, self.seed, indices, width=width)
+        design = self._simulated
+        width = width or min(4 * group_width(design), 16_384)
+        bound, truths = simulate_batch(design, self.params, self.seed, indices, width=width)
+        if design is not self.binding:
+            rows = slice(len(self.binding.data.weight))
+            bound = bound.transform(lambda one: self.binding.with_data(Data.take(one.data, rows)))
+        self._check_outcomes(bound)
+        return bound, truths
+
+    def _check_outcomes(self, bound: Batch) -> None:
+        """Of the first replicate. In a user's own data, a few NaNs may mean missing values."""
+        is_built_in = isinstance(self.binding.data, Data)
+        for leaf in compress(bound.pick(0), bound.is_stacked):
+            is_bad = ~np.isfinite(leaf) if is_built_in else np.isnan(leaf)
+            if is_bad.any() if is_built_in else is_bad.size > 1 and is_bad.all():
+                raise ModelError(
+                    f"The truth of {self._name} lies outside the model, which cannot be computed "
+                    "at these true values. Check their ranges, and that they are possible together."
+                )
+
+    def check(self) -> None:
+        # Otherwise every size would be compiled twice. Each chunk is checked as it is drawn.
+        if self._simulated is not self.binding or not self.is_padded:
+            self.simulate(np.zeros(1, int))
 
     def draw(self, indices: np.ndarray) -> Drawn:
         bound, truths = self.simulate(indices)
@@ -123,12 +154,7 @@ class ModelSource(Source):
         return self._for_user(super().member(drawn, place))
 
     def dataset(self, replicate: int) -> Any:
-        data = self.simulate(np.array([replicate]), width=1)[0][0].data
-        if any(np.isnan(leaf).all() for leaf in jax.tree.leaves(data) if np.size(leaf) > 1):
-            raise ModelError(
-                "The model cannot be computed at these true values; check their ranges."
-            )
-        return self._for_user(data)
+        return self._for_user(self.simulate(np.array([replicate]), width=1)[0][0].data)
 
     def true_values(self, drawn: Drawn, names: tuple[str, ...], model: Any) -> np.ndarray:
         found = true_values(drawn.truths, names, len(drawn.indices), self.binding.predictors)
@@ -193,7 +219,10 @@ def _generate(program: Program, traced: dict[str, Any], index: Any, seed: Any) -
 
 
 class JaxSource(Source):
-    def __init__(self, scenario: Scenario, seed: int, trace: _Trace, widest: int) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: int, trace: _Trace, widest: int, is_padded: bool
+    ) -> None:
+        self.is_padded = is_padded
         self.seed, self._trace, self._traced = seed, trace, traced_part(scenario.truth)
         self._name, self.width = scenario.name, min(trace.program.width, widest)
         self._first = self.draw(np.zeros(1, int))
@@ -274,18 +303,18 @@ class HostSource(Source):
         return Drawn(indices, stacked, datasets=list(datasets))
 
 
-def source_of(scenario: Scenario, seed: int, code: UserCode) -> Source:
+def source_of(scenario: Scenario, seed: int, code: UserCode, is_padded: bool = False) -> Source:
     """A generator that cannot be traced runs on the host."""
     generator, arguments = scenario.model, scenario.truth
     if isinstance(generator, Model):
-        return ModelSource(scenario, seed)
+        return ModelSource(scenario, seed, is_padded)
     check_arguments(generator, 1, arguments, "It takes a key, and then the grid's factors by name.")
     if argument_names(generator)[:1] == ["rng"]:
         trace = None
     else:
         trace = code.once(generator, arguments, None, lambda: _trace(generator, arguments))
     if isinstance(trace, _Trace):
-        return JaxSource(scenario, seed, trace, code.widest)
+        return JaxSource(scenario, seed, trace, code.widest, is_padded)
     source = HostSource(scenario, seed, code)
     if isinstance(trace, _NoKey):
         source.warnings = (f"{name_of(generator)} ignores its key, so its replicates are alike.",)

@@ -10,7 +10,7 @@ from vitalrates import registry
 from vitalrates.catalogue import Option, Scenario
 from vitalrates.core.errors import ModelError, VitalratesError, check_choice
 from vitalrates.core.model import Model
-from vitalrates.studies.grid import Grid, methods_in
+from vitalrates.studies.grid import Grid, check_truth, methods_in
 from vitalrates.studies.methods import RUN_OPTIONS, ModelMethod, procedure
 from vitalrates.studies.plans import Plan
 from vitalrates.studies.user_code import argument_names, plain
@@ -165,6 +165,10 @@ def _with_fits(scenario: Scenario, tables: Mapping[str, Any]) -> Scenario:
     return replace(scenario, fits={**scenario.fits, **own})
 
 
+def _stem(spec: Mapping[str, Any], point: Mapping[str, Any]) -> str:
+    return spec.get("name", str(point.get("model", spec["simulate"].get("model", ""))))
+
+
 def _simulated(spec: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
     table = {**spec["simulate"], **point}
     name = str(table.pop("model", ""))
@@ -175,49 +179,61 @@ def _simulated(spec: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
         )
     options = _options(table, simulator.options, "[simulate] or [grid]")
     model, truth, design = simulator.build(**options)
-    return Scenario(name=spec.get("name", name), model=model, truth=truth, design=design)
+    return Scenario(name=_stem(spec, point), model=model, truth=truth, design=design)
 
 
-def _scenarios(spec: Mapping[str, Any]) -> tuple[list[Scenario], list[str]]:
+def _scenarios(spec: Mapping[str, Any]) -> tuple[Sequence[Scenario], list[str]]:
     """Also the labels of the methods."""
-    grid, study = spec.get("grid", {}), None
+    grid, truth, bases = spec.get("grid", {}), spec.get("truth", {}), []
     if "study" in spec:
         check_choice("built-in study", spec["study"], registry.studies())
         study = registry.studies()[spec["study"]]
-        grid, of_source = {**study.grid, **grid}, []
+        grid, of_source, bases = {**study.grid, **grid}, [], list(study.scenarios())
     else:
         models = grid.get("model", [spec["simulate"].get("model", "")])
         simulators = (registry.entry(str(name)).simulator for name in models)
         known = ["model", *(option.name for one in simulators if one for option in one.options)]
         of_source = [key for key in grid if key.replace("-", "_") in known]
+    check_truth(truth, list(grid), may_repeat=False)
 
-    def source_at(point: dict[str, Any]) -> list[Scenario]:
-        truth = dict(spec.get("truth", {})) | (plain(point) if study else {})
-        found = study.scenarios() if study else [_simulated(spec, plain(point))]
-        return [
-            _with_fits(
-                replace(
-                    one,
-                    truth={**one.truth, **truth} if isinstance(one.model, Model) else point,
-                    priors=spec.get("priors", one.priors),
-                ),
-                spec.get("fits", {}),
-            )
-            for one in found
-        ]
+    def stems_at(point: dict[str, Any]) -> list[str]:
+        return [one.name for one in bases] or [_stem(spec, point)]
 
-    first = source_at({key: grid[key][0] for key in of_source})[0]
+    def source_at(point: dict[str, Any], number: int) -> Scenario:
+        one = bases[number] if bases else _simulated(spec, plain(point))
+        varied = plain(point) if isinstance(one.model, Model) else point
+        values = {**one.truth, **truth, **(varied if bases else {})}
+        one = replace(one, truth=values, priors=spec.get("priors", one.priors))
+        return _with_fits(one, spec.get("fits", {}))
+
+    first = source_at({key: grid[key][0] for key in of_source}, 0)
     is_model = isinstance(first.model, Model)
-    if study:
+    if bases:
         known = list(first.truth) if is_model else argument_names(first.model)[1:]
         is_option = (*RUN_OPTIONS, *(f.name for f in fields(first.model))) if is_model else ()
         of_source = [key for key in grid if key in known or (is_model and key not in is_option)]
+        check_truth(first.truth, of_source, may_repeat=True)
     usual = [(first.fitted or first.model).default_method] if is_model else list(first.fits)
     labels = list(map(str, spec.get("methods", list(spec.get("fits", ())) or usual)))
-    return Grid(grid, labels).scenarios(source_at, of_source, known), labels
+    return Grid(grid, labels).scenarios(source_at, stems_at, of_source, known), labels
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, as a dict in Python may hold."""
+    if isinstance(value, range):
+        return list(value)
+    if not hasattr(value, "tolist"):
+        raise TypeError
+    return value.tolist()
 
 
 def plan_from(spec: Mapping[str, Any]) -> Plan:
+    try:
+        spec = json.loads(json.dumps(dict(spec), allow_nan=False, default=_plain))
+    except (TypeError, ValueError, RecursionError):
+        raise ModelError(
+            "A specification holds only text, finite numbers, lists and tables."
+        ) from None
     for key, value in spec.items():
         check_choice("key in a specification called", key, _KINDS)
         if not isinstance(value, _KINDS[key]) or isinstance(value, bool):
@@ -239,13 +255,6 @@ def plan_from(spec: Mapping[str, Any]) -> Plan:
     for key, values in grid.items():
         if not isinstance(values, list) or not values or len(set(map(repr, values))) < len(values):
             raise ModelError(f"[grid]: {key} must be a list of different values.")
-    try:
-        json.dumps(spec, allow_nan=False)
-    except (TypeError, ValueError):
-        raise ModelError(
-            "A specification holds only text, finite numbers, lists and tables."
-        ) from None
-
     scenarios, methods = _scenarios(spec)
     settings = {
         key: spec[key]

@@ -1,209 +1,103 @@
-"""A study's folder, in format 3. Earlier ones lack the factors, the messages and the timings.
+"""A study's folder.
 
     study.json                       the specification, the versions, and the size of a chunk
-    chunks/SCENARIO-FIRST.parquet    a row for each replicate, method and quantity; timings are in
-                                     its metadata, so that the same study stores the same rows
+    chunks/SCENARIO-FIRST.parquet    some replicates, stamped with the study that they belong to
     locks/SCENARIO-FIRST             held while a process works on that chunk
 
-Files appear by renaming, so a reader sees all of one or nothing. The system releases the locks of a
-process that dies.
+Nothing is changed until there is a chunk to add. Files appear whole, so nothing rests on the locks:
+they only save two processes from doing the same work.
 """
 
 import json
 import os
-import platform
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from vitalrates.core.errors import DataError, VitalratesError
-from vitalrates.core.quantities import Names
-from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import Summary
-from vitalrates.core.version import __version__
-from vitalrates.studies.outcome import Chunk, Cost, Outcome, Task
+from vitalrates.core.files import AlreadyExists, PathName, write_file
+from vitalrates.studies.chunk_files import Damaged, Stamp, read_chunk, read_stamp, to_parquet
+from vitalrates.studies.manifest import (
+    Manifest,
+    Versions,
+    digest_of,
+    extended,
+    own_versions,
+    read_manifest,
+)
+from vitalrates.studies.outcome import Chunk, Task
 
-FORMAT = 3
-_NUMBERS = ("estimate", "se", "lower", "upper", "ess")
-_STATUSES, _FLAGS = ([member.name.lower() for member in kind] for kind in (Status, Flag))
-
-
-class Damaged(Exception):
-    """A chunk's file cannot be trusted."""
-
-
-def _lock(file: IO[bytes], *, wait: bool = False) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(file.fileno(), msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+_CHUNK = re.compile(r"(\d{5})-(\d{10})\.parquet")
+_DRAFT = re.compile(r"\.(\d{5}-\d{10})\..*part")
 
 
-def _write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    """The caller holds the lock, so a leftover of a killed process is simply overwritten."""
-    temporary = path.with_name(f".{path.name}.part")
+def _is_held_elsewhere(file: IO[bytes], *, wait: bool = False) -> bool:
+    """Lock it, if the disk has locks at all. The system releases those of a process that dies."""
     try:
-        with temporary.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
     except OSError as error:
-        with suppress(OSError):
-            temporary.unlink()
-        raise VitalratesError(
-            f"Cannot write {path}: {error.strerror or error}. What was finished is kept; make "
-            "room, and run the same command again."
-        ) from None
+        return isinstance(error, BlockingIOError | PermissionError)
+    return False
 
 
-def _words(codes: np.ndarray, words: Any) -> pa.Array:
-    return pa.DictionaryArray.from_arrays(pa.array(codes, pa.int32()), pa.array(words, pa.string()))
+def _names_in(folder: Path) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise VitalratesError(f"Cannot use the folder {folder}: {error.strerror}.") from None
 
 
-def _to_table(scenario: str, task: Task, chunk: Chunk) -> pa.Table:
-    tables = []
-    for method, (summary, truth, message, *_) in chunk.items():
-        count, names = task.stop - task.first, summary.names.names
-        zeros = np.zeros(truth.size, int)
-        texts, codes = np.unique([""] if message is None else message, return_inverse=True)
-        columns = {
-            "scenario": _words(zeros, [scenario]),
-            "replicate": np.repeat(np.arange(task.first, task.stop), len(names)),
-            "method": _words(zeros, [method]),
-            "name": _words(np.tile(np.arange(len(names)), count), names),
-            "status": _words(np.repeat(summary.status, len(names)), _STATUSES),
-            "flag": _words(summary.flag.ravel(), _FLAGS),
-            "truth": truth.ravel().astype(float),
-            **{field: getattr(summary, field).ravel().astype(float) for field in _NUMBERS},
-            "log_likelihood": np.repeat(summary.log_likelihood, len(names)).astype(float),
-            "message": _words(np.broadcast_to(codes, count).repeat(len(names)), texts.tolist()),
-        }
-        tables.append(pa.table(columns))
-    timings = {method: [one.device, one.cost._asdict()] for method, one in chunk.items()}
-    return pa.concat_tables(tables).replace_schema_metadata({"timings": json.dumps(timings)})
-
-
-def _from_table(table: pa.Table, methods: list[str], first: int) -> Chunk:
-    frame, chunk = table.to_pandas(), {}
-    timings = json.loads((table.schema.metadata or {}).get(b"timings", "{}"))
-    for method in methods:
-        rows = frame[frame["method"] == method]
-        names = tuple(rows["name"][rows["replicate"] == first])
-
-        def grid(values: Any, names: tuple = names) -> np.ndarray:
-            return np.asarray(values).reshape(-1, len(names))
-
-        numbers = grid(rows["replicate"])
-        if not np.all(numbers == first + np.arange(len(numbers))[:, None]):
-            raise ValueError("its replicates are not the expected ones")
-        status, flag = (
-            grid(rows[c].cat.set_categories(w).cat.codes)
-            for c, w in (("status", _STATUSES), ("flag", _FLAGS))
-        )
-        summary = Summary(
-            Names(names, ("real",) * len(names)),
-            flag=flag,
-            status=status[:, 0],
-            log_likelihood=grid(rows["log_likelihood"])[:, 0],
-            **{field: grid(rows[field]) for field in _NUMBERS},
-        )
-        message = grid(rows["message"])[:, 0] if "message" in rows else None
-        device, cost = timings.get(method, ("", {}))
-        chunk[method] = Outcome(summary, grid(rows["truth"]), message, Cost(**cost), device)
-    return chunk
+def path_of(path: PathName) -> Path:
+    """A result may outlive the working directory."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path) or path == "":
+        raise DataError(f"A study's folder needs a name, not {path!r}.")
+    return Path(path).absolute()
 
 
 class Folder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        """Open an existing study."""
-        self.path = Path(path).absolute()  # a result may outlive the working directory
-        try:
-            self.manifest = json.loads((self.path / "study.json").read_text("utf-8"))
-            if self.manifest["format"] > FORMAT:
-                raise DataError(
-                    f"{path} was written by a later release of vitalrates. Upgrade to open it."
-                )
-            self.methods = self.manifest["identity"]["methods"]
-        except DataError:
-            raise
-        except (OSError, ValueError, LookupError, TypeError):
-            raise DataError(
-                f"{path} is not a study's folder: it has no readable study.json."
-            ) from None
+    def __init__(self, path: PathName, manifest: Manifest | None = None) -> None:
+        """An existing study; or, with a `manifest`, the folder as a run will leave it."""
+        self.path = path_of(path)
+        if (manifest := manifest or read_manifest(self.path)) is None:
+            raise DataError(f"{path} is not a study's folder: it has no readable study.json.")
+        self.manifest, self._digest = manifest, digest_of(manifest["identity"])
+        self.stamps: dict[tuple[int, int], Stamp] = {}  # by scenario and first replicate
+        self._drafts: dict[str, list[str]] = {}  # that killed processes left
+        self._run: Manifest = {}
+        self._found: Manifest | None = None
+        self._is_recorded = False
 
     @classmethod
-    def for_study(
-        cls,
-        path: str | os.PathLike[str],
-        manifest: dict[str, Any],
-        differences: Callable[["Folder"], list[str]],
-    ) -> "Folder":
-        """Create the folder, or check that it holds this same study and extend it."""
-        folder = Path(path)
-        versions = {
-            "vitalrates": __version__,
-            "python": platform.python_version(),
-            **{n: version(n) for n in ("jax", "numpyro")},
-        }
-        manifest = json.loads(json.dumps({"format": FORMAT, **manifest, "versions": [versions]}))
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            is_new = not (folder / "study.json").exists()
-            if is_new and {p.name for p in folder.iterdir()} - {
-                "locks",
-                "study.json",
-                ".study.json.part",
-            }:
+    def for_run(cls, path: PathName, run: Manifest, found: Manifest | None) -> "Folder":
+        """`found` is the folder's manifest, which is known to be of the same study."""
+        if found is None:
+            names = {name for name in _names_in(path_of(path)) if not name.startswith(".")}
+            if names - {"chunks", "locks", "study.json"}:
                 raise VitalratesError(
                     f"{path} has other files in it. Give --out a new or empty folder."
                 )
-            (folder / "locks").mkdir(exist_ok=True)
-            with (folder / "locks/study").open("ab") as guard:
-                _lock(guard, wait=True)
-                if (folder / "study.json").exists():
-                    manifest = cls(path)._extended(manifest, differences)
-                text = json.dumps(manifest, indent=1)
-                _write_atomically(folder / "study.json", lambda file: file.write(text.encode()))
-            (folder / "chunks").mkdir(exist_ok=True)
-        except OSError as error:
-            raise VitalratesError(f"Cannot use the folder {path}: {error.strerror}.") from None
-        return cls(path)
-
-    def _extended(
-        self, new: dict[str, Any], differences: Callable[["Folder"], list[str]]
-    ) -> dict[str, Any]:
-        old = self.manifest
-        if changed := differences(self):
-            raise VitalratesError(
-                f"{self.path} holds a different study (its {', '.join(changed)} differ), and was "
-                "left as it is. Give --out another folder."
-            )
-        versions = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
-        replicates = max(old["replicates"], new["replicates"])
-        migrated = {"centres_on_rows": True} if old["format"] == 1 else {}
-        return (
-            old
-            | migrated
-            | {
-                "format": FORMAT,
-                "identity": new["identity"],
-                "replicates": replicates,
-                "versions": versions,
-            }
-            | {key: new[key] for key in ("null", "target_mcse", "factors", "script")}
-        )
+        else:
+            # A 2 equals a 2.0, but would give another digest.
+            is_equal = found["identity"] == run["identity"]
+            run = run | {key: found[key] for key in ["chunk_size"] + ["identity"] * is_equal}
+        folder = cls(path, run if found is None else extended(found, run))
+        folder._run, folder._found = run, found
+        folder.check_chunks()
+        if found is None and folder.stamps:
+            run["chunk_size"] = next(iter(folder.stamps.values())).chunk_size
+        return folder
 
     @property
     def scenarios(self) -> dict[str, dict[str, Any]]:
@@ -211,52 +105,127 @@ class Folder:
         names = self.manifest["identity"]["names"]
         return dict(zip(names, self.manifest.get("factors") or [{}] * len(names), strict=True))
 
+    @property
+    def versions(self) -> list[Versions]:
+        """Those that filled it."""
+        listed = ((self._found or {}) if self._run else self.manifest).get("versions", [])
+        every = [*listed, *(stamp.versions for stamp in self.stamps.values() if stamp.versions)]
+        return list({json.dumps(one, sort_keys=True): one for one in every}.values())
+
     def _name(self, task: Task) -> str:
         return f"{task.scenario:05}-{task.first:010}"
 
     def file(self, task: Task) -> Path:
         return self.path / "chunks" / f"{self._name(task)}.parquet"
 
+    def _check_stamp(self, task: Task) -> None:
+        stamp, names = read_stamp(self.file(task)), self.manifest["identity"]["names"]
+        may_lack = self.manifest["format"] < 4 or self.manifest.get("has_unstamped_chunks")
+        if stamp.study != self._digest and not (stamp.study is None and may_lack):
+            fault = "belongs to another study than the one in study.json"
+        elif names[task.scenario : task.scenario + 1] != [stamp.scenario]:
+            fault = f"belongs to another scenario, {stamp.scenario}"
+        else:
+            self.stamps[task.scenario, task.first] = stamp
+            return
+        raise DataError(
+            f"{self.file(task)} {fault}, and nothing was changed. Move it away, or use another "
+            "folder."
+        )
+
+    def check_chunks(self) -> None:
+        """Refuse a foreign one."""
+        for name in _names_in(self.path / "chunks"):
+            if match := _CHUNK.fullmatch(name):
+                with suppress(Damaged):  # it is reported when it is read
+                    self._check_stamp(Task(int(match[1]), int(match[2]), 0))
+            elif match := _DRAFT.fullmatch(name):
+                self._drafts.setdefault(match[1], []).append(name)
+
+    def _lock_file(self, name: str) -> IO[bytes]:
+        try:
+            for part in ("locks", "chunks"):
+                (self.path / part).mkdir(parents=True, exist_ok=True)
+            return (self.path / "locks" / name).open("ab")
+        except OSError as error:
+            raise VitalratesError(f"Cannot use the folder {self.path}: {error.strerror}.") from None
+
     @contextmanager
     def claim(self, task: Task) -> Iterator[None]:
-        try:
-            guard = (self.path / "locks" / self._name(task)).open("ab")
-        except OSError as error:
-            raise VitalratesError(f"Cannot write in {self.path}: {error.strerror}.") from None
-        with guard:
-            try:
-                _lock(guard)
-            except OSError:
+        with self._lock_file(self._name(task)) as guard:
+            if _is_held_elsewhere(guard):
                 raise VitalratesError(
                     f"Another process is working on {self.file(task)}, and nothing was "
                     "overwritten. Wait for it, or give each process its own --shard."
-                ) from None
+                )
             yield
 
     def read(self, task: Task) -> Chunk | None:
         """All that is stored of the task's chunk, be it more or less than it asks for."""
         if not self.file(task).exists():
             return None
-        try:
-            table = pq.read_table(self.file(task), page_checksum_verification=True)
-            chunk = _from_table(table, self.methods, task.first)
-            if len({outcome.size for outcome in chunk.values()}) > 1:
-                raise ValueError("its methods have different replicates")
-        except (
-            OSError,
-            ValueError,
-            LookupError,
-            AttributeError,
-            TypeError,
-            pa.ArrowException,
-        ) as error:
-            raise Damaged(
-                f"{self.file(task)} is damaged ({str(error).splitlines()[0][:80]})"
-            ) from None
-        return chunk
+        self._check_stamp(task)
+        return read_chunk(self.file(task), self.manifest["identity"]["methods"], task.first)
+
+    def _save(self, manifest: Manifest, *, may_exist: bool = True) -> None:
+        text = json.dumps(manifest, indent=1)
+        write_file(self.path / "study.json", text.encode(), may_exist=may_exist)
+
+    def _record_run(self) -> None:
+        """Other processes may have begun meanwhile. The first to make study.json has the folder."""
+        with self._lock_file("study") as guard:
+            _is_held_elsewhere(guard, wait=True)
+            if not (self.path / "study.json").exists():
+                with suppress(AlreadyExists):
+                    self._save(self._run, may_exist=False)
+            now = Folder(self.path).manifest
+            known = [one["identity"] for one in (self._run, self._found) if one]
+            if now["identity"] not in known or now["chunk_size"] != self._run["chunk_size"]:
+                raise VitalratesError(
+                    f"Another process has begun another study, or size of chunk, in {self.path}."
+                    " Give --out another folder."
+                )
+            if (manifest := extended(now, self._run)) != now:
+                self._save(manifest)
+        self._is_recorded = True
 
     def write(self, task: Task, chunk: Chunk) -> None:
-        table = _to_table(self.manifest["identity"]["names"][task.scenario], task, chunk)
-        _write_atomically(
-            self.file(task), lambda file: pq.write_table(table, file, write_page_checksum=True)
-        )
+        if not self._is_recorded:
+            self._record_run()
+        name = self.manifest["identity"]["names"][task.scenario]
+        stamp = Stamp(name, self._digest, self.manifest["chunk_size"], self._run["versions"][0])
+        write_file(self.file(task), to_parquet(stamp, task, chunk))
+        self.stamps[task.scenario, task.first] = stamp
+        for draft in self._drafts.pop(self._name(task), ()):
+            with suppress(OSError):
+                (self.path / "chunks" / draft).unlink()
+
+    def finish(self) -> None:
+        """After a run that had nothing to add, only the values that it tested are kept."""
+        found, run = self._found, self._run
+        if self._is_recorded or (found is None and not self.stamps):
+            return
+        if found is None:
+            self._record_run()
+        elif (
+            run["null"]
+            and run["null"] != found["null"]
+            and run["replicates"] >= found["replicates"]
+        ):
+            with suppress(VitalratesError):  # the results stand even if the folder is read-only
+                self._save(Folder(self.path).manifest | {"null": run["null"]})
+
+
+def version_warnings(versions: list[Versions], *, with_own: bool = False) -> list[str]:
+    """`with_own` is for what is worked out afresh from the folder."""
+    own = own_versions()
+    every = versions + [own] * (with_own and own not in versions)
+    differing = {
+        name: list(dict.fromkeys(one.get(name, "unknown") for one in every)) for name in own
+    }
+    text = "; ".join(f"{k} {' and '.join(v)}" for k, v in differing.items() if len(v) > 1)
+    if not text:
+        return []
+    if len(versions) > 1:
+        return [f"This folder was filled under more than one set of versions ({text})."]
+    return [f"This folder was filled under other versions than those now running ({text})."]

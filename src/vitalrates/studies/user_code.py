@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from vitalrates.core.errors import ModelError
+from vitalrates.core.keeping import Kept
 
 _GROUP_NUMBERS = 2**18  # in the largest array of a compiled group
 _WIDEST = 16_384
@@ -168,7 +169,7 @@ class UserCode:
     def __init__(self, most_replicates: int = _WIDEST) -> None:
         self.widest = 1 << (int(most_replicates) - 1).bit_length()
         self.lock = threading.Lock()  # host functions need not be safe for threads
-        self._traces: dict[Hashable, Any] = {}
+        self._traces = Kept(32, 1024)
 
     def once(
         self, function: Any, arguments: Mapping[str, Any], more: Hashable, trace: Callable[[], Any]
@@ -178,7 +179,4 @@ class UserCode:
             (name, np.shape(v.value) if isinstance(v, Traced) else Same(v))
             for name, v in arguments.items()
         )
-        key = Same(function), forms, more
-        if key not in self._traces:
-            self._traces[key] = trace()
-        return self._traces[key]
+        return self._traces.get((Same(function), forms, more), trace)

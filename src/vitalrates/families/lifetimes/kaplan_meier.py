@@ -11,13 +11,16 @@ from scipy import special
 
 from vitalrates.core.capabilities import Estimator, Estimators, StandIn
 from vitalrates.core.errors import ModelError
-from vitalrates.core.parameters import element_names
-from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
 from vitalrates.families.lifetimes.curves import ROUNDING, life_table, product_limit
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.families.lifetimes.structure import MOST_TIMES, LifetimeModel, time_label
+from vitalrates.families.lifetimes.structure import (
+    MOST_TIMES,
+    LifetimeModel,
+    curve_labels,
+    with_padded_times,
+)
 from vitalrates.results.fit import Fit
 
 _MOST_GROUPS = 50
@@ -31,10 +34,6 @@ def _median(time: Array, curve: Array) -> Array:
     )
     median = jnp.where(jnp.isfinite(passed), (reached + passed) / 2, reached)
     return jnp.where(jnp.isfinite(median), median, jnp.nan)
-
-
-def _labels(data: Lifetimes, times: tuple[float, ...]) -> list[str]:
-    return [",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times]
 
 
 def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
@@ -55,7 +54,7 @@ def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array
     se, lower, upper = (
         jnp.where(flag == Flag.ESTIMATED, a, jnp.nan).ravel() for a in (se, lower, upper)
     )
-    labels = _labels(data, model.times or ())
+    labels = curve_labels(data, model.times or ())
     median, earliest, last = (
         _median(curve.time, values).reshape(-1 if data.groups else ())
         for values in (curve.survival, curve.lower, curve.upper)
@@ -131,21 +130,7 @@ class KaplanMeier(LifetimeModel, Estimators):
         return {"kaplan-meier": kaplan_meier}
 
     def stand_in(self, data: Lifetimes) -> StandIn:
-        """The times, which are by default those of the deaths, become a padded array."""
-        count, room = len(self.times), 64 * (1 + len(self.times) // 64)
-        names = element_names("survival", _labels(data, self.times))
-        is_real = np.tile(np.arange(room) < count, len(data.groups) or 1)
-
-        def restore(summary: Summary) -> Summary:
-            old, *columns, status, log_likelihood = summary
-            kept = np.flatnonzero(np.append(is_real, np.ones(len(old.names) - len(is_real))))
-            new = Names(
-                (*names, *old.names[len(is_real) :]), tuple(old.constraints[i] for i in kept)
-            )
-            return Summary._make([new, *(c[:, kept] for c in columns), status, log_likelihood])
-
-        times = np.pad(np.array(self.times, float), (0, room - count))
-        return StandIn(self.replace(times=range(room)), {"padded_times": times}, restore)
+        return with_padded_times(self, data, 64)
 
     def statistics(self, fit: Fit) -> dict[str, float]:
         return log_rank(fit.data) if len(fit.data.groups) > 1 and fit.data.event.any() else {}

@@ -8,14 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.capabilities import Estimator, Estimators
+from vitalrates.core.capabilities import Estimator, Estimators, StandIn
 from vitalrates.core.parameters import Params, Quantity, late_prior
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.families.lifetimes.cox import Cox, hazard_ratios
 from vitalrates.families.lifetimes.kaplan_meier import kaplan_meier
 from vitalrates.families.lifetimes.records import Lifetimes
-from vitalrates.families.lifetimes.structure import LifetimeModel, check_positive_times, time_label
+from vitalrates.families.lifetimes.structure import (
+    LifetimeModel,
+    check_positive_times,
+    time_label,
+    with_padded_times,
+)
 from vitalrates.inference.likelihood.solver import plain_maximum
 
 
@@ -77,7 +82,8 @@ class WeibullLifetimes(LifetimeModel, Estimators):
             linear = next(iter(own.shown.values())).linear(own.coefficients(params))[0, 0]
         log_scale, shape = self.log_scale(params, data, linear), params["shape"]
         times = np.array([time for time in self.times or () if time > 0])
-        survival = jnp.exp(-jnp.exp(shape * (np.log(times) - log_scale)))
+        logs = np.log(times) if data.padded_times is None else jnp.log(data.padded_times)
+        survival = jnp.exp(-jnp.exp(shape * (logs - log_scale)))
         return {
             "median": Quantity(jnp.exp(log_scale + np.log(np.log(2)) / shape), "positive"),
             "survival": Quantity(survival, "probability", labels=list(map(time_label, times))),
@@ -85,6 +91,9 @@ class WeibullLifetimes(LifetimeModel, Estimators):
 
     def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
         return hazard_ratios(params, design) | self.predicted(params, design)
+
+    def stand_in(self, data: Lifetimes) -> StandIn | None:
+        return with_padded_times(self, data, 16) if self.times and self.times[0] > 0 else None
 
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier} | ({"cox": _cox} if self.formulas else {})

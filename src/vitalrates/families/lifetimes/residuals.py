@@ -1,14 +1,13 @@
 """What follows a Cox fit: the baseline hazard, and the test of Grambsch and Therneau (1994)."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from vitalrates.core.compilation import program
 from vitalrates.core.parameters import Params
 from vitalrates.families.lifetimes.curves import life_table
 from vitalrates.families.lifetimes.records import Lifetimes
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
 _MOST_STRATA = 50  # whose baselines are reported
 
 
-@partial(jax.jit, static_argnums=0)
 def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Array) -> tuple:
     """Each death's step in the hazard and the mean `x` at risk, (term, animal); and the information
     summed with weights of 1, `clock` and its square, (term, term, 3)."""
@@ -80,9 +78,8 @@ def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
     clock = _clock(data)
     padded, count = fit._binding.view, len(clock)  # so that groups of any size share a program
     columns = np.pad(np.vstack([x, clock]), ((0, 0), (0, len(padded.time) - count)))
-    step, mean, information = jax.device_get(
-        _at_deaths(ties, fit.params, padded, columns[:-1], columns[-1])
-    )
+    at_deaths = program(_at_deaths, static=(ties,))
+    step, mean, information = at_deaths(fit.params, padded, columns[:-1], columns[-1])
     step, mean = step[:count], mean[:, :count]
     found, covariance = {}, np.zeros((1, 1))
     if free:

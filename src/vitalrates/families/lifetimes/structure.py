@@ -1,13 +1,16 @@
 """What the lifetime models share: covariates, groups, and the times to report curves at."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from vitalrates.core.capabilities import Assessment, Shortcuts
+from vitalrates.core.capabilities import Assessment, Shortcuts, StandIn
 from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.parameters import element_names
+from vitalrates.core.quantities import Names
+from vitalrates.core.summary import Summary
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import formula_terms, variables
 from vitalrates.design.regression_model import RegressionModel
@@ -32,6 +35,30 @@ def round_times(latest: float) -> tuple[float, ...]:
 
 def time_label(time: float) -> str:
     return f"{time:.8g}"
+
+
+def curve_labels(data: Lifetimes, times: Iterable[float]) -> list[str]:
+    return [",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times]
+
+
+def with_padded_times(model: "LifetimeModel", data: Lifetimes, multiple: int) -> StandIn:
+    """The times, which by default follow the data, become a padded array."""
+    count = len(model.times)
+    places = range(1, multiple * (1 + count // multiple) + 1)
+    every, real, own = (
+        element_names("survival", curve_labels(data, times))
+        for times in (places, places[:count], model.times)
+    )
+    renamed = dict.fromkeys(every) | dict(zip(real, own, strict=True))
+
+    def restore(summary: Summary) -> Summary:
+        old, *columns, status, log_likelihood = summary
+        kept = {i: new for i, name in enumerate(old.names) if (new := renamed.get(name, name))}
+        names = Names(tuple(kept.values()), tuple(old.constraints[i] for i in kept))
+        return Summary._make([names, *(c[:, list(kept)] for c in columns), status, log_likelihood])
+
+    times = np.resize(np.array(model.times or [1.0]), len(places))
+    return StandIn(model.replace(times=places), {"padded_times": times}, restore)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,7 +22,7 @@ from vitalrates.families.nests.paths import admissible, chances, intervals, tabu
 from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.elementary import log
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import padded_uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +42,7 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
     """
 
     name: ClassVar[str] = "nest-age"
+    row_multiple: ClassVar[int] = 32
     default_method: ClassVar[str] = "bayes"
     reports_criteria: ClassVar[bool] = True
     nuts_thin: ClassVar[int] = 4  # the log odds of early failure have long left tails
@@ -162,7 +163,7 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
 
     def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
         (discovery, odds), risk = self._curves(params), self._risk(params, design)[:, None]
-        first, second = uniforms(key, (2, len(design.weight), 1))
+        first, second = padded_uniforms(key, (2, len(design.weight)), design.real_rows)[..., None]
         alive = 1 + risk * lax.cumsum(odds, reverse=True)  # at dawn of each age, over success
         found = jnp.cumsum(discovery * alive, axis=1)
         age = jnp.sum(found[:, :-1] < first * found[:, -1:], axis=1)  # from 0

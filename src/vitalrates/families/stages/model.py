@@ -70,6 +70,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
 
     name: ClassVar[str] = "stages"
     row_multiple: ClassVar[int] = 8
+    resamples_rows: ClassVar[bool] = True
     _nodes: int = field(default=LADDER[1], repr=False)
     _has_tails: bool = field(default=False, repr=False)
 
@@ -223,7 +224,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
             total = 1 / jnp.maximum(params["overdispersion"], 1e-12) - 1
             logs = jax.random.loggamma(mixing_key, jnp.maximum(total * columns, 1e-300))
             columns = jax.nn.softmax(logs, axis=1) * (columns > 0)
-        return design.replace(count=multinomial(key, jnp.round(size), columns))
+        return design.replace(
+            count=multinomial(key, jnp.round(size), columns, rows=design.real_rows)
+        )
 
     def initial(self, data: StageCounts) -> Params:
         duration, span = DURATIONS[self.duration], self.time_span(data)

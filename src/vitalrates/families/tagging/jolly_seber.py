@@ -217,7 +217,10 @@ class JollySeber(Model, Estimators, Reporting):
     def derived(self, params: Params, design: Captures) -> dict[str, Quantity]:
         if design.alive is None:
             return {}
-        return {"abundance": Quantity(design.alive), "recruits": Quantity(design.joined[1:])}
+        return {
+            "abundance": Quantity(design.alive, "positive"),
+            "recruits": Quantity(design.joined[1:], "positive"),
+        }
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {"jolly": jolly}

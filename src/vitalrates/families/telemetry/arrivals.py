@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError, check_choice
+from vitalrates.core.files import check_output, write_file
 from vitalrates.families.telemetry import atlas, exports
 from vitalrates.families.telemetry.clock import DAY, Clock, zone_of
 from vitalrates.families.telemetry.exports import EXPORTS, Export
@@ -291,13 +292,9 @@ def histories(
 
 def write_histories(detections: str, *, out: str, **options: Any) -> str:
     """The command: write the table, and return the report."""
-    if Path(out).exists():
-        raise DataError(f"{out} already exists. Choose another name, or remove it first.")
-    if not Path(out).parent.is_dir() or Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet"):
-        raise DataError(f"Cannot write {out}: give a .csv name, in a folder that exists.")
+    check_output(out, may_exist=False)
+    if Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise DataError(f"Cannot write {out}: give a .csv name.")
     arrivals = histories(detections, **options)
-    try:
-        arrivals.table.to_csv(out, index=False, mode="x")
-    except OSError as error:
-        raise DataError(f"Cannot write {out}: {error.strerror}.") from None
+    write_file(out, arrivals.table.to_csv(index=False).encode(), may_exist=False)
     return f"{arrivals}\nWrote {out}."

@@ -70,6 +70,11 @@ class Histories(Data):
         table = None if self.table is None else self.table.take(index)
         return super().take(index).replace(table=table, draw_order=None)
 
+    def padded(self, units: int) -> Self:
+        own = self.draw_order
+        order = None if own is None else np.append(own, np.arange(len(own), units))
+        return super().padded(units).replace(draw_order=order)
+
     def by_animal(self) -> Self:
         """On the host: with a row for each animal."""
         if np.all(self.weight == 1):

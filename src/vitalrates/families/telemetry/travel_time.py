@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
 from vitalrates.core.capabilities import Moves, Resolution, quadratic
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import program
 from vitalrates.core.errors import DataError, ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry import correlation, integration, quadrature
 from vitalrates.families.telemetry.correlation import PARTIAL
@@ -117,7 +118,7 @@ class TravelTime(RateModel, Moves, Resolution):
         values = [fix.pop(f"{_CORRELATION}[{label}]", common) for label in labels]
         if None in values:
             raise ModelError(f"Fix every {_CORRELATION} ({'; '.join(labels)}), or none.")
-        with jax.enable_x64(True):
+        with engine_mode():
             partials = correlation.partials_of(values, lines).tolist()
         return fix | {f"{PARTIAL}[{k}]": x for k, x in zip(labels, partials, strict=True)}
 
@@ -309,5 +310,4 @@ class TravelTime(RateModel, Moves, Resolution):
 def _expected_arrivals(model: TravelTime, params: Params, data: Histories) -> Histories:
     """Some 20,000 fish like these, simulated from the fit."""
     many = data.take(np.resize(np.arange(len(data.weight)), max(20_000, len(data.weight))))
-    simulate = compiled(TravelTime.simulate, static_argnums=0)
-    return jax.device_get(simulate(model, jax.random.PRNGKey(0), params, many))
+    return program(TravelTime.simulate, static=(model,))(np.zeros(2, np.uint32), params, many)

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import Names
 from vitalrates.core.summary import wald_limits
 from vitalrates.inference.comparison.averaging import (
@@ -93,7 +93,7 @@ def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.Data
     is_at_edge = np.array([[table[n].note == "boundary" for n in names] for table in tables], bool)
     is_at_edge &= (values == 0) | (values == 1)  # and not on the way to infinity
     estimate, se = model_average(weights[:, None], values, errors, is_at_edge)
-    with jax.enable_x64(True):
+    with engine_mode():
         kinds = Names(tuple(names), tuple(constraints[name] for name in names))
         lower, upper = np.array(
             wald_limits(kinds, jnp.array(estimate), jnp.array(se), fits[0].level)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.design.formulas import formula_terms, has_coefficients, split_formulas
 from vitalrates.inference.arguments import check_model
@@ -151,7 +151,7 @@ def select(
             "Selection needs one data set, on which the model with all terms does not fail."
         )
 
-    with jax.enable_x64(True):
+    with engine_mode():
         state = Search(full, written)
         wanted = [name.replace(" ", "") for name in as_tuple(force)]
         spellings = {

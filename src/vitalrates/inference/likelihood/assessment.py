@@ -8,16 +8,27 @@ import numpy as np
 from scipy import special
 
 from vitalrates.core.capabilities import Resolution, capability
-from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.inference.likelihood.solver import Solution
 
+POOR_FIT = 0.01  # the p-value of the deviance that draws a warning
+
 
 def parameter_count(solution: Solution) -> Any:
     """By rank: one on a boundary counts, and a ridge takes one away. It may be of many fits."""
     return solution.position.shape[-1] - np.any(solution.flatness.ridge != 0, axis=-2).sum(axis=-1)
+
+
+def residual_df(solution: Solution) -> Any:
+    """NaN where there are none. It may be of many fits."""
+    df = np.round(solution.misfit[..., 2]) - parameter_count(solution)
+    return np.where(df > 0, df, np.nan)
+
+
+def deviance_p(solution: Solution) -> Any:
+    return special.chdtrc(residual_df(solution), np.maximum(solution.misfit[..., 0], 0))
 
 
 def likelihood_statistics(solution: Solution) -> dict[str, Any]:
@@ -32,7 +43,7 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
     deviance, pearson, cells = map(float, solution.misfit)
     if math.isfinite(cells):
         df = round(cells) - count
-        p_value = float(special.chdtrc(df, max(deviance, 0))) if df > 0 else math.nan
+        p_value = float(deviance_p(solution))
         statistics |= {"deviance": deviance, "df": df, "deviance_p": p_value, "pearson": pearson}
     return statistics
 
@@ -40,17 +51,6 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
 def small_sample_penalty(count: Any, size: Any) -> Any:
     """AICc's penalty, which does not exist unless the sample exceeds the parameters by two."""
     return 2 * count * size / np.where(size > count + 1, size - count - 1, np.nan)
-
-
-def inflation(c_hat: float | str, statistics: dict[str, Any]) -> float:
-    """The factor on every variance under quasi-likelihood. An estimate is never taken below 1."""
-    if not isinstance(c_hat, str):
-        return c_hat
-    if statistics.get("df", 0) <= 0:
-        raise ModelError(
-            "c-hat cannot be estimated: this fit has no residual degrees of freedom. Give a number."
-        )
-    return max(1.0, statistics[c_hat] / statistics["df"])
 
 
 def flag_warnings(summary: Summary) -> Iterator[str]:
@@ -103,7 +103,7 @@ def solution_warnings(
         )
     if status >= Status.NOT_CONVERGED:
         return
-    if statistics.get("deviance_p", 1) < 0.01 and "c_hat" not in statistics:
+    if statistics.get("deviance_p", 1) < POOR_FIT and "c_hat" not in statistics:
         deviance, df = statistics["deviance"], statistics["df"]
         yield (
             f"Lack of fit or overdispersion: the deviance is {deviance:.1f} on {df} degrees of "

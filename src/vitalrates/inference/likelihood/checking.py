@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.status import Status
 from vitalrates.design.bind import bind, for_sampling, for_simulation
 from vitalrates.design.binding import Binding
@@ -109,7 +110,7 @@ def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
     if not (fit.succeeded and fit.params):
         raise ModelError("A check of fit needs a successful fit by maximum likelihood or MCMC.")
     model, indices = fit.model, np.arange(replicates)
-    with jax.enable_x64(True):
+    with engine_mode():
         design = for_simulation(bind(model, fit.data)).at(fit._binding.precision)
         width = group_width(design)
         if isinstance(fit, Posterior):

@@ -10,18 +10,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import optimize, special
+from scipy import special
+from scipy.optimize import elementwise
 
+from vitalrates.core.compilation import Work, current_device
 from vitalrates.core.parameters import LINKS
-from vitalrates.core.quantities import Names
 from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, run, take
+from vitalrates.inference.batching import Batch, group_width, run, take, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb
-from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Stopping, search
+from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Solution, Stopping, search
 
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
+_WIDEST = 16  # searches differ in length far more than fits do
 
 
 class _Pulled(NamedTuple):
@@ -54,86 +56,104 @@ def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: An
     )
 
 
-def _attempt(batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
-    pulled = run(_pull, batch, inputs, work="brief")
-    count_evaluations(pulled.evaluations)
-    doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
-    return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
+class _Searches:
+    """Each looks for one limit of one data set, on its link scale. They advance together."""
 
+    def __init__(
+        self, batch: Batch, start: np.ndarray, index: np.ndarray, floor: np.ndarray, how: Any
+    ) -> None:
+        self._batch, self._index, self._floor, self._how = batch, index, floor, how
+        # The last point that was inside the interval, and the target that led there
+        self._position, self._target = start.copy(), np.zeros(batch.size)
+        self._stiffness, self._reached = np.zeros((2, batch.size))
 
-class _Lost(Exception):
-    """The profile could not be followed."""
+    def _attempt(self, batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
+        pulled = run(_pull, batch, inputs, **self._how)
+        count_evaluations(pulled.evaluations)
+        doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
+        return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
 
+    def _pulled(self, target: np.ndarray, which: np.ndarray) -> _Pulled:
+        # On a GPU, each width is another program.
+        size = len(which) if current_device().platform == "cpu" else self._batch.size
+        own = np.resize(which, size)
+        inputs = (
+            self._position[own],
+            self._index[own],
+            np.resize(target, size),
+            self._stiffness[own],
+        )
+        return take(climb(self._batch.take(own), inputs, self._attempt), slice(len(which)))
 
-def _limit(pull: Any, x: Any, centre: float, step: float, floor: float, reach: float) -> float:
-    """The link value, on the side of `step`, at which the profile falls to `floor`."""
-    stiffness = 100 / step**2
-    inside = {"x": x, "target": centre}
-    reached = centre
+    def _margin(self, target: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """How far the profile is above the floor; NaN where it could not be followed."""
+        if not len(which):
+            return target
+        pulled = self._pulled(target, which)
+        margin = np.where(pulled.is_found, pulled.log_likelihood - self._floor[which], np.nan)
+        inside = which[is_inside := margin > 0]
+        self._position[inside], self._target[inside] = pulled.position[is_inside], target[is_inside]
+        self._reached[which] = pulled.value
+        return margin
 
-    def margin(target: float) -> float:
-        nonlocal reached
-        position, reached, log_likelihood = pull(inside["x"], target, stiffness)
-        if log_likelihood > floor:
-            inside.update(x=position, target=target)
-        return log_likelihood - floor
+    def limits(self, step: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """On the side of `step`. Infinite if none is within `reach`, and NaN if it is lost."""
+        first = self._pulled(self._target, np.arange(len(step)))
+        centre, stride = first.value, step.copy()
+        self._target, self._stiffness = centre.copy(), 100 / step**2
+        limit, beyond = np.full((2, len(step)), np.nan)
+        active = np.flatnonzero(first.is_found)
+        while len(active):
+            target, size = self._target[active] + stride[active], np.abs(step[active])
+            margin = self._margin(target, active)
+            is_lost, is_outside = np.isnan(margin), margin <= 0
+            is_stopped = np.abs(self._reached[active] - target) > 2 * size  # by a parameter's limit
+            is_open = (margin > 0) & (
+                is_stopped | (np.abs(target - centre[active]) >= reach[active])
+            )
+            is_hopeless = is_lost & (np.abs(stride[active]) < size / 20)
+            beyond[active[is_outside]] = target[is_outside]
+            limit[active[is_open]] = np.inf * step[active[is_open]]
+            stride[active] *= np.where(is_lost, 0.25, 1.5)
+            active = active[~(is_outside | is_open | is_hopeless)]
 
-    stride = step
-    while abs(inside["target"] - centre) < reach:
-        near = inside["target"]
-        try:
-            is_outside = margin(near + stride) < 0
-        except _Lost:
-            if abs(stride) < abs(step) / 20:
-                raise
-            stride /= 4
-            continue
-        if is_outside:
-            margin(optimize.brentq(margin, near, near + stride, xtol=1e-7 * abs(step)))
-            return reached
-        if abs(reached - inside["target"]) > 2 * abs(step):  # stopped by a parameter's limit
-            break
-        stride *= 1.5
-    return np.copysign(np.inf, step)
+        if len(which := np.flatnonzero(~np.isnan(beyond))):
+            near, far = self._target.copy(), beyond
+            root = elementwise.find_root(
+                lambda share, i: self._margin(near[i] + share * (far - near)[i], i),
+                (0.0, 1.0),
+                args=(which,),
+                tolerances={"xatol": 1e-8, "fatol": 1e-8},
+            )
+            found, share = which[root.success], root.x[root.success]
+            margin = self._margin(near[found] + share * (far - near)[found], found)
+            limit[found] = np.where(np.isnan(margin), np.nan, self._reached[found])
+        return limit
 
 
 def profile_limits(
-    binding: Binding,
-    x: np.ndarray,
-    names: Names,
-    index: int,
-    *,
-    estimate: float,
-    se: float,
-    floor: float,
-) -> tuple[float, float]:
-    """Where quantity `index` has a profile log likelihood of `floor`; NaN where it is lost."""
-    constraint = names.constraints[index]
-    link = LINKS[constraint]
+    batch: Batch, solution: Solution, is_wanted: np.ndarray, floor: np.ndarray, work: Work
+) -> np.ndarray:
+    """(2, wanted) where the profiles fall to `floor`, (data set,); NaN where one is lost.
 
-    def pull(start: Any, target: float, stiffness: float) -> tuple[Any, float, float]:
-        inputs = tuple(np.array([one]) for one in (start, index, target, stiffness))
-        pulled = take(climb(Batch.repeat(binding, 1), inputs, _attempt), 0)
-        if not pulled.is_found:
-            raise _Lost
-        return pulled.position, float(pulled.value), float(pulled.log_likelihood)
+    `is_wanted` is (data set, quantity). The data sets share a resolution.
+    """
+    summary, (dataset, index) = solution.summary, np.nonzero(is_wanted)
+    estimate, se = summary.estimate[is_wanted], summary.se[is_wanted]
+    kind = np.array(summary.names.constraints)[index]
+    is_real, is_share = kind == "real", kind == "probability"
+    with np.errstate(all="ignore"):
+        step = se / np.where(is_real, 1.0, estimate * np.where(is_share, 1 - estimate, 1.0))
+    step = np.where((step > 0) & (is_real | (step < 1)), step, 1.0)
+    limits = np.array([(LINKS[k].low, LINKS[k].high) for k in kind], float).T
+    side, own = np.nonzero(limits != estimate)
 
-    def side(sign: int) -> float:
-        if estimate == (link.high if sign > 0 else link.low):
-            return estimate
-        try:
-            centre = pull(x, 0.0, 0.0)[1]
-            scale = {"real": 1.0, "positive": estimate, "probability": estimate * (1 - estimate)}
-            step = se / scale[constraint] if se > 0 else 1.0
-            step = step if constraint == "real" else min(step, 1.0)
-            reach = _REACH * (max(step, 1.0) if constraint == "real" else 1.0)
-            return float(link.inverse(_limit(pull, x, centre, sign * step, floor, reach)))
-        except (_Lost, ValueError):
-            return np.nan
-
-    return side(-1), side(1)
-
-
-def profile_drop(level: float) -> float:
-    """How far the log likelihood falls at the limits of an interval."""
-    return float(special.ndtri(0.5 + level / 2) ** 2 / 2)
+    how = {"width": width_for(batch.size, min(group_width(batch[0]), _WIDEST)), "work": work}
+    where = dataset[own]
+    searches = _Searches(batch.take(where), solution.position[where], index[own], floor[where], how)
+    linked = searches.limits((2 * side - 1) * step[own], _REACH * np.maximum(step[own], 1.0))
+    with np.errstate(over="ignore"):
+        limits[side, own] = np.select(
+            [is_real[own], is_share[own]], [linked, special.expit(linked)], np.exp(linked)
+        )
+    return limits

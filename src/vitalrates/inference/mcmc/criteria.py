@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from vitalrates.core.mode import engine_mode
 from vitalrates_kernels.importance import pareto_smooth
 
 
@@ -13,7 +14,7 @@ def posterior_criteria(fit: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray
     """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
     terms, weights = fit._terms()
     fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
-    with jax.enable_x64(True):
+    with engine_mode():
         log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
     left_out = special.logsumexp(log_weights + terms.T, axis=1)
     deviance, p_waic = -2 * np.mean(terms @ weights), weights @ terms.var(axis=0)

@@ -10,6 +10,7 @@ import numpy as np
 from vitalrates.core.capabilities import Moves, capability, for_priors
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.moves import Block
 from vitalrates.core.status import NOT_THE_POSTERIOR, Status
@@ -170,7 +171,7 @@ def settings_for(
     if isinstance(kernel, str) and kernel not in KERNELS:
         check_choice("kernel", kernel, [*KERNELS, *capability(model, Moves).samplers()])
     kind_of(model, kernel if isinstance(kernel, str) else "bayes")
-    with jax.enable_x64(True):
+    with engine_mode():
         given = given_priors(model, priors)
     return runs.Settings(
         kernel=kernel,
