@@ -94,6 +94,7 @@ def assert_resumes(name, folder, expected):
         # The release gave no truth to a single recovery rate, though each year's is 0.1.
         expected = pd.DataFrame(expected)
         expected.loc[expected["name"] == "recovery", "truth"] = 0.1
-        assert "have no true value" in resumed.warnings[-1]
+        assert any("have no true value" in text for text in resumed.warnings)
+        assert any("without the one-sided intervals" in text for text in resumed.warnings)
     for study in (resumed, vr.summarise(folder)):
         assert_includes(study.to_frame(), expected, keys, columns, 1e-3)

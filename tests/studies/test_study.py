@@ -92,6 +92,7 @@ def test_measures_match_a_hand_calculation_and_failures_are_counted():
             "coverage_mcse": pytest.approx(np.sqrt(0.75 * 0.25 / 4)),
             "coverage_of_all": 0.6,
             "failed": 1,
+            **dict.fromkeys(("no_interval", "no_se", "no_truth"), 0),
             "boundary": 0,
             "mse": 4.5,
             "mse_mcse": pytest.approx(np.sqrt(177 / 12)),

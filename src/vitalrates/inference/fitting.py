@@ -7,7 +7,7 @@ import numpy as np
 from vitalrates.core.capabilities import for_wald_intervals
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
-from vitalrates.inference.arguments import check_level, check_model, check_whole, kind_of
+from vitalrates.inference.arguments import check_level, check_model, check_whole, is_number, kind_of
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.datasets import Member, for_each
 from vitalrates.inference.estimators import estimate_batch, estimator_warnings, stood_in
@@ -25,7 +25,7 @@ def check_fit_options(
     check_choice("optimiser", optimiser, OPTIMISERS)
     if isinstance(c_hat, str):
         check_choice("estimate of c-hat", c_hat, ("deviance", "pearson"))
-    elif c_hat is not None and not 1 <= c_hat < np.inf:
+    elif c_hat is not None and not (is_number(c_hat) and 1 <= c_hat < np.inf):
         raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
 
     if kind_of(model, method) != "likelihood" and (intervals, c_hat, optimiser) != (

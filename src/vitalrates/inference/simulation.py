@@ -65,10 +65,21 @@ def _true_value(name: str, slot: Slot, values: Mapping[str, Any]) -> Any:
     return module.where(is_valid, value, np.nan).reshape(slot.parameter.shape)
 
 
+def _are_numbers(value: Any) -> bool:
+    try:
+        np.asarray(value, float)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
 def true_params(binding: Binding, values: Mapping[str, Any], slots: Any = None) -> Params:
     """Check a user's truth against the model, and fill in what the model fixes."""
     slots = slots or slots_of(binding)
     known = dict.fromkeys(n for name, s in slots.items() for n in (name, *s.parameter.names))
+    for name, value in values.items():
+        if not is_traced(value) and not _are_numbers(value):
+            raise ModelError(f"The true {name} must be a number or a list of them, not {value!r}.")
     with jax.ensure_compile_time_eval():
         values = binding.by_own_names(binding.model.truth(values, binding.view))
         for name in values:

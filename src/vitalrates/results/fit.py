@@ -244,6 +244,17 @@ class Reporting:
         """What else a user must know about this fit."""
         return ()
 
+    def cautions(self, data: Any, estimates: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Whether each of those warnings applies that a study counts, by a few words for it.
+
+        The arrays are NumPy's. In a study they have a first axis for the replicates.
+        """
+        return {}
+
+    def cautions_of(self, fit: Fit) -> set[str]:
+        estimates = {row.name: np.float64(row.estimate) for row in fit.estimates}
+        return {text for text, is_due in self.cautions(fit.data, estimates).items() if is_due}
+
     def statistics(self, fit: Fit) -> Mapping[str, float]:
         """Further numbers, such as a test of an assumption."""
         return {}

@@ -197,9 +197,8 @@ class Ledger:
                 if i not in self._finished
             ]
             warnings.append(
-                f"{short} of {len(self.scenarios)} scenarios have not reached the target Monte Carlo "
-                "error."
-                f"{''.join(late[:3])} Allow more replicates."
+                f"{short} of {len(self.scenarios)} scenarios have not reached the target Monte "
+                f"Carlo error.{''.join(late[:3])} Allow more replicates."
             )
         seen = {name for account in self.accounts.values() for name in account.tally.quantities}
         if unseen := [name for name in self.null if seen and name not in seen]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vitalrates.core.capabilities import for_priors, for_wald_intervals
+from vitalrates.core.capabilities import capability, for_priors, for_wald_intervals
 from vitalrates.core.data import Data
 from vitalrates.core.errors import ModelError, VitalratesError
 from vitalrates.core.model import Model
@@ -17,15 +17,17 @@ from vitalrates.design.bind import bind, bind_with_data, traceable
 from vitalrates.design.binding import Binding
 from vitalrates.design.design_data import as_frame
 from vitalrates.inference.arguments import check_level, check_whole
-from vitalrates.inference.batching import Batch, group_width, take
+from vitalrates.inference.batching import Batch, group_width, put, take, width_for
 from vitalrates.inference.datasets import alike, by_shape
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.fitting import check_fit_options
 from vitalrates.inference.likelihood.assessment import POOR_FIT, deviance_p, parameter_count
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.likelihood.solver import Solution, Stopping
 from vitalrates.inference.padding import in_bucket, is_resampled, with_rows
 from vitalrates.inference.streams import keys_for
+from vitalrates.results.fit import Reporting
 from vitalrates.studies.methods import CHAIN_OPTIONS, ModelMethod
 from vitalrates.studies.outcome import (
     INACCURATE,
@@ -49,6 +51,22 @@ class Fitted(NamedTuple):
     # For maximum likelihood, (replicate,)
     parameters: Any = None
     sample_size: Any = None
+
+
+@np.errstate(invalid="ignore")
+def _is_close_call(solution: Solution, truth: np.ndarray) -> np.ndarray:
+    """(replicate,) a limit is so near the truth that the search must be finished to tell the side.
+
+    A study stops it early, which leaves an error in the curvature, and so in a Wald interval.
+    """
+    summary = solution.summary
+    is_early = (summary.status == Status.OK) & (solution.decrement > Stopping().tolerance)
+    share = 5 * np.sqrt(solution.decrement * is_early)[:, None]
+    lower, upper = (
+        np.abs(limit - truth) < share * np.abs(limit - summary.estimate)
+        for limit in (summary.lower, summary.upper)
+    )
+    return (lower | upper).any(axis=1)
 
 
 class ModelFits:
@@ -170,9 +188,9 @@ class ModelFits:
             assert drawn.batch is not None
             batch = drawn.batch.with_shared(traceable).transform(self._bound)
         if (size := self._filled_size(indices)) == batch.size:
-            return self._fit(batch, indices)
+            return self._fit(batch, drawn, np.arange(size))
         filled = np.resize(np.arange(batch.size), size)
-        return take(self._fit(batch.take(filled), indices[filled]), slice(batch.size))
+        return take(self._fit(batch.take(filled), drawn, filled), slice(batch.size))
 
     def _one_by_one(self, drawn: Drawn) -> Fitted:
         """Each replicate is bound as `fit` would bind it, so covariates and sizes may differ."""
@@ -187,7 +205,7 @@ class ModelFits:
         parts = []
         for group in by_shape(members):
             places = np.array(list(bindings))[group]
-            part = self._fit(Batch.of([members[i] for i in group]), drawn.indices[places])
+            part = self._fit(Batch.of([members[i] for i in group]), drawn, places)
             parts.append((places, part.summary))
             if part.message is not None:
                 message[places] = part.message
@@ -195,36 +213,59 @@ class ModelFits:
                 numbers[:, places] = part[2:]
         return Fitted(merged(parts, count), message, *numbers)
 
-    def _fit(self, batch: Batch, indices: np.ndarray) -> Fitted:
+    def _fit(self, batch: Batch, drawn: Drawn, places: np.ndarray) -> Fitted:
+        indices = drawn.indices[places]
+        sizes: tuple[Any, ...] = ()
+        cautions: dict[str, np.ndarray] = {}
         if self.kind == "estimator":
-            return Fitted(estimate_batch(self.name, batch, self._stream, indices, self.level))
-        if self.kind == "likelihood":
-            return self._maximum(batch)
-        from vitalrates.inference.mcmc.runs import sample_batch
+            summary = estimate_batch(self.name, batch, self._stream, indices, self.level)
+        elif self.kind == "likelihood":
+            solution, cautions = self._maximum(batch, drawn, places)
+            summary, sizes = solution.summary, (parameter_count(solution), solution.sample_size)
+        else:
+            from vitalrates.inference.mcmc.runs import sample_batch
 
-        sample = sample_batch(batch, keys_for(*self._stream, indices), self._settings)
-        cautions = {
-            INACCURATE: self._is_inaccurate(sample.summary, sample.error),
-            _DIVERGENT: sample.run.divergences > 0,
-        }
-        return Fitted(sample.summary, messages_where(cautions))
+            sample = sample_batch(batch, keys_for(*self._stream, indices), self._settings)
+            summary = sample.summary
+            cautions = {
+                INACCURATE: self._is_inaccurate(summary, sample.error),
+                _DIVERGENT: sample.run.divergences > 0,
+            }
+        estimates = dict(zip(summary.names.names, summary.estimate.T, strict=True))
+        own = capability(self.model, Reporting).cautions(batch.stacked().data, estimates)
+        has_result = summary.status < int(Status.NOT_CONVERGED)
+        cautions |= {text: has_result & is_due for text, is_due in own.items()}
+        is_quiet = self.kind != "likelihood" and not any(map(np.any, cautions.values()))
+        return Fitted(summary, None if is_quiet else messages_where(cautions), *sizes)
 
     def _is_inaccurate(self, summary: Summary, error: np.ndarray) -> np.ndarray:
         is_finite = np.isfinite(summary.log_likelihood) | (summary.status < Status.FAILED)
         return is_finite & ~(error < self.binding.resolution.likelihood_tolerance)
 
-    def _maximum(self, batch: Batch) -> Fitted:
+    def _maximum(
+        self, batch: Batch, drawn: Drawn, places: np.ndarray
+    ) -> tuple[Solution, dict[str, np.ndarray]]:
         intervals, c_hat, optimiser = self._fit_options
-        solution = maximise(batch, level=self.level, optimiser=optimiser, is_study=True)
-        cautions = {INACCURATE: self._is_inaccurate(solution.summary, solution.error)}
-        if c_hat is None:
-            has_result = solution.summary.status < Status.NOT_CONVERGED
-            cautions[LACK_OF_FIT] = has_result & (deviance_p(solution) < POOR_FIT)
+        options: Any = {"level": self.level, "optimiser": optimiser, "is_study": True}
+        solution, is_lost = maximise(batch, **options), np.zeros(batch.size, bool)
         if self._needs_limits:
-            found = with_intervals(batch, solution, self.level, intervals, c_hat, "usual")
-            solution, cautions[_LOST] = found.solution, found.is_lost.any(axis=1)
-        sizes = parameter_count(solution), solution.sample_size
-        return Fitted(solution.summary, messages_where(cautions), *sizes)
+            how: Any = (self.level, intervals, c_hat, "usual")
+            found = with_intervals(batch, solution, *how)
+            truth = self.source.true_values(drawn, solution.summary.names.names, self.model)
+            if (
+                len(close := np.flatnonzero(_is_close_call(found.solution, truth[places])))
+                and not batch[0].shortcuts.is_costly
+            ):
+                part, width = batch.take(close), width_for(batch.size, group_width(batch[0]))
+                finished = maximise(part, start=solution.position[close], width=width, **options)
+                put(found, close, with_intervals(part, finished, *how))
+            solution, is_lost = found.solution, found.is_lost.any(axis=1)
+        is_tested = (solution.summary.status < Status.NOT_CONVERGED) & (c_hat is None)
+        return solution, {
+            INACCURATE: self._is_inaccurate(solution.summary, solution.error),
+            LACK_OF_FIT: is_tested & (deviance_p(solution) < POOR_FIT),
+            _LOST: is_lost,
+        }
 
     def fit(self, drawn: Drawn) -> tuple[Fitted, Cost]:
         """A maximum is found once, and each method that uses it is charged its time."""

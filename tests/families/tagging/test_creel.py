@@ -167,7 +167,7 @@ def test_the_tables_of_coverage(name, method, expected):
     error = np.sqrt(expected * (1 - expected) / REPLICATES)
     assert np.all(np.abs(rows.coverage_of_all - expected) < 4 * error + 5e-4)
     if method == "published-wald":
-        negative = 1 - rows.coverage_of_all / rows.coverage
+        negative = rows.no_interval / REPLICATES
         np.testing.assert_allclose(negative, [0.019, 0.162, 0.267, 0.006, 0.352, 0.020], atol=0.013)
 
 

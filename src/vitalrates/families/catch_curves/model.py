@@ -22,6 +22,7 @@ from vitalrates_kernels.counts import multinomial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+_RISING, _ABOVE = "the catch does not fall with age", "survival is estimated above 1"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,15 +154,23 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
             found["dispersion"] = float(dispersion(data, jnp.asarray(fit["survival"].estimate)))
         return found
 
+    def cautions(self, data: Catch, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        classes = np.asarray(data.classes) - data.is_pooled
+        count = data.count * (data.ages < classes[..., None])
+        return {
+            _RISING: (classes > 1) & (2 * count @ data.ages >= count.sum(-1) * (classes - 1)),
+            _ABOVE: estimates.get("survival", 0.0) > 1,
+        }
+
     def warnings(self, fit: Fit) -> Iterator[str]:
         data, last = fit.data, fit.statistics["last_age"]
         count = np.asarray(data.count)[: int(data.classes) - data.is_pooled]
-        if len(count) > 1 and 2 * count @ np.arange(len(count)) >= count.sum() * (len(count) - 1):
+        if _RISING in (cautions := self.cautions_of(fit)):
             yield (
                 "The catch does not fall with age, so these ages are not a catch curve and no "
                 "estimate of survival from them can be trusted. Start --ages after the peak."
             )
-        elif any(row.name == "survival" and row.estimate > 1 for row in fit.estimates):
+        elif _ABOVE in cautions:
             yield "Survival is estimated above 1, which this method allows and nature does not."
         if (p := fit.statistics.get("zero_class_exact_p", 1)) < 0.05:
             yield (

@@ -27,6 +27,7 @@ from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+_ALL_FAILED = "every nest failed"
 
 
 def _nest_terms(log_survival: Array, data: Nests) -> Array:
@@ -228,6 +229,9 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
         }
         return {**counts, "exposure_days": float(exposure_days(data, self.exposure))}
 
+    def cautions(self, data: Nests, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        return {_ALL_FAILED: data.failed.all(axis=-1)}
+
     def warnings(self, fit: Fit) -> Iterator[str]:
         data, source = fit.data, fit.data.covariates
         if late := int(data.weight @ ((data.failed == 0) & (data.last_gap > 1))):
@@ -236,7 +240,7 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
                 "active. Each is credited with that whole interval, which flatters survival if it "
                 "fledged early. Give the day of fledging as both dates, or fit nest-age."
             )
-        if data.failed.all() and fit.status == "ok":
+        if _ALL_FAILED in self.cautions_of(fit) and fit.status == "ok":
             yield (
                 "Every nest failed. Daily survival is above 0 because some survived a while; check "
                 "that successful nests were not left out."

@@ -50,6 +50,13 @@ class StageCounts(Data):
     def cohorts(self) -> tuple[str, ...]:
         return next(iter(self.predictors.values())).labels if self.predictors else ()
 
+    @property
+    def is_unseen(self) -> np.ndarray:
+        """On the host: (..., stage) no animal was seen alive in it."""
+        return ~np.any(np.any(self.count, axis=-2)[..., None, :] & (self.pooling > 0), axis=-1)[
+            ..., : len(self.stages)
+        ]
+
     def _in_step(self, changed: set[str]) -> Self:
         return self.replace(size=self.count.sum(axis=-1)) if changed else self
 

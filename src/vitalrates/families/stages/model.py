@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -375,10 +376,12 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     def batch_width(self) -> int:
         return 32 if self._nodes < LADDER[2] and not self._has_tails else 1
 
+    def cautions(self, data: StageCounts, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        return {"no animal was seen alive in some stage": data.is_unseen.any(axis=-1)}
+
     def warnings(self, fit: Fit) -> Iterator[str]:
         data, kinds = fit.data, self.hazards(fit.data)
-        seen = np.asarray(data.count).any(axis=0) @ data.pooling.T > 0
-        if unseen := [stage for stage, was in zip(data.stages, seen, strict=False) if not was]:
+        if unseen := list(compress(data.stages, data.is_unseen)):
             yield (
                 f"No animal was seen alive in {', '.join(unseen)}, so the data say little about "
                 "the durations there."

@@ -25,6 +25,7 @@ from vitalrates_kernels.uniforms import uniforms
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+_FEW, _BELOW = "there are fewer than 7 recaptures", "the estimate is below the animals seen"
 
 
 @record
@@ -292,16 +293,19 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
             "different_animals": int(fit.data.fewest),
         }
 
+    def cautions(self, data: Samples, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        return {_FEW: data.recaptured.sum(-1) < 7, _BELOW: estimates["abundance"] < data.fewest}
+
     def warnings(self, fit: Fit) -> Iterator[str]:
-        found = fit.statistics["recaptured"]
+        found, cautions = fit.statistics["recaptured"], self.cautions_of(fit)
         if not found:
             yield "With no recaptures, the data give abundance only a lower limit."
-        elif found < 7:
+        elif _FEW in cautions:
             yield (
                 f"With only {found} recaptures, the estimate is biased and its standard "
                 "error is unreliable."
             )
-        if fit["abundance"].estimate < fit.data.fewest:
+        if _BELOW in cautions:
             yield (
                 f"The estimate is below the {fit.data.fewest:.0f} animals that were "
                 "seen. Use --method mle."

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 
 VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
+_NO_TAG, _ABOVE = "no tag was seen", "exploitation is estimated above 1"
+_FEW = "there are fewer than 30 recaptures for a Wald interval"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,19 +155,27 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
             )
         return found
 
+    def cautions(self, data: Survey, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        recaptured = np.einsum("...i->...", data.recaptured)
+        return {
+            _NO_TAG: recaptured == 0,
+            _FEW: (recaptured < 30) & (self.intervals == "wald"),
+            _ABOVE: estimates["exploitation"] > 1,
+        }
+
     def warnings(self, fit: Fit) -> Iterator[str]:
-        recaptured = fit.statistics["recaptured"]
+        recaptured, cautions = fit.statistics["recaptured"], self.cautions_of(fit)
         if fit.statistics.get("exploitation_variance", 0) < 0:
             yield (
                 "The published variance is negative, so exploitation has no standard error. "
                 "Leave out --variance."
             )
-        if not recaptured:
+        if _NO_TAG in cautions:
             yield (
                 "No tag was seen, so exploitation has only an upper limit, and abundance only a "
                 "lower one."
             )
-        if self.intervals == "wald" and recaptured < 30:
+        if _FEW in cautions:
             yield (
                 f"Wald intervals cover too rarely with {recaptured} recaptures. Prefer the default."
             )
@@ -174,7 +184,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
                 "With fewer than three recaptures the posterior mean and SD of abundance are "
                 "unstable or infinite. Use its interval."
             )
-        if fit["exploitation"].estimate > 1:
+        if _ABOVE in cautions:
             yield (
                 "Exploitation is estimated above 1: more tags than were released. Check the "
                 "units and the number marked."

@@ -95,6 +95,15 @@ def _tallies(data: Captures) -> tuple[Array, Array, Array]:
     return m, r, jnp.cumsum(r - m) - r
 
 
+def _is_sparse(data: Captures) -> np.ndarray:
+    """(..., occasion) but for the first and last"""
+    return np.minimum(*(np.sum(data.next_caught, axis) for axis in (-2, -1)))[..., 1:-1] < 10
+
+
+def _is_outside(name: str, estimate: Any) -> Any:
+    return (estimate < 0) | (name.startswith("survival") & (estimate > 1))
+
+
 def jolly(model: "JollySeber", key: Array, data: Captures, level: Array) -> Summary:
     """Seber's (1982) nearly unbiased forms, with the variances of Pollock et al. (1990)."""
     if model.fix or model.shared:
@@ -232,18 +241,20 @@ class JollySeber(Model, Estimators, Reporting):
             "occasions": len(data.caught),
         }
 
+    def cautions(self, data: Captures, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        outside = [_is_outside(name, values) for name, values in estimates.items()]
+        return {
+            "some occasion has fewer than 10 recaptures": _is_sparse(data).any(axis=-1),
+            "an estimate is outside its range": np.any(outside, axis=0),
+        }
+
     def warnings(self, fit: Fit) -> Iterator[str]:
-        m, r, _ = map(np.asarray, _tallies(fit.data))
-        if len(sparse := np.flatnonzero(np.minimum(m, r)[1:-1] < 10) + 2):
+        if len(sparse := np.flatnonzero(_is_sparse(fit.data)) + 2):
             yield (
                 "Fewer than 10 animals were recaptured at, or from, occasions "
                 f"{', '.join(map(str, sparse))}. Estimates near them are biased."
             )
-        if names := [
-            row.name
-            for row in fit.estimates
-            if row.estimate < 0 or (row.name.startswith("survival") and row.estimate > 1)
-        ]:
+        if names := [row.name for row in fit.estimates if _is_outside(row.name, row.estimate)]:
             yield f"Outside the possible range, as the closed form allows: {', '.join(names)}."
 
     def plot(self, fit: Fit, figure: "Figure") -> None:

@@ -161,18 +161,25 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
     def predicted(self, params: Params, data: Returns) -> dict[str, Quantity]:
         return self._quantities(self._shown(params, data))
 
-    def warnings(self, fit: Fit) -> Iterator[str]:
-        rates = {row.name: row.estimate for row in fit.estimates}
-        harvest = "exploitation" if self.reporting_rate else "recovery"
-        for name in rates:
+    def _excesses(self, rates: Mapping[str, Any]) -> dict[str, Any]:
+        """For each rate of harvest, whether it and survival add up to more than 1."""
+        harvest, found = "exploitation" if self.reporting_rate else "recovery", {}
+        for name in (name for name in rates if name.split("[")[0] == harvest):
             survival = rates.get(name.replace(harvest, "survival", 1), rates.get("survival", 0.0))
-            if name.split("[")[0] == harvest and rates[name] + np.nan_to_num(survival) > 1 + 1e-6:
-                yield (
-                    f"{name} and survival add up to more than 1, which the model does not forbid. "
-                    "Chance may explain it; otherwise check any reporting rate, or use a simpler "
-                    "model."
-                )
-                return
+            found[name] = rates[name] + np.nan_to_num(survival) > 1 + 1e-6
+        return found
+
+    def cautions(self, data: Returns, estimates: Mapping[str, Any]) -> dict[str, Any]:
+        is_over = np.any(list(self._excesses(estimates).values()), axis=0)
+        return {"harvest and survival add up to more than 1": is_over}
+
+    def warnings(self, fit: Fit) -> Iterator[str]:
+        excesses = self._excesses({row.name: row.estimate for row in fit.estimates})
+        for name in [name for name, is_over in excesses.items() if is_over][:1]:
+            yield (
+                f"{name} and survival add up to more than 1, which the model does not forbid. "
+                "Chance may explain it; otherwise check any reporting rate, or use a simpler model."
+            )
 
     def plot(self, fit: Fit, figure: "Figure") -> None:
         from vitalrates.families.tagging.plots import draw_series

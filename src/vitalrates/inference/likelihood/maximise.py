@@ -45,14 +45,16 @@ def maximise(
     is_study: bool = False,
     projectors: np.ndarray | None = None,
     width: int | None = None,
+    start: np.ndarray | None = None,
 ) -> Solution:
     """Fit every binding, at the first resolution from its own upwards that is accurate for it.
 
-    A study stops its search sooner than a lone fit. `projectors` hold each fit to a subspace.
+    A study stops its search sooner than a lone fit, unless it goes on from an earlier `start`.
+    `projectors` hold each fit to a subspace.
     """
     first = batch[0]
     size, resolution = coordinates(first), first.resolution
-    stopping = stopping_for(first, is_study=is_study)
+    stopping = stopping_for(first, is_study=is_study and start is None)
 
     def doubt_of(solution: Solution) -> Doubt:
         is_inaccurate = ~(solution.error < resolution.likelihood_tolerance)
@@ -97,4 +99,5 @@ def maximise(
         solution = solution._replace(precision=objects(rung.precision, batch.size))
         return Attempt([(np.arange(batch.size), solution)], doubt_of(solution), inputs)
 
-    return climb(batch, _Inputs(np.full((batch.size, size), np.nan), projectors), attempt)
+    starts = np.full((batch.size, size), np.nan) if start is None else start
+    return climb(batch, _Inputs(starts, projectors), attempt)
