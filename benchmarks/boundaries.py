@@ -15,5 +15,5 @@ if __name__ == "__main__":
         study, loop = study_and_loop(family, REPLICATES)
         are_equal.append(study["coverage"].equals(loop["coverage"]))
         print(f"{family}: {'equal' if are_equal[-1] else 'DIFFERENT'}")
-        print(study.join(loop, rsuffix="_of_loop").to_string(), "\n", flush=True)
+        print(study.join(loop.add_suffix("_of_loop")).to_string(), "\n", flush=True)
     sys.exit(not all(are_equal))

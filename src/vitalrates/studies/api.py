@@ -182,4 +182,4 @@ def replicate_of(scenario: Scenario, seed: int, replicate: int) -> Any:
     check_whole("The seed", seed, 0)
     check_whole("The replicate", replicate, 0)
     with engine_mode():
-        return source_of(scenario, seed, UserCode(1)).dataset(replicate)
+        return source_of(scenario, seed, UserCode(1), is_padded=True).dataset(replicate)

@@ -79,7 +79,11 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
         return {"survival": (data.total_age + 0.5) / (data.fish + data.total_age + 1)}
 
     def truth(self, values: Mapping[str, Any], design: Catch) -> Mapping[str, Any]:
-        s = 0.0 if is_traced(values) else np.max(values.get("survival", 0.0))
+        s = (
+            0.0
+            if is_traced(values)
+            else np.asarray(values.get("survival", 0.0), float).max(initial=0)
+        )
         if not (self.truncate or design.is_pooled) and 0 < s <= 1 and s ** design.ages[-1] > 1e-6:
             raise ModelError(
                 f"At a survival of {s:g}, fish outlive the {design.count.size} ages of the "

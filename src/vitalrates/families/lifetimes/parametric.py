@@ -1,5 +1,6 @@
 """What the Weibull and Koziol-Green models share, and their rivals as methods in a study."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Estimator, Estimators, StandIn
+from vitalrates.core.data import surely
+from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Params, Quantity, late_prior
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
@@ -71,6 +74,12 @@ class WeibullLifetimes(LifetimeModel, Estimators):
         model, data = super().settle(data)
         check_positive_times(data)
         return model, data
+
+    def truth(self, values: Mapping[str, Any], design: Lifetimes) -> Mapping[str, Any]:
+        for name in {"scale", "shape"} & set(values) - set(design.predictors or ()):
+            if surely(jnp.asarray(values[name], float) == 0):
+                raise ModelError(f"A true {name} of 0 lies outside the model.")
+        return values
 
     def prepare(self, data: Lifetimes) -> Lifetimes:
         return data.replace(prepared=jnp.log(data.time))

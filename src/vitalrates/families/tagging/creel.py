@@ -83,6 +83,14 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
                 ~(jnp.isfinite(values["abundance"]) & (values["abundance"] >= design.marked))
             ):
                 raise ModelError("The true abundance cannot be below the number marked.")
+            rates = jnp.asarray(values.get("catch_rate", 0.0), float).ravel()
+            units = design.weight * design.units_total
+            if len(rates) in (1, len(units)) and surely(
+                jnp.sum(units * rates) > values["abundance"]
+            ):
+                raise ModelError(
+                    "The truth lies outside the model: the season's catch exceeds the abundance."
+                )
             values["tagged_share"] = design.marked / values.pop("abundance")
         return values
 
