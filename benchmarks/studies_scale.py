@@ -1,4 +1,4 @@
-"""Studies at scale. Arguments: any of million, cores, kills, interrupt and devices."""
+"""Studies at scale. Arguments: any of million, cores, kills, interrupt and shards."""
 
 import json
 import os
@@ -88,18 +88,34 @@ def interrupt():
         )
 
 
-def devices():
+def shards(count=100):
+    """All are ready before any begins, and their locks do nothing, as on different nodes."""
+    program = (
+        "import fcntl, sys; fcntl.flock = lambda *_: None; import vitalrates as vr;"
+        "from vitalrates.studies import resuming; begin = resuming.open_folder;"
+        "resuming.open_folder = lambda *a, **k: (print(flush=True), input(), begin(*a, **k))[2];"
+        "vr.study({'simulate': {'model': 'catch-curve'}}, methods='heincke', replicates=1000, "
+        f"chunk_size=10, out=sys.argv[1], shard=(int(sys.argv[2]), {count}))"
+    )
     import vitalrates as vr
 
-    for device in ("cpu", "gpu"):
-        try:
-            seconds(4096, device=device)
-            print(f"{device}: {100_000 / seconds(100_000, device=device):,.0f} fits a second")
-        except vr.VitalratesError as error:
-            print(f"{device}: {error}")
+    with tempfile.TemporaryDirectory() as folder:
+        children = []
+        for part in range(1, count + 1):
+            command = [sys.executable, "-c", program, f"{folder}/study", str(part)]
+            children.append(
+                subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            )
+            children[-1].stdout.readline()
+        for child in children:
+            child.stdin.write(b"\n")
+            child.stdin.close()
+        failures = sum(child.wait() != 0 for child in children)
+        study = vr.summarise(f"{folder}/study")
+    print(f"{count} shards: {failures} failed, {study.replicates} replicates, {study.warnings}")
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (million, cores, kills, interrupt, devices)}
+    checks = {check.__name__: check for check in (million, cores, kills, interrupt, shards)}
     for name in sys.argv[1:] or checks:
         checks[name]()

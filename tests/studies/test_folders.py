@@ -22,6 +22,7 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
+from vitalrates.core import keeping
 from vitalrates.studies import manifest, resuming, storage
 from vitalrates.studies.experiment import Experiment
 
@@ -255,8 +256,9 @@ def test_numpys_numbers_serve_as_seeds_and_counts(tmp_path):
     ("name", "value"),
     [("threefry_partitionable", False), ("default_prng_impl", "rbg"), ("random_seed_offset", 3)],
 )
-def test_jaxs_random_settings_change_nothing(name, value):
+def test_jaxs_random_settings_change_nothing(name, value, monkeypatch):
     expected, usual = clean(), getattr(jax.config, f"jax_{name}")
+    monkeypatch.setattr(keeping, "programs", keeping.Kept(9, 9))  # so that it is traced again
     jax.config.update(f"jax_{name}", value)
     try:
         assert_same(run(), expected)
