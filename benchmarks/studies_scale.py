@@ -88,31 +88,37 @@ def interrupt():
         )
 
 
-def shards(count=100):
-    """All are ready before any begins, and their locks do nothing, as on different nodes."""
-    program = (
-        "import fcntl, sys; fcntl.flock = lambda *_: None; import vitalrates as vr;"
-        "from vitalrates.studies import resuming; begin = resuming.open_folder;"
-        "resuming.open_folder = lambda *a, **k: (print(flush=True), input(), begin(*a, **k))[2];"
-        "vr.study({'simulate': {'model': 'catch-curve'}}, methods='heincke', replicates=1000, "
-        f"chunk_size=10, out=sys.argv[1], shard=(int(sys.argv[2]), {count}))"
-    )
+SHARDS = """
+import fcntl, sys, vitalrates as vr
+from concurrent.futures import ThreadPoolExecutor
+fcntl.flock = lambda *_: None
+
+def run(**where):
+    spec = {"simulate": {"model": "catch-curve"}, "methods": ["heincke"]}
+    vr.study(spec, replicates=1000, chunk_size=10, **where)
+
+run(), print(flush=True), input()
+parts = range(int(sys.argv[2]), 101, 20)
+list(ThreadPoolExecutor(5).map(lambda k: run(out=sys.argv[1], shard=(k, 100)), parts))
+"""
+
+
+def shards():
+    """A hundred, five to a process, start at once. Their locks do nothing, as between nodes."""
     import vitalrates as vr
 
     with tempfile.TemporaryDirectory() as folder:
-        children = []
-        for part in range(1, count + 1):
-            command = [sys.executable, "-c", program, f"{folder}/study", str(part)]
-            children.append(
-                subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-            )
+        children, pipes = [], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        for first in range(1, 21):
+            command = [sys.executable, "-c", SHARDS, f"{folder}/study", str(first)]
+            children.append(subprocess.Popen(command, **pipes))
             children[-1].stdout.readline()
         for child in children:
             child.stdin.write(b"\n")
             child.stdin.close()
         failures = sum(child.wait() != 0 for child in children)
         study = vr.summarise(f"{folder}/study")
-    print(f"{count} shards: {failures} failed, {study.replicates} replicates, {study.warnings}")
+    print(f"{failures} processes failed; {study.replicates} replicates; warnings {study.warnings}")
 
 
 if __name__ == "__main__":
