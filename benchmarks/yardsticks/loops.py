@@ -9,7 +9,7 @@ from harness import race, timed
 
 def nest_loss(data):
     survived, is_failed = data.days_survived, data.failed > 0
-    if data.matrix is None:
+    if not data.predictors:
         days, gaps = survived.sum(), data.last_gap[is_failed]
 
         def constant(x):
@@ -17,9 +17,10 @@ def nest_loss(data):
             return -days * log_daily - np.log(-np.expm1(gaps * log_daily)).sum()
 
         return constant
-    beyond = np.arange(data.matrix.shape[1]) - survived[:, None]
+    matrix = data.predictors["daily_survival"].rows.matrix
+    beyond = np.arange(matrix.shape[1]) - survived[:, None]
     is_last = ((beyond >= 0) & (beyond < data.last_gap[:, None]))[is_failed]
-    lived, last = data.matrix[beyond < 0], data.matrix[is_failed]
+    lived, last = matrix[beyond < 0], matrix[is_failed]
 
     def loss(x):
         ends = np.sum(special.log_expit(last @ x) * is_last, axis=1)

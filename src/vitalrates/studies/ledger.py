@@ -33,7 +33,9 @@ class _Account:
         self.tally.add(outcome.summary, outcome.truth)
         self.cost = self.cost.plus(outcome.cost)
         self.devices |= {outcome.device: None} if outcome.device else {}
-        for lines, count in Counter(() if outcome.message is None else outcome.message).items():
+        for lines, count in Counter(
+            () if outcome.message is None else outcome.message.tolist()
+        ).items():
             for text in filter(None, lines.split("\n")):
                 has_room = text in self.messages or len(self.messages) < _MOST_MESSAGES
                 self.messages[text if has_room else "(other messages)"] += count
