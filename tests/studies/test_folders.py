@@ -81,8 +81,8 @@ class FolderLife(RuleBasedStateMachine):
         if study := self.attempt(replicates, workers=workers):
             assert_same(study, clean(replicates))
             before = contents(self.out)
-            run(5, out=self.out, null={"survival": 0.5})
-            assert replicates == 5 or contents(self.out) == before
+            run(4, out=self.out, null={"survival": 0.5})
+            assert contents(self.out) == before
 
     @rule(replicates=COUNTS, part=st.integers(1, 3))
     def shard(self, replicates, part):
