@@ -91,10 +91,11 @@ def assert_resumes(name, folder, expected):
     assert first.read_bytes() == before
     keys, columns = ("scenario", "method", "name"), ["truth", "mean", "model_se", "failed"]
     if name == "spec":
-        # The release gave no truth to a single recovery rate, though each year's is 0.1.
+        # Formats 1 and 2 gave no truth to a single recovery rate, though each year's is 0.1.
         expected = pd.DataFrame(expected)
         expected.loc[expected["name"] == "recovery", "truth"] = 0.1
-        assert any("have no true value" in text for text in resumed.warnings)
+        lacks_truth = folder.name in ("format-1", "format-2")
+        assert any("have no true value" in text for text in resumed.warnings) == lacks_truth
         assert any("without the one-sided intervals" in text for text in resumed.warnings)
     for study in (resumed, vr.summarise(folder)):
         assert_includes(study.to_frame(), expected, keys, columns, 1e-3)

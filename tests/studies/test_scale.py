@@ -167,6 +167,8 @@ def test_running_out_of_memory_halves_the_groups(error, monkeypatch):
     expected, original, widths = run(256), batching._compiled, set()
 
     def cramped(*key):
+        roomy = original(*key)
+
         def program(leaves, each, shared):
             axes = key[3] or ()
             stacks = [leaf for leaf, axis in zip(leaves, axes, strict=False) if axis == 0]
@@ -174,7 +176,7 @@ def test_running_out_of_memory_halves_the_groups(error, monkeypatch):
             if width > 8:
                 raise error("RESOURCE_EXHAUSTED: out of memory")
             widths.add(width)
-            return original(*key)(leaves, each, shared)
+            return roomy(leaves, each, shared)
 
         return program
 
