@@ -34,7 +34,7 @@ from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import laplace_matching
-from vitalrates.families.stages.start import Guess, guess
+from vitalrates.families.stages.start import starting_values
 from vitalrates.families.stages.structure import StageStructure
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import multinomial, poisson
@@ -230,62 +230,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
         )
 
     def initial(self, data: StageCounts) -> Params:
-        duration, span = DURATIONS[self.duration], self.time_span(data)
-        start: Params = {}
-        if self.origin == "unknown":
-            has_moved = (data.count @ (data.pooling[0] == 0) > 0) & (data.weight > 0)
-            start["origin"] = jnp.min(jnp.where(has_moved, data.time, data.time.max())) - span / 5
-        cohort = jnp.zeros(len(data.time), int) if data.cohort is None else data.cohort
-        belongs = cohort == np.arange(max(len(data.cohorts), 1))[:, None]
-        guessed: Guess = jax.vmap(lambda rows: guess(data, self.elapsed(start, data), rows))(
-            belongs
-        )
-
-        capacity = self._contour(start, data).capacity / (1 + any(self.process(data).is_linear))
-        shape = jnp.minimum(
-            guessed.shape[:, None], jnp.maximum(0.6 * capacity / len(data.stages), 1.0)
-        )
-        spread = duration.spread_for(shape) * jnp.ones_like(guessed.mean)
-        kinds = np.array(self.hazards(data))
-        hazard = guessed.hazard
-        if not data.sees_dead.any():
-            hazard = jnp.full_like(hazard, 0.5 / span)
-        values = {
-            duration.spread: spread,
-            "hazard": (hazard / (1 + (kinds == "linear")))[:, kinds != "none"],
-            "hazard_slope": (hazard[:, :-1] / guessed.mean)[:, kinds[:-1] == "linear"],
-        }
-        # The means hold even if a shape is fixed far from its guess.
-        fixed = dict(self.fix)
-        known = [
-            fixed.get(f"{duration.spread}[{s}]", fixed.get(duration.spread, np.nan))
-            for s in data.stages[:-1]
-        ]
-        spread = jnp.where(np.isnan(known), spread, np.array(known))
-        by_mean = self.location == "mean_duration"
-        values[self.location] = (
-            guessed.mean if by_mean else duration.location_for(spread, guessed.mean)
-        )
-        for name in self.stages_of(data):
-            if name in (data.predictors or ()):
-                start |= data.predictors[name].start(values[name])
-            else:
-                start[name] = values[name].mean(axis=0)
-        if (
-            self.duration == "gamma"
-            and "rate" in self.shared
-            and "shape" not in self.shared
-            and not self.formulas
-        ):
-            start["shape"] = jnp.exp(jnp.log(start["rate"]).mean()) * guessed.mean[0]
-
-        if self.is_poisson(data):
-            effort = data.weight * (1.0 if data.effort is None else data.effort)
-            abundance = (belongs @ (data.weight * data.size) + 0.5) / (belongs @ effort)
-            start["abundance"] = abundance if len(data.cohorts) > 1 else abundance[0]
-        if self.sampling == "dirichlet-multinomial":
-            start["overdispersion"] = jnp.array(0.02)
-        return start
+        return starting_values(self, data, self._contour)
 
     def predicted(self, params: Params, data: StageCounts) -> dict[str, Quantity]:
         """Every quantity of one cohort."""

@@ -1,12 +1,18 @@
 """Starting values from the counts alone, by treating each stage as a compartment."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.parameters import Params
+from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.counts import StageCounts
+from vitalrates.families.stages.durations import DURATIONS
+from vitalrates.families.stages.structure import StageStructure
 
 
 class Guess(NamedTuple):
@@ -56,3 +62,61 @@ def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
     # So far `mean` is exposure for each survivor, which includes the time of those that died.
     mean = shape / hazard[:-1] * jnp.expm1(jnp.log1p(hazard[:-1] * mean) / shape)
     return Guess(shape, mean, hazard)
+
+
+def starting_values(
+    model: StageStructure, data: StageCounts, contour: Callable[[Params, StageCounts], Contour]
+) -> Params:
+    """Each cohort's guess as the model's parameters, with shapes that its contour can resolve."""
+    duration, span = DURATIONS[model.duration], model.time_span(data)
+    start: Params = {}
+    if model.origin == "unknown":
+        has_moved = (data.count @ (data.pooling[0] == 0) > 0) & (data.weight > 0)
+        start["origin"] = jnp.min(jnp.where(has_moved, data.time, data.time.max())) - span / 5
+    cohort = jnp.zeros(len(data.time), int) if data.cohort is None else data.cohort
+    belongs = cohort == np.arange(max(len(data.cohorts), 1))[:, None]
+    guessed: Guess = jax.vmap(lambda rows: guess(data, model.elapsed(start, data), rows))(belongs)
+
+    capacity = contour(start, data).capacity / (1 + any(model.process(data).is_linear))
+    shape = jnp.minimum(guessed.shape[:, None], jnp.maximum(0.6 * capacity / len(data.stages), 1.0))
+    spread = duration.spread_for(shape) * jnp.ones_like(guessed.mean)
+    kinds = np.array(model.hazards(data))
+    hazard = guessed.hazard
+    if not data.sees_dead.any():
+        hazard = jnp.full_like(hazard, 0.5 / span)
+    values = {
+        duration.spread: spread,
+        "hazard": (hazard / (1 + (kinds == "linear")))[:, kinds != "none"],
+        "hazard_slope": (hazard[:, :-1] / guessed.mean)[:, kinds[:-1] == "linear"],
+    }
+    # The means hold even if a shape is fixed far from its guess.
+    fixed = dict(model.fix)
+    known = [
+        fixed.get(f"{duration.spread}[{s}]", fixed.get(duration.spread, np.nan))
+        for s in data.stages[:-1]
+    ]
+    spread = jnp.where(np.isnan(known), spread, np.array(known))
+    by_mean = model.location == "mean_duration"
+    values[model.location] = (
+        guessed.mean if by_mean else duration.location_for(spread, guessed.mean)
+    )
+    for name in model.stages_of(data):
+        if name in (data.predictors or ()):
+            start |= data.predictors[name].start(values[name])
+        else:
+            start[name] = values[name].mean(axis=0)
+    if (
+        model.duration == "gamma"
+        and "rate" in model.shared
+        and "shape" not in model.shared
+        and not model.formulas
+    ):
+        start["shape"] = jnp.exp(jnp.log(start["rate"]).mean()) * guessed.mean[0]
+
+    if model.is_poisson(data):
+        effort = data.weight * (1.0 if data.effort is None else data.effort)
+        abundance = (belongs @ (data.weight * data.size) + 0.5) / (belongs @ effort)
+        start["abundance"] = abundance if len(data.cohorts) > 1 else abundance[0]
+    if model.sampling == "dirichlet-multinomial":
+        start["overdispersion"] = jnp.array(0.02)
+    return start
