@@ -2,7 +2,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from vitalrates.core.compilation import compiled
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 
 
 def test_a_tiny_loop_may_store_an_array():

@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vitalrates_kernels.elementary import log, once
+from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import once
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_factorial
 from vitalrates_kernels.uniforms import padded_uniforms, uniforms

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 
 _LEVELS = 1024
 

@@ -1,18 +1,19 @@
 """Elementary functions as rational ones, which vectorise on a CPU where XLA's own do not.
 
 Each is accurate to a few units in the last place of a 64-bit result of order one. The costly part
-of each ends in a division, because XLA repeats other operations in every consumer.
+of each ends in a division, because XLA repeats other operations in every consumer. Other
+platforms get XLA's own functions.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-T = TypeVar("T")
+from vitalrates_kernels.platforms import by_platform, once
 
 # Lambert's continued fraction for tan(x) / x, to nine terms, as polynomials in x squared
 _TANGENT = (34459425, -4729725, 135135, -990, 1), (34459425, -16216200, 945945, -13860, 45)
@@ -41,14 +42,16 @@ def _log(x: Array) -> Array:
     return (exponent * math.log(2) * (mantissa + 1) + series) / (mantissa + 1)
 
 
+def _any_log(x: Array) -> Array:
+    is_plain = (x >= 2.3e-308) & (x < jnp.inf)
+    return jnp.where(is_plain, _log(x), jnp.where(x >= 0, jnp.sign(x - 1) * jnp.inf, jnp.nan))
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     """`jnp.log`, quicker for 64-bit numbers."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    is_plain = (x >= 2.3e-308) & (x < jnp.inf)
-    return jnp.where(is_plain, _log(x), jnp.where(x >= 0, jnp.sign(x - 1) * jnp.inf, jnp.nan))
+    return by_platform(x, cpu=_any_log, other=jnp.log) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 log.defjvps(lambda change, _, x: change / x)
@@ -75,21 +78,29 @@ def _exp(x: Array) -> tuple[Array, Array, Array]:
     return power, even, rest * odd
 
 
+def _expm1(x: Array) -> Array:
+    power, even, odd = _exp(x)
+    return ((power - 1) * even + (power + 1) * odd) / (even - odd)
+
+
 @jax.custom_jvp
 @jax.jit
 def expm1(x: Array) -> Array:
     """`jnp.expm1` of 64-bit numbers that are not positive."""
-    power, even, odd = _exp(x)
-    return ((power - 1) * even + (power + 1) * odd) / (even - odd)
+    return by_platform(x, cpu=_expm1, other=jnp.expm1)
 
 
 expm1.defjvps(lambda change, value, _: change * (value + 1))
 
 
-def logistic(x: Array) -> Array:
-    """1 / (1 + exp(-x)) of 64-bit numbers, with one division. It is not to be differentiated."""
+def _logistic(x: Array) -> Array:
     power, even, odd = _exp(-x)
     return (even - odd) / (even - odd + power * (even + odd))
+
+
+def logistic(x: Array) -> Array:
+    """1 / (1 + exp(-x)) of 64-bit numbers, with one division. It is not to be differentiated."""
+    return by_platform(x, cpu=_logistic, other=lax.logistic)
 
 
 def _angle(real: Array, imaginary: Array) -> Array:
@@ -112,7 +123,12 @@ def _angle(real: Array, imaginary: Array) -> Array:
 @jax.jit
 def complex_log(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """Real and imaginary parts of the principal logarithm, for moduli within 1e±150."""
-    return _log(real * real + imaginary * imaginary) / 2, _angle(real, imaginary)
+    return by_platform(
+        real,
+        imaginary,
+        cpu=lambda x, y: (_log(x * x + y * y) / 2, _angle(x, y)),
+        other=lambda x, y: (jnp.log(x * x + y * y) / 2, jnp.arctan2(y, x)),
+    )
 
 
 @complex_log.defjvp
@@ -125,10 +141,7 @@ def _complex_log_jvp(
     return complex_log(x, y), (u * dx + v * dy, u * dy - v * dx)
 
 
-@jax.custom_jvp
-@jax.jit
-def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
+def _complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     turns = jnp.round(imaginary * (1 / math.pi))
     half = (imaginary - turns * _PI_HIGH - turns * _PI_LOW) / 2
     above, below = (_polynomial(part, half * half) for part in _TANGENT)
@@ -139,6 +152,18 @@ def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     return (1 - tangent * tangent) * size, 2 * tangent * size
 
 
+@jax.custom_jvp
+@jax.jit
+def complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """Real and imaginary parts of the exponential, for imaginary parts up to about 1e8."""
+    return by_platform(
+        real,
+        imaginary,
+        cpu=_complex_exp,
+        other=lambda x, y: (jnp.exp(x) * jnp.cos(y), jnp.exp(x) * jnp.sin(y)),
+    )
+
+
 @complex_exp.defjvp
 def _complex_exp_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
@@ -146,9 +171,3 @@ def _complex_exp_jvp(
     u, v = complex_exp(*primals)
     dx, dy = tangents
     return (u, v), (u * dx - v * dy, u * dy + v * dx)
-
-
-def once(x: T) -> T:
-    """`x`, stored. XLA would otherwise repeat its work in each use, often without vectors."""
-    # The extra axis keeps a later loop from writing in place, which the older emitters do slowly.
-    return jax.tree.map(lambda part: lax.optimization_barrier(part[None])[0], x)

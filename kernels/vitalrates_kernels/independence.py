@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
 from vitalrates_kernels.uniforms import uniforms
 

@@ -2,7 +2,7 @@
 
 On a CPU, JAX splits a stack among XLA's threads, and blocks one of them until the rest are done. As
 many such calls as there are threads then wait for each other for ever. A call on a single matrix
-never waits, so each stack is made a loop.
+never waits, so each stack is made a loop. A GPU keeps its stacks.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ from typing import Any
 import jax
 from jax import lax
 from jax.extend import core
+
+from vitalrates_kernels.platforms import by_platform
 
 _ROUTINES = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -36,7 +38,7 @@ def _as_loop(equation: Any) -> Any:
         function = one
         for _ in _stack_shape(equation):
             function = over(function)
-        return function(*operands)
+        return by_platform(*operands, cpu=function, other=one)
 
     shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
     call = jax.make_jaxpr(jax.jit(looped))(*shapes).eqns[0]
@@ -65,6 +67,8 @@ def _rewritten(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _rewritten_equation(equation: Any, seen: dict[int, Any]) -> Any:
+    if equation.params.get("name") == "looped":
+        return equation
     if _stack_shape(equation):
         return _as_loop(equation)
     params = {name: _rewritten(value, seen) for name, value in equation.params.items()}

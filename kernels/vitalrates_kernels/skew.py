@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates_kernels.elementary import log, once
+from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import once
 
 _REACH = 5.0  # standard deviations
 

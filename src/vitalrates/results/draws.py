@@ -12,7 +12,7 @@ from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates_kernels import diagnostics
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 
 _COSTLY_DRAWS = 40
 

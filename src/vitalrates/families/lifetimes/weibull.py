@@ -18,7 +18,7 @@ from vitalrates.families.lifetimes import parametric
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.inference.likelihood.solver import plain_maximum
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.families.nests.visits import Nests
-from vitalrates_kernels.elementary import expm1, log, logistic, once
+from vitalrates_kernels.elementary import expm1, log, logistic
+from vitalrates_kernels.platforms import matmul, once, tied
 
 _MOST_PRODUCTS = 2**20  # numbers in a table that all the replicates of a study share
 
@@ -28,11 +29,11 @@ def _combined(weights: Array, rows: Array) -> Array:
 
 def _gram(rows: Array, weight: Array) -> Array:
     if len(rows) * rows.size > _MOST_PRODUCTS:
-        return (rows * weight) @ rows.T
+        return matmul(rows * weight, rows.T)
     first, second = np.triu_indices(len(rows))
     place = np.zeros((len(rows), len(rows)), int)
     place[first, second] = place[second, first] = np.arange(len(first))
-    return (weight @ once((rows[first] * rows[second]).T))[place]
+    return matmul(weight, once((rows[first] * rows[second]).T))[place]
 
 
 def derivatives(
@@ -47,9 +48,7 @@ def derivatives(
     matrix = once(jnp.moveaxis(design, (0, 2), (2, 0)).astype(kind))  # (term, day or 1, nest)
     parts = coefficients, data.days_survived, data.last_gap, data.weight, data.weight * data.failed
     # Tied to the coefficients, the masks of days are not lifted out of the search and stored.
-    coefficients, survived, gap, weight, failed = lax.optimization_barrier(
-        [part.astype(kind) for part in parts]
-    )
+    coefficients, survived, gap, weight, failed = tied([part.astype(kind) for part in parts])
     linear = _combined(coefficients, matrix)
     dying = once(1 / (1 + jnp.exp(linear)) if is_rough else logistic(-linear))
     if matrix.shape[1] == 1:
@@ -75,4 +74,4 @@ def derivatives(
     if not is_rough:
         slopes = once(_combined(last * dying, matrix.swapaxes(0, 1)))
         hessian += once(pull / ended * slopes) @ slopes.T
-    return value, (days.ravel() @ once(flat.T)).astype(float), hessian.astype(float)
+    return value, matmul(days.ravel(), once(flat.T)).astype(float), hessian.astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.families.nests.visits import Nests
-from vitalrates_kernels.elementary import once
+from vitalrates_kernels.platforms import once
 
 _MOST_TABLED = 2**19  # A table of each nest's paths is quicker, until it outgrows the cache.
 _FEW = 64  # Regular visits leave about this many distinct records, however many nests there are.

@@ -14,7 +14,8 @@ from jax import Array
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
 from vitalrates.families.stages.ray import along_ray
-from vitalrates_kernels.elementary import complex_exp, complex_log, once
+from vitalrates_kernels.elementary import complex_exp, complex_log
+from vitalrates_kernels.platforms import once
 
 
 class Occupancy(NamedTuple):

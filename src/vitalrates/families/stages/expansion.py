@@ -15,7 +15,8 @@ from jax import Array
 from vitalrates.families.stages.cells import closed_form
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
-from vitalrates_kernels.elementary import log, once
+from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import matmul, once
 
 
 class Expansion(NamedTuple):
@@ -79,7 +80,7 @@ def expand(
 
     def invert(transform: Pair) -> Array:
         real, imaginary = _cast(weights, transform[0].dtype)
-        inverted = transform[0] @ real - transform[1] @ imaginary
+        inverted = matmul(transform[0], real) - matmul(transform[1], imaginary)
         scaled = inverted.reshape(*inverted.shape[:-1], -1, samples) * factor.astype(real.dtype)
         return once(scaled)
 
@@ -126,10 +127,11 @@ def expand(
         own = invert(once(_cast(multiply(alive, direct), kind))) + (is_dead * cells).astype(kind)
         jacobian = once(jacobian + is_hazard[..., None, None].astype(kind) * once(own))
     slope = jacobian.reshape(stages * kinds, -1, samples)
-    slope = once((pooling.T.astype(kind) @ slope if is_pooled else slope).reshape(len(slope), -1))
+    slope = matmul(pooling.T.astype(kind), slope) if is_pooled else slope
+    slope = once(slope.reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
     slope = once(slope * once(jnp.sqrt(weight.ravel().astype(kind))))
-    information = (slope @ slope.T).astype(cells.dtype)
+    information = matmul(slope, slope.T).astype(cells.dtype)
     if not is_observed:
         return Expansion(value, gradient.ravel(), -information)
 

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates, density, multiply
-from vitalrates_kernels.elementary import complex_exp, once
+from vitalrates_kernels.elementary import complex_exp
+from vitalrates_kernels.platforms import once
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 

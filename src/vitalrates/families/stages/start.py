@@ -24,7 +24,9 @@ class Guess(NamedTuple):
 def cell_shares(data: StageCounts) -> Array:
     """(sample, 2 (I + 1)), with a pooled count split evenly between its cells."""
     pooling = data.pooling
-    return data.count @ (pooling / pooling.sum(axis=0)).T / jnp.maximum(data.size, 1e-300)[:, None]
+    # As a matrix product, XLA cannot tile this for a GPU when it follows the simulator.
+    cells = jnp.sum(data.count[:, None] * (pooling / pooling.sum(axis=0)), axis=2)
+    return cells / jnp.maximum(data.size, 1e-300)[:, None]
 
 
 def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:

@@ -15,8 +15,9 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, Slot
 from vitalrates.inference.likelihood.solver import NEAR_LIMIT, Stopping, search
 from vitalrates.inference.mcmc.priors import OnRate, slot_priors, support
-from vitalrates_kernels.elementary import once, softplus
+from vitalrates_kernels.elementary import softplus
 from vitalrates_kernels.optimisers import laplace_factor
+from vitalrates_kernels.platforms import once
 
 # Proposals need only the neighbourhood of the mode.
 _NEAR_MODE = Stopping(1e-4, scoring_steps=100, scoring_tolerance=1e-2, scoring_last_step=0.0)
