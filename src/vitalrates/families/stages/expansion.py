@@ -4,6 +4,8 @@ Automatic differentiation gives the same numbers, and is the test of these, but 
 as long to compile and to run. Derivatives are in the logs of each stage's shape, rate and hazard.
 With L the derivative of log b_i, the transform of being alive in stage j changes by itself times L
 for i < j, and by minus the transform of having left it times L for i = j.
+In the hazard, L is a multiple of what it is in the rate, plus an offset. So the costly sums over the
+nodes take only the shape and the rate, the offset stands as a third kind, and the three are mixed last.
 """
 
 from typing import Any, NamedTuple
@@ -61,28 +63,35 @@ def expand(
     norm = real**2 + imaginary**2
     inverse = real / norm, -imaginary / norm  # of rate + hazard + s
     by_rate = shape - shape * rate * inverse[0], -shape * rate * inverse[1]
-    by_hazard = _scaled(inverse, -shape * hazard[:-1])
-    real, imaginary = (
-        jnp.stack(parts[:kinds], axis=1)
-        for parts in zip(log_leave, by_rate, by_hazard, strict=True)
-    )
-    slopes = once((real, imaginary))  # (i, kind, node)
+    real, imaginary = (jnp.stack(parts, axis=1) for parts in zip(log_leave, by_rate, strict=True))
+    slopes = once((real, imaginary))  # (i, shape or rate, node)
+    ratio, offset = (hazard[:-1] / rate)[:, 0], (-shape * hazard[:-1] / rate)[:, 0]
+    is_later, is_own = np.tri(stages + 1, stages, -1).T, np.eye(stages, stages + 1)  # (i, j)
+
+    def with_offset(by_slopes: Array, at_one: Array) -> Array:
+        """(i, kind, ...) of anything linear in L, from its values at `slopes` and at 1."""
+        last = offset[:, *[None] * (by_slopes.ndim - 2)] * at_one
+        return jnp.concatenate([by_slopes, last[:, None]], axis=1)[:, :kinds]
+
+    mixing = np.eye(kinds) + ratio[:, None, None] * np.outer([0, 0, 1], [0, 1, 0])[:kinds, :kinds]
+
+    def mixed(rows: Array) -> Array:
+        """(coordinate, column) from the kinds of `with_offset`."""
+        rows = rows.reshape(stages, 1, kinds, -1)
+        return jnp.sum(mixing[..., None] * rows, axis=2).reshape(stages * kinds, -1)
 
     alive, leaving = once(alive), once(multiply(left, reciprocal))
     direct = _scaled(reciprocal, -hazard)  # how its own hazard changes the log of 1 / (s + hazard)
     weights = part_of(contour.weights, np.s_[:, : samples * (1 + process.has_deaths)])
-    is_later, is_own = np.tri(stages + 1, stages, -1).T, np.eye(stages, stages + 1)  # (i, j)
-    is_hazard = is_own[:, None] * (np.arange(kinds) == 2)[:, None]  # (i, kind, j)
     is_dead = np.array([[0.0], [1.0]])
 
     # Cells are (stage, alive or dead, sample) from here on.
     factor = jnp.concatenate([jnp.ones_like(hazard), hazard][: kinds - 1], axis=1)[:, :, None]
 
-    def invert(transform: Pair) -> Array:
+    def invert(transform: Pair, stage: Any = np.s_[:]) -> Array:
         real, imaginary = _cast(weights, transform[0].dtype)
-        inverted = matmul(transform[0], real) - matmul(transform[1], imaginary)
-        scaled = inverted.reshape(*inverted.shape[:-1], -1, samples) * factor.astype(real.dtype)
-        return once(scaled)
+        sums = matmul(transform[0], real) - matmul(transform[1], imaginary)
+        return once(sums.reshape(*sums.shape[:-1], -1, samples) * factor[stage].astype(real.dtype))
 
     # Columns are the table's or, where it pools none, the cells themselves, which saves a product.
     pooling = pooling.reshape(2, stages + 1, -1)[: kinds - 1].swapaxes(0, 1)
@@ -108,40 +117,57 @@ def expand(
     )
     through = once((real, imaginary))  # (i, node): all that is proportional to b_i
     carried = multiply(part_of(through, np.s_[:, None]), slopes)
-    gradient = first = once(carried[0]).sum(axis=-1)  # (i, kind)
+    first = with_offset(once(carried[0]).sum(axis=-1), through[0].sum(axis=-1))
+    gradient = first = mixed(first).reshape(stages, kinds)
     if process.has_deaths:
         dead = jnp.sum(on_cells[:, 1] * cells[:, 1], axis=1)
         gradient += (_real_sum(total, direct) + dead)[:-1, None] * np.array([0.0, 0.0, 1.0])
 
     # The expected information only steers the search, so 32 bits are enough for it.
     kind = cells.dtype if is_observed else jnp.float32
+    # Stage i changes no earlier stage j, so only the other triples (i, kind, j) are worked out.
+    is_needed = np.broadcast_to((is_later + is_own)[:, None] > 0, (stages, 2, stages + 1))
+    i, k, j = np.nonzero(is_needed)
+    place = np.cumsum(is_needed).reshape(is_needed.shape) - 1
+
+    def spread(values: Array) -> Array:
+        """From (triple, ...) to (i, kind, j, ...)"""
+        return jnp.where(is_needed[..., *[None] * (values.ndim - 1)], values[place], 0)
+
     real, imaginary = (
-        once((is_later[..., None] * a - is_own[..., None] * b).astype(kind))[:, None]
+        once(jnp.where((i == j)[:, None], -b[j], a[j]).astype(kind))
         for a, b in zip(alive, leaving, strict=True)
     )
-    changes = once(
-        multiply((real, imaginary), part_of(once(_cast(slopes, kind)), np.s_[:, :, None]))
-    )
-    jacobian = invert(changes)  # (i, kind, *cells)
+    changes = once(multiply((real, imaginary), once(part_of(_cast(slopes, kind), (i, k)))))
+    inverted = invert(changes, j)
+    jacobian = spread(inverted)
     if process.has_deaths:
-        own = invert(once(_cast(multiply(alive, direct), kind))) + (is_dead * cells).astype(kind)
-        jacobian = once(jacobian + is_hazard[..., None, None].astype(kind) * once(own))
+        early = _scaled(leaving, jnp.append(offset, 0.0)[:, None])
+        real, imaginary = map(jnp.subtract, multiply(alive, direct), early)
+        by_itself = invert(once(_cast((real, imaginary), kind))) + is_dead * cells
+        last = is_own[..., None, None] * by_itself
+        last += (offset[:, None] * is_later)[..., None, None] * cells
+        jacobian = jnp.concatenate([jacobian, once(last.astype(kind))[:, None]], axis=1)
+    jacobian = once(jacobian)  # (i, kind, *cells)
     slope = jacobian.reshape(stages * kinds, -1, samples)
     slope = matmul(pooling.T.astype(kind), slope) if is_pooled else slope
     slope = once(slope.reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
     slope = once(slope * once(jnp.sqrt(weight.ravel().astype(kind))))
-    information = matmul(slope, slope.T).astype(cells.dtype)
+    information = mixed(mixed(matmul(slope, slope.T).astype(cells.dtype)).T)
     if not is_observed:
         return Expansion(value, gradient.ravel(), -information)
 
-    flat = [part.reshape(stages * kinds, -1) for part in slopes]
-    products = (
-        flat[0] @ carried[0].reshape(flat[0].shape).T
-        - flat[1] @ carried[1].reshape(flat[0].shape).T
+    def against_slopes(rows: Pair) -> Array:
+        """(row, i and kind): the sum over the nodes of L times each of `rows`, (..., node)."""
+        real, imaginary = (part.reshape(-1, part.shape[-1]) for part in rows)
+        return mixed(with_offset(slopes[0] @ real.T - slopes[1] @ imaginary.T, real.sum(axis=1))).T
+
+    products = mixed(
+        with_offset(against_slopes(carried).reshape(stages, 2, -1), against_slopes(through))
     )
     stage = np.repeat(np.arange(stages), kinds)
-    half = products * ((stage[:, None] < stage) + 0.5 * (stage[:, None] == stage))
+    half = products.T * ((stage[:, None] < stage) + 0.5 * (stage[:, None] == stage))
 
     squared = _real_sum(through, multiply(inverse, inverse))
     a, r, m = shape[:, 0], rate[:, 0], hazard[:-1, 0]
@@ -155,9 +181,15 @@ def expand(
             [*rows[1], a * m * r * squared],
             [0 * a, 0 * a, hazard_hazard / 2],
         ]
-        mixed = _real_sum(changes, multiply(on_nodes, direct))
-        mixed += jnp.sum(jacobian[:, :, :, 1] * on_cells[:, 1], axis=-1)
-        half += mixed.reshape(-1, stages + 1) @ is_hazard.reshape(-1, stages + 1).T
+        # Each coordinate with the hazard of stage j; the final stage's is no coordinate.
+        staying, going = (part_of(multiply(part, direct), np.s_[:-1]) for part in (total, lost))
+        own = with_offset(_real_sum(slopes, part_of(going, np.s_[:, None])), going[0].sum(axis=-1))
+        by_slopes = spread(jnp.sum(inverted[:, 1] * on_cells[j, 1], axis=-1))
+        by_last = jnp.sum(last[:, :, 1] * on_cells[:, 1], axis=-1)
+        cross = jnp.concatenate([by_slopes, by_last[:, None]], axis=1)
+        cross = mixed(cross - own[..., None] * is_own[:, None])[:, :-1]
+        cross += against_slopes(once(staying)).T * (stage[:, None] < np.arange(stages))
+        half += (cross[..., None] * np.array([0.0, 0.0, 1.0])).reshape(half.shape)
     blocks = jnp.array(rows).transpose(2, 0, 1)[:, :, None] * np.eye(stages)[:, None, :, None]
     half += blocks.reshape(half.shape)
     return Expansion(value, gradient.ravel(), half + half.T - information)
