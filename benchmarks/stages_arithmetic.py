@@ -8,7 +8,7 @@ pin_to_one_core()
 import jax
 import numpy as np
 
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import Compiled
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages import studies
 from vitalrates.inference.likelihood import curvature
@@ -21,7 +21,7 @@ def best_seconds(work, repeats):
 
 def pace(title, function, data, points, peak):
     """XLA counts the operations, taking a division or an exponential as one."""
-    program = compiled(jax.vmap(function, (0, None)), work="long").lower(points, data).compile()
+    program = Compiled(jax.vmap(function, (0, None)), work="long").lower(points, data).compile()
     cost = program.cost_analysis()
     count = (cost["flops"] + cost.get("transcendentals", 0)) / len(points)
     seconds = best_seconds(lambda: jax.block_until_ready(program(points, data)), 100) / len(points)

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from vitalrates.cli.cache import processor
 from vitalrates.cli.main import main
-from vitalrates.core import compilation, keeping
+from vitalrates.core import compilation, keeping, platforms
 
 # The tests wait for the compiler far longer than for the arithmetic, so it is told to hurry.
 _HASTE = ["--xla_backend_optimization_level=0"]
@@ -19,10 +19,11 @@ if jax.__version_info__ < (0, 11):
     _HASTE.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_HASTE, os.environ.get("XLA_FLAGS", "")])
 _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
-_OPTIMISED = {work: _DEFAULTS | options for work, options in compilation._OPTIONS.items()}
+_OPTIONS = platforms.CPU.options
+_OPTIMISED = platforms.CPU._replace(options={work: _DEFAULTS | _OPTIONS[work] for work in _OPTIONS})
 _OPTIMISED_PROGRAMS = keeping.Kept(1000, 1000)
 keeping.programs.room = keeping.programs.most = 1000  # tests share more programs than a user does
-compilation._OPTIONS = dict.fromkeys(compilation._OPTIONS, compilation._OPTIONS["brief"])
+platforms.CPU = platforms.CPU._replace(options=dict.fromkeys(_OPTIONS, _OPTIONS["brief"]))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 gc.set_threshold(100_000)
 
@@ -63,7 +64,7 @@ def _room_for_programs():
 @pytest.fixture
 def optimised(monkeypatch):
     """Compile as for users."""
-    monkeypatch.setattr(compilation, "_OPTIONS", _OPTIMISED)
+    monkeypatch.setattr(platforms, "CPU", _OPTIMISED)
     monkeypatch.setattr(keeping, "programs", _OPTIMISED_PROGRAMS)
 
 

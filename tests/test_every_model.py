@@ -11,7 +11,7 @@ import pytest
 import vitalrates as vr
 from vitalrates import registry
 from vitalrates.core.capabilities import has_likelihood
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import Compiled
 from vitalrates.design.bind import bind
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.likelihood import curvature
@@ -59,8 +59,8 @@ def trial(name):
         source=source,
         batch=batch,
         x=np.zeros(coordinates(batch[0])),  # from the truth
-        single=compiled(jax.value_and_grad(log_likelihood), work="brief"),
-        wide=compiled(jax.vmap(slope, (None, axes)), work="brief"),
+        single=Compiled(jax.value_and_grad(log_likelihood), work="brief"),
+        wide=Compiled(jax.vmap(slope, (None, axes)), work="brief"),
     )
 
 
@@ -121,7 +121,7 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
         by_hand = near and curvature.of_likelihood(layout, is_observed=True)(point)
         return jax.numpy.dot(*layout.terms(point)), by_hand
 
-    summed, by_hand = compiled(routes, work="brief")(data)
+    summed, by_hand = Compiled(routes, work="brief")(data)
     value, gradient = t.single(x, data)
     np.testing.assert_allclose(value, summed, rtol=1e-10)
     if by_hand is not None:

@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 
+GROUP = "group"  # the name of `vmap`'s axis, for searches that may leave their stragglers
 _RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
 _MOST_INVALID = 12
 _MOST_SWEPT = 12  # Up to here, the sweep operator beats calls to LAPACK under vmap.
@@ -30,6 +31,7 @@ class Minimum(NamedTuple):
     decrement: Array  # twice the fall in value that this step promises
     iterations: Array
     invalid: Array  # how many trial points had no finite value
+    is_finished: Array  # it was not left as a straggler
 
 
 class _Search(NamedTuple):
@@ -37,7 +39,6 @@ class _Search(NamedTuple):
     trial: Array
     radius: Array
     damping: Array
-    is_done: Array
 
 
 def with_hessian(loss: Callable[[Array], Array], *, is_serial: bool = False) -> Evaluate:
@@ -120,12 +121,14 @@ def newton(
     tolerance: Any = 1e-11,
     early_tolerance: Any = 0.0,
     max_steps: Any = 100,
+    stragglers: Any = None,
 ) -> Minimum:
     """Damped Newton steps within bounds; `evaluate` gives the value, gradient and curvature.
 
     It stops when the decrement falls below `tolerance`, or below `early_tolerance` where the
     gradient is too small to pass off a curved ridge as a minimum. Points whose value is not finite
-    are refused. The caller judges convergence from the result.
+    are refused. The caller judges convergence from the result. Under a `vmap` along `GROUP`, all
+    stop once no more than the share `stragglers` are unfinished.
     """
 
     def iterate(search: _Search) -> _Search:
@@ -152,19 +155,24 @@ def newton(
         blur = jnp.max(jnp.abs(gradient), initial=0.0) * jnp.max(jnp.diag(inverse), initial=0.0)
         least = jnp.maximum(tolerance, 1e-11 * _magnitude(point.curvature))
         is_close = (decrement < least) | ((decrement < early_tolerance) & (blur < 0.01))
-        best = Minimum(
-            point, is_held, step, decrement, old.iterations + 1, old.invalid + ~is_finite
-        )
-        is_stuck = (radius < 1e-10) | (best.invalid >= _MOST_INVALID) | ~jnp.isfinite(decrement)
-        is_done = (is_close & (damping == 0)) | is_stuck | (best.iterations >= max_steps)
-        return _Search(best, trial, radius, damping, is_done)
+        iterations, invalid = old.iterations + 1, old.invalid + ~is_finite
+        is_stuck = (radius < 1e-10) | (invalid >= _MOST_INVALID) | ~jnp.isfinite(decrement)
+        is_done = (is_close & (damping == 0)) | is_stuck | (iterations >= max_steps)
+        best = Minimum(point, is_held, step, decrement, iterations, invalid, is_done)
+        return _Search(best, trial, radius, damping)
+
+    def goes_on(search: _Search) -> Array:
+        is_active = ~search.best.is_finished
+        if stragglers is None:
+            return is_active
+        return is_active & (lax.pmean(is_active.astype(float), GROUP) > stragglers)
 
     start = jnp.clip(start, lower, upper)
     zeros, infinity, count = jnp.zeros_like(start), jnp.array(jnp.inf), jnp.array(0)
     nowhere = Point(start, infinity, zeros, jnp.eye(len(start)))
-    unknown = Minimum(nowhere, zeros > 0, zeros, infinity, count, count)
-    first = _Search(unknown, start, jnp.array(1.5), jnp.array(0.0), jnp.asarray(max_steps) < 1)
-    return lax.while_loop(lambda search: ~search.is_done, iterate, first).best
+    unknown = Minimum(nowhere, zeros > 0, zeros, infinity, count, count, jnp.asarray(max_steps) < 1)
+    first = _Search(unknown, start, jnp.array(1.5), jnp.array(0.0))
+    return lax.while_loop(goes_on, iterate, first).best
 
 
 class Descent(NamedTuple):

@@ -70,7 +70,7 @@ def test_fits_of_many_sizes_and_spans_share_programs(compilations):
 
 def test_few_programs_are_kept_unless_they_come_round_again(monkeypatch, compilations):
     monkeypatch.setattr(keeping, "programs", keeping.Kept(2, 4))
-    first = weakref.ref(keeping.programs.get("first", lambda: compilation.compiled(abs)))
+    first = weakref.ref(keeping.programs.get("first", lambda: compilation.Compiled(abs)))
     for size in [1, 2, 3] * 5:
         assert compilation.program(jax.numpy.sum)(np.ones(size)) == size
     assert first() is None

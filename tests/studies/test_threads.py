@@ -16,7 +16,7 @@ import pytest
 
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Hatching
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import Compiled
 from vitalrates.studies import chunks
 from vitalrates.studies.experiment import Experiment
 
@@ -85,8 +85,8 @@ def test_no_stack_reaches_lapack_from_inside_loops_and_derivatives(x64):
         return [line for line in lines if "@lapack_" in line and "<7x" in line]
 
     assert stacks(jax.jit(slopes))
-    assert not stacks(compiled(slopes))
-    np.testing.assert_allclose(compiled(slopes)(matrices), slopes(matrices), rtol=1e-9)
+    assert not stacks(Compiled(slopes))
+    np.testing.assert_allclose(Compiled(slopes)(matrices), slopes(matrices), rtol=1e-9)
 
 
 @pytest.mark.parametrize(("delay", "patience"), [(0.3, 0.1), (0.0, 200)])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
+from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import choose_model, new_parser, print_json, warn
 from vitalrates.cli.outputs import add_file_options, check_distinct, check_files, write_files
 from vitalrates.core.errors import VitalratesError
@@ -27,7 +28,9 @@ def run(arguments: Sequence[str]) -> int:
         "--criterion", help="aicc, aic, qaicc or bic; for posteriors loo, waic or dic"
     )
     add_file_options(parser)
+    add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
+    use_device(flags.device, flags.batching)
     check_files(flags, flags.file)
     check_distinct(flags.csv, flags.report)
     if not flags.versus:

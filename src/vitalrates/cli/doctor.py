@@ -4,8 +4,16 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from vitalrates.cli.hardware import plugin_faults
 from vitalrates.cli.options import new_parser
-from vitalrates.results.tables import format_table
+from vitalrates.results.tables import format_table, printable
+
+_REMEDIES = """
+- Check that `nvidia-smi` shows the card, and that this job has been given one.
+- The [cuda] extra needs a driver of version 580 or later, and leaves out V100 and older cards.
+  For those, install the [cuda12] extra in a new environment.
+- The CUDA plug-in must have JAX's own version, and LD_LIBRARY_PATH should name no other CUDA.
+- Until then, give --device cpu, or set JAX_PLATFORMS=cpu."""
 
 
 def _errors() -> tuple[float, float]:
@@ -28,43 +36,45 @@ def _errors() -> tuple[float, float]:
     )
 
 
+def _row(device: Any) -> list[Any]:
+    import jax
+
+    try:
+        with jax.enable_x64(True), jax.default_device(device):
+            value, second = _errors()
+        result: list[Any] = [
+            value,
+            second,
+            "ok" if value < 1e-10 and second < 1e-7 else "INACCURATE",
+        ]
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        result = [None, None, f"FAILED: {str(error).splitlines()[0]}"]
+    return [str(device), device.device_kind, *result]
+
+
 def run(arguments: Sequence[str]) -> int:
     new_parser(
         "doctor", "List the devices that JAX finds, and check its accuracy on each."
     ).parse_args(arguments)
-    import jax
-
-    from vitalrates.inference.devices import cores
+    from vitalrates.inference.devices import CannotStart, cores, devices, share_cards
 
     print(
         ", ".join(f"{name} {version(name)}" for name in ("vitalrates", "jax", "jaxlib", "numpyro"))
         + f"; {cores()} cores\n"
     )
-    rows = []
-    for device in dict.fromkeys([*jax.local_devices(), *jax.local_devices(backend="cpu")]):
+    share_cards()
+    with plugin_faults() as faults:
         try:
-            with jax.enable_x64(True), jax.default_device(device):
-                value, second = _errors()
-            rows.append(
-                [
-                    str(device),
-                    device.device_kind,
-                    value,
-                    second,
-                    "ok" if value < 1e-10 and second < 1e-7 else "INACCURATE",
-                ]
-            )
-        except jax.errors.JaxRuntimeError as error:
-            rows.append(
-                [
-                    str(device),
-                    device.device_kind,
-                    None,
-                    None,
-                    f"FAILED: {str(error).splitlines()[0]}",
-                ]
-            )
+            found = devices("auto")
+        except CannotStart as error:
+            found = []
+            faults.append(error.cause)
+    rows = [_row(device) for device in dict.fromkeys([*found, *devices("cpu")])]
     print(
         format_table(["device", "kind", "error", "error in curvature", "verdict"], rows, digits=2)
     )
-    return int(any(row[-1] != "ok" for row in rows))
+    for fault in faults:
+        print(printable(f"\nJAX's GPU support is installed, but cannot start: {fault}"))
+    if faults:
+        print(_REMEDIES)
+    return int(bool(faults) or any(row[-1] != "ok" for row in rows))

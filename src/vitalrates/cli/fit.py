@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
+from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import (
     choose_model,
     hide,
@@ -167,7 +168,9 @@ def run(arguments: Sequence[str]) -> int:
             "simulate N (1000) data sets from the fit: its bias, real coverage and bootstrap limits"
         ),
     )
+    add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
+    use_device(flags.device, flags.batching)
     check_figure(flags.plot, flags.file)
     check_files(flags, flags.file)
     check_output(flags.save, flags.file, may_exist=bool(flags.by))

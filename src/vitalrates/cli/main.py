@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from vitalrates.cli import terminal
+from vitalrates.cli import hardware, terminal
 from vitalrates.cli.cache import disk_cache
 from vitalrates.core.errors import VitalratesError
 from vitalrates.core.version import __version__
@@ -50,7 +50,8 @@ def _dispatch(arguments: Sequence[str]) -> int:
 def _status_of(arguments: Sequence[str]) -> int:
     terminal.advice = ""
     try:
-        return _dispatch(arguments)
+        with hardware.scope:
+            return _dispatch(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
     except VitalratesError as error:

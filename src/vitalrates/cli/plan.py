@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import add_options, choose_model, given, print_json, warn
 from vitalrates.cli.simulate import simulator_of
 from vitalrates.core.errors import check_choice
@@ -40,7 +41,9 @@ def run(arguments: Sequence[str]) -> int:
     group.add_argument("--level", type=float, help="of the intervals (0.95)")
     group.add_argument("--json", action="store_true", help="print JSON in place of a table")
     optimise.add_options(parser)
+    add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
+    use_device(flags.device, flags.batching)
     for flag in _FOR_SIZE if flags.optimise else optimise.FLAGS:
         if getattr(flags, flag) is not None:
             parser.error(f"--{flag} {'does not go with' if flags.optimise else 'needs'} --optimise")

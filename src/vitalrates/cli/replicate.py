@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from vitalrates import registry
+from vitalrates.cli.hardware import use_device
 from vitalrates.cli.options import new_parser, warn
 from vitalrates.cli.simulate import add_table_option, check_table, write_table
 from vitalrates.core.errors import VitalratesError, check_choice
@@ -57,6 +58,7 @@ def run(arguments: Sequence[str]) -> int:
     )
     add_table_option(parser)
     flags = parser.parse_args(arguments)
+    use_device("cpu")
     check_table(flags.out)
     from vitalrates.studies.api import prepare, replicate_of
     from vitalrates.studies.resuming import check_unchanged

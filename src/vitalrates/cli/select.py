@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from vitalrates import registry
+from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import choose_model, print_json, warn
 from vitalrates.results.tables import printable
 
@@ -37,7 +38,9 @@ def run(arguments: Sequence[str]) -> int:
     )
     group.add_argument("--criterion", choices=("aicc", "aic", "bic"), default="aicc")
     group.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
+    use_device(flags.device, flags.batching)
 
     model = inputs.build_model(entry, flags)
     candidates = [text.split(";") for text in flags.candidate]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
+from vitalrates.cli.hardware import use_device
 from vitalrates.cli.options import add_options, choose_model, given
 from vitalrates.core.errors import VitalratesError
 from vitalrates.core.files import check_output, write_file
@@ -51,6 +52,7 @@ def run(arguments: Sequence[str]) -> int:
     parser.add_argument("--seed", type=int, default=0, metavar="N")
     add_table_option(parser)
     flags = parser.parse_args(arguments[1:])
+    use_device("cpu")
     check_table(flags.out)
     data = simulate(*simulator.build(**given(flags, simulator.options)), seed=flags.seed)
     write_table(simulator.to_frame(data), flags.out)

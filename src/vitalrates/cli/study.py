@@ -10,6 +10,7 @@ from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli import terminal
+from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import new_parser, pair
 from vitalrates.cli.study_outputs import (
     add_output_options,
@@ -47,6 +48,9 @@ def _run(flags: argparse.Namespace) -> Any:
     from vitalrates.studies.script import is_script
     from vitalrates.studies.spec import built_in_spec, read_spec, spec_text
 
+    # With a cluster, the flags are for its workers.
+    is_here = not (flags.scheduler or flags.print_spec)
+    use_device(*(flags.device, flags.batching) if is_here else ("cpu", None))
     source = flags.name
     if is_script(source):
         if flags.print_spec:
@@ -55,7 +59,8 @@ def _run(flags: argparse.Namespace) -> Any:
         source = read_spec(source)
     else:
         source = built_in_spec(source)
-    keywords = _given(flags, "replicates methods seed level out workers device scheduler shard")
+    keywords = _given(flags, "replicates methods seed level out")
+    keywords |= _given(flags, "workers device batching scheduler shard")
     keywords |= {key: dict(pairs) for key, pairs in _given(flags, "null target_mcse").items()}
     try:
         plan, where = prepare({"model": source, **keywords})
@@ -123,7 +128,7 @@ def run(arguments: Sequence[str]) -> int:
         metavar="N",
         help="by default every core or GPU; or one, for timings or host functions",
     )
-    group.add_argument("--device", choices=("auto", "cpu", "gpu"))
+    add_device_options(group)
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     group.add_argument(
         "--shard", type=shard, metavar="K/N", help="run only part K of N, for a job array"

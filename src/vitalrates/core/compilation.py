@@ -1,32 +1,17 @@
 """How the engine's programs are compiled."""
 
+import threading
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
 from vitalrates.core import keeping
 from vitalrates.core.keeping import form_of
-from vitalrates.core.timing import dispatching
+from vitalrates.core.platforms import Work, current_device, platform_of
+from vitalrates.core.timing import dispatching, in_turn
 from vitalrates_kernels.lapack import one_matrix_at_a_time
-
-# JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
-_WIDE: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
-# On a CPU, XLA's older emitters compile in half the time, and suit the optimiser as well.
-_USUAL = _WIDE | {"xla_cpu_use_fusion_emitters": False}
-# A lone fit of a small file waits for the compiler, not for the arithmetic.
-_OPTIONS = {"brief": _USUAL | {"xla_backend_optimization_level": 0}, "usual": _USUAL, "long": _WIDE}
-
-Work = Literal["brief", "usual", "long"]
-
-
-def current_device() -> Any:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 @cache
@@ -39,37 +24,64 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def compiled(function: Callable[..., Any], *, work: Work = "usual", statics: int = 0) -> Any:
+class Compiled:
     """`jax.jit`, trading the time to compile against speed by how long the `work` will be.
 
-    The program is safe to run on several threads at once. Its first `statics` arguments are static.
+    It is safe to run on several threads at once. Its first `statics` arguments are static.
+    `spread` may turn the function of one device into that of several.
     """
-    is_cpu = current_device().platform == "cpu"
-    wanted = _OPTIONS[work] if is_cpu else {}
-    known = {option: value for option, value in wanted.items() if _is_known(option, value)}
-    options: Any = {"static_argnums": range(statics)}
 
-    def safe(*arguments: Any) -> Any:
-        traced = partial(function, *arguments[:statics])
-        return (one_matrix_at_a_time(traced) if is_cpu else traced)(*arguments[statics:])
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        work: Work = "usual",
+        statics: int = 0,
+        spread: Callable[[Any], Any] = lambda function: function,
+    ) -> None:
+        platform = platform_of(current_device())
 
-    safe.__name__ = getattr(function, "__name__", "program")
-    jitted = jax.jit(safe, compiler_options=known, **options)
+        def safe(*arguments: Any) -> Any:
+            traced = partial(function, *arguments[:statics])
+            traced = one_matrix_at_a_time(traced) if platform.has_lapack else traced  # type: ignore[assignment]
+            return spread(traced)(*arguments[statics:])
 
-    @dispatching()
-    def call(*arguments: Any) -> Any:
-        nonlocal jitted
-        try:
-            return jitted(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            # XLA makes one kernel of a loop over very few numbers, and that can hold no barrier.
-            if "opt-barrier" not in str(error):
-                raise
-            jitted = jax.jit(safe, **options)
-            return jitted(*arguments)
+        safe.__name__ = getattr(function, "__name__", "program")
+        wanted = platform.options.get(work, {}).items()
+        self._jit = partial(jax.jit, safe, static_argnums=range(statics))
+        self._jitted = self._jit(compiler_options={k: v for k, v in wanted if _is_known(k, v)})
+        self._first, self._has_run = threading.RLock(), False
+        self._memory: int | None = None
 
-    call.lower = jitted.lower  # type: ignore[attr-defined]
-    return call
+    def _tried(self, use: Callable[[Any], Any]) -> Any:
+        with dispatching():
+            try:
+                return use(self._jitted)
+            except jax.errors.JaxRuntimeError as error:
+                # XLA makes one kernel of a loop over very few numbers, which can hold no barrier.
+                if "opt-barrier" not in str(error):
+                    raise
+                self._jitted = self._jit()
+                return use(self._jitted)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._has_run:
+            return self._tried(lambda jitted: jitted(*arguments))
+        with in_turn(self._first):  # or each thread would compile it
+            results, self._has_run = self._tried(lambda jitted: jitted(*arguments)), True
+        return results
+
+    def lower(self, *arguments: Any) -> Any:
+        return self._jitted.lower(*arguments)
+
+    def memory(self, *arguments: Any) -> int:
+        """The bytes that it needs on each device. This compiles it, and runs nothing."""
+        with in_turn(self._first):
+            if self._memory is None:
+                use = self._tried(lambda f: f.lower(*arguments).compile().memory_analysis())
+                parts = ("argument", "temp", "output") if use else ()
+                self._memory = sum(getattr(use, f"{part}_size_in_bytes") for part in parts)
+            return self._memory
 
 
 def program(function: Callable[..., Any], work: Work = "usual", static: tuple = ()) -> Any:
@@ -78,7 +90,7 @@ def program(function: Callable[..., Any], work: Work = "usual", static: tuple = 
     def call(*arguments: Any) -> Any:
         key = function, work, static, current_device().platform, form_of(arguments)
         found = keeping.programs.get(
-            key, lambda: compiled(function, work=work, statics=len(static))
+            key, lambda: Compiled(function, work=work, statics=len(static))
         )
         return jax.device_get(found(*static, *arguments))
 

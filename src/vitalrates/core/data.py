@@ -74,6 +74,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def array_module(tree: Any) -> Any:
+    """For code that runs both on the host and in a program."""
+    return jnp if is_traced(tree) else np
+
+
 def surely(condition: Any) -> bool:
     """Whether any element is true. What is traced is not known to be."""
     return not is_traced(condition) and bool(np.any(condition))
@@ -147,7 +152,7 @@ class Data:
             return data
 
         def stacked(leaf: Any, like: Any) -> Any:
-            module = jnp if is_traced(leaf) else np
+            module = array_module(leaf)
             return module.broadcast_to(leaf, (*count, *np.shape(like)))
 
         return with_host_fields(jax.tree.map(stacked, data, design._in_step(set())), self)

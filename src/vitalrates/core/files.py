@@ -4,9 +4,11 @@ import errno
 import os
 import secrets
 import shutil
+import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from vitalrates.core.errors import VitalratesError
 
@@ -89,3 +91,19 @@ def write_file(path: PathName, content: bytes, *, may_exist: bool = True) -> Non
             with suppress(OSError):
                 draft.unlink()
             unfinished.discard(draft)
+
+
+def is_held_elsewhere(file: IO[bytes], *, wait: bool = False) -> bool:
+    """Lock it, if the disk has locks at all. The system releases those of a process that dies."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except OSError as error:
+        return isinstance(error, BlockingIOError | PermissionError)
+    return False

@@ -28,6 +28,16 @@ class Summary(NamedTuple):
     log_likelihood: Any
 
 
+def usable(summary: Summary) -> Any:
+    """(replicate, quantity): whether there is an estimate."""
+    has_result = (summary.status < int(Status.NOT_CONVERGED))[:, None]
+    return (
+        has_result
+        & ((summary.flag == int(Flag.ESTIMATED)) | (summary.flag == int(Flag.AT_EDGE)))
+        & (abs(summary.estimate) < np.inf)
+    )
+
+
 def wald_limits(names: Names, estimate: Array, se: Array, level: Any) -> tuple[Array, Array]:
     """Normal limits on each quantity's link scale, so that they stay in its range."""
     centre, spread = jax.jvp(lambda v: names.apply("forward", v), (estimate,), (se,))

@@ -20,6 +20,8 @@ class Stopwatch:
     seconds: float = 0.0
     compile_seconds: float = 0.0
     evaluations: int = 0  # of a likelihood
+    width: int = 0  # of the widest group of data sets that ran
+    idle_seconds: float = 0.0
     spans: list[tuple[float, float]] = field(default_factory=list)  # of compilation; they may nest
 
 
@@ -44,12 +46,27 @@ def _listen() -> None:
 def dispatching() -> Iterator[None]:
     """A call to a program returns before it has run. So if it compiled, all of it was for that.
 
-    JAX's own events leave out some of that work, and the wait for another thread that is doing it.
+    JAX's own events leave out some of that work.
     """
     start, before = time.time(), _programs_compiled
     yield
     if _programs_compiled != before:
         _note_span(start, time.time())
+
+
+@contextmanager
+def in_turn(lock: Any) -> Iterator[None]:
+    """Hold the lock. The wait for it is another thread's time."""
+    began = time.perf_counter()
+    with lock:
+        if watch := getattr(_thread, "watch", None):
+            watch.idle_seconds += time.perf_counter() - began
+        yield
+
+
+def note_width(width: int) -> None:
+    if watch := getattr(_thread, "watch", None):
+        watch.width = max(watch.width, width)
 
 
 def count_evaluations(counts: Any) -> None:
@@ -70,4 +87,4 @@ def stopwatch() -> Iterator[Stopwatch]:
         for start, end in sorted(watch.spans):
             watch.compile_seconds += max(end - max(start, reached), 0.0)
             reached = max(reached, end)
-        watch.seconds = max(elapsed - watch.compile_seconds, 0.0)
+        watch.seconds = max(elapsed - watch.compile_seconds - watch.idle_seconds, 0.0)

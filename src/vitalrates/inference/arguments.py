@@ -11,6 +11,7 @@ from vitalrates.core.model import Model
 KERNELS = (
     "bayes",
     "nuts",
+    "hmc",
     "independence",
     "blocked-mh",
     "single-site-mh",

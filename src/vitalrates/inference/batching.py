@@ -1,22 +1,28 @@
 """Run a function of one data set over many, in compiled groups of a fixed width."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from vitalrates.core import keeping
-from vitalrates.core.compilation import Work, compiled, current_device
+from vitalrates.core.compilation import Compiled
 from vitalrates.core.keeping import form_of
+from vitalrates.core.platforms import Work
+from vitalrates.core.timing import in_turn, note_width
 from vitalrates.design.binding import Binding
-from vitalrates.inference.devices import width_on
+from vitalrates.inference.placement import current, power_below
+from vitalrates_kernels.optimisers import GROUP
 
 T = TypeVar("T")
 
 _SMALL = 20_000  # numbers in a data set
 _GROUP_NUMBERS = 2**19
+_device = threading.Lock()  # a wide group may take most of its memory
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,10 @@ class Batch:
     def repeat(cls, data: Any, size: int) -> "Batch":
         leaves, structure = jax.tree.flatten(data)
         return cls(structure, tuple(leaves), (False,) * len(leaves), size)
+
+    @property
+    def axes(self) -> tuple[int | None, ...]:
+        return tuple(0 if is_stacked else None for is_stacked in self.is_stacked)
 
     def pick(self, index: Any) -> list[Any]:
         pairs = zip(self.leaves, self.is_stacked, strict=True)
@@ -97,20 +107,90 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
         leaf[index] = values
 
 
-def _compiled(
-    function: Callable[..., Any],
-    static: tuple[Hashable, ...],
-    structure: Any,
-    axes: tuple | None,
-    out_axis: int,
-    work: Work,
-) -> Callable[..., Any]:
-    def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
-        return function(*static, structure.unflatten(leaves), *each, *shared)
+class Recipe(NamedTuple):
+    """A function of one data set, and how to make a program of it for a group."""
 
-    single.__name__ = function.__name__
-    batched = single if axes is None else jax.vmap(single, (list(axes), 0, None), out_axis)
-    return compiled(batched, work=work)
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+    structure: Any
+    axes: tuple[int | None, ...] | None  # of the data's leaves; None for one data set alone
+    out_axis: int = 0
+    # Takes a device's results, which of them are not padding, and the shared arguments
+    then: Callable[..., Any] | None = None
+
+    def traced(self) -> Callable[..., Any]:
+        def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
+            return self.function(*self.static, self.structure.unflatten(leaves), *each, *shared)
+
+        def group(leaves: list[Any], each: tuple, is_real: Any, shared: tuple) -> Any:
+            if self.axes is None:
+                return single(leaves, each, shared)
+            axes = list(self.axes), 0, None
+            results = jax.vmap(single, axes, self.out_axis, GROUP)(leaves, each, shared)
+            return results if self.then is None else self.then(results, is_real, *shared)
+
+        group.__name__ = self.function.__name__
+        return group
+
+    def spread(self, devices: tuple[Any, ...], function: Any) -> Any:
+        """Each device takes a share of the group, and hears nothing from the others."""
+        split, whole = jax.P("devices"), jax.P()
+        leaves = [whole if axis is None else split for axis in self.axes or ()]
+
+        def call(*arguments: Any) -> Any:
+            mesh = jax.sharding.Mesh(np.array(devices), ("devices",))
+            specs: Any = {"in_specs": (leaves, split, split, whole), "out_specs": split}
+            return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)(*arguments)
+
+        return call
+
+
+def _compiled(recipe: Recipe, work: Work, devices: tuple[Any, ...]) -> Compiled:
+    spread = {"spread": partial(recipe.spread, devices)} if len(devices) > 1 else {}
+    return Compiled(recipe.traced(), work=work, **spread)  # type: ignore[arg-type]
+
+
+def group_arguments(
+    recipe: Recipe, batch: Batch, each: tuple, shared: tuple, first: int, width: int
+) -> tuple:
+    """For the data sets from `first`. A short group is filled out with its last one."""
+    places = np.arange(first, first + width)
+    index: Any = slice(first, first + width)
+    if recipe.axes is None:
+        index = first
+    elif first + width > batch.size:  # a slice copies nothing
+        index = np.minimum(places, batch.size - 1)
+    return batch.pick(index), take(each, index), recipe.then and places < batch.size, shared
+
+
+def launch(
+    recipe: Recipe, batch: Batch, each: tuple, shared: tuple, width: int, work: Work
+) -> list[Any]:
+    """Each group's results, on the device. A wide group is narrowed until it fits in memory."""
+    placement = current()
+    is_wide = placement.is_wide and recipe.axes is not None
+    while True:
+        is_spread = is_wide and width % len(placement.devices) == 0
+        devices = placement.devices if is_spread else placement.devices[:1]
+        first = group_arguments(recipe, batch, each, shared, 0, width)
+        key = recipe, work, devices, form_of(first)
+        program = keeping.programs.get(key, partial(_compiled, recipe, work, devices))
+        if not is_wide or width == 1 or (need := program.memory(*first)) <= placement.memory:
+            break
+        width = placement.narrower(width, need / placement.memory)
+    if batch.size > 4 * width and len(devices) == 1:
+        shared = jax.device_put(shared)
+
+    parts = []
+    for start in range(0, batch.size, width):
+        arguments = group_arguments(recipe, batch, each, shared, start, width)
+        if is_wide:
+            with in_turn(_device):
+                parts.append(jax.block_until_ready(program(*arguments)))
+        else:
+            parts.append(program(*arguments))
+    note_width(width)
+    return parts
 
 
 def run(
@@ -126,46 +206,34 @@ def run(
 ) -> T:
     """`function(*static, data, *each, *shared)` for every data set, stacked as NumPy arrays.
 
-    The width of a compiled group never follows the size of the batch, so that one program serves a
-    whole study. A group waits for its slowest member, which is why it is small on a CPU.
-    Brief `work` is compiled in haste only for a few small data sets, one at a time. An
-    `out_axis` of -1 keeps each quantity's results adjacent in memory, and may leave them read-only.
+    `width` is that of a group for a CPU core, which the job's placement may widen. It never follows
+    the size of the batch, so that one program serves a whole study. Brief `work` is compiled in
+    haste only for a few small data sets, one at a time. An `out_axis` of -1 keeps each quantity's
+    results adjacent in a CPU's memory, and may leave them read-only.
     """
-    device = current_device()
-    width = width_on(device, width, batch.size)
+    placement = current()
+    width, out_axis = placement.width(width, batch.size), 0 if placement.is_wide else out_axis
     if work == "brief" and (
         width > 1 or numbers_in(batch.pick(0)) * max(batch.size / 8, 1) > _SMALL
     ):
         work = "usual"
-    if batch.size > 4 * width:
-        shared = jax.device_put(shared)
-
-    def program(axes: tuple | None, out_axis: int) -> Callable[..., Any]:
-        recipe = function, static, batch.structure, axes, out_axis, work
-        form = form_of((batch.pick(0), take(each, 0), shared)), axes and width, device.platform
-        return keeping.programs.get((recipe, form), lambda: _compiled(*recipe))
-
     if width == 1 or not (any(batch.is_stacked) or jax.tree.leaves(each)):
-        single = program(None, 0)
-        parts = [single(batch.pick(i), take(each, i), shared) for i in range(batch.size)]
+        recipe = Recipe(function, static, batch.structure, None)
+        parts = launch(recipe, batch, each, shared, 1, work)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    recipe = Recipe(function, static, batch.structure, batch.axes, out_axis)
+    return joined(launch(recipe, batch, each, shared, width, work), batch.size, out_axis)
 
-    axes = tuple(0 if is_stacked else None for is_stacked in batch.is_stacked)
-    wide = program(axes, out_axis)
-    groups = np.minimum(np.arange(-(-batch.size // width) * width), batch.size - 1)
-    # Slices copy nothing; only a short last group needs its indices.
-    places = [
-        slice(i, i + width) if i + width <= batch.size else groups[i:]
-        for i in range(0, batch.size, width)
-    ]
-    parts = [wide(batch.pick(i), take(each, i), shared) for i in places]
 
-    def joined(*leaves: Any) -> np.ndarray:
-        is_whole = out_axis and len(leaves) == 1
-        whole = np.asarray(leaves[0]) if is_whole else np.concatenate(leaves, out_axis)
-        return np.moveaxis(whole, out_axis, 0)[: batch.size]
+def joined(parts: Sequence[T], size: int | None = None, axis: int = 0) -> T:
+    """The first `size` results of some groups, as NumPy arrays."""
 
-    return jax.tree.map(joined, *parts)
+    def join(*leaves: Any) -> np.ndarray:
+        is_whole = axis and len(leaves) == 1
+        whole = np.asarray(leaves[0]) if is_whole else np.concatenate(leaves, axis)
+        return np.moveaxis(whole, axis, 0)[:size]
+
+    return jax.tree.map(join, *parts)
 
 
 def numbers_in(data: Any) -> int:
@@ -174,10 +242,15 @@ def numbers_in(data: Any) -> int:
 
 def group_width(binding: Binding) -> int:
     """The model's widest group, or the power of 2 below it at which data like these fit."""
-    room = max(_GROUP_NUMBERS // max(numbers_in(binding), 1), 1)
-    return min(binding.shortcuts.batch_width, 1 << (room.bit_length() - 1))
+    room = power_below(_GROUP_NUMBERS / max(numbers_in(binding), 1))
+    return min(binding.shortcuts.batch_width, room)
+
+
+def least_for(width: int) -> int:
+    """The fewest data sets that are worth a program for groups of this width."""
+    return min(4 * width, 128)
 
 
 def width_for(count: int, width: int) -> int:
     """A few data sets go one by one, through the program that a lone fit compiles."""
-    return width if count >= min(4 * width, 128) else 1
+    return width if count >= least_for(width) or current().is_wide else 1

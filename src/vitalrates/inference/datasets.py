@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.inference.arguments import methods_of
 from vitalrates.inference.batching import Batch
 from vitalrates.inference.padding import is_resampled, padded
+from vitalrates.inference.placement import as_job
 from vitalrates.results.fit import Fit, Reporting
 
 
@@ -60,7 +62,8 @@ def for_each(
         fits: dict[int, Fit] = {}
         for indices in by_shape(bindings):
             members = [Member(bound[i][1], bindings[i]) for i in indices]
-            results = work(members, Batch.of([bindings[i] for i in indices]), np.array(indices))
+            batch = Batch.of([bindings[i] for i in indices])
+            results = as_job(partial(work, members, batch, np.array(indices)), batch.size)
             fits.update(zip(indices, map(_with_remarks, results), strict=True))
         return [fits[index] for index in range(len(data))]
 

@@ -1,31 +1,57 @@
-"""The cores and devices at hand, and what to do when one runs out of memory."""
+"""The cores and devices at hand."""
 
 import os
 import platform
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from vitalrates.core.errors import VitalratesError, check_choice
-from vitalrates.core.mode import engine_mode
 
-T = TypeVar("T")
-_ACCELERATOR_WIDENING, _MOST_HALVINGS = 64, 16
-_halvings: dict[Any, int] = {}
+DEVICES = ("auto", "cpu", "gpu")
+
+
+class CannotStart(VitalratesError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return (
+            f"JAX cannot start its GPU support: {self.cause}. Use --device cpu, or run "
+            "`vitalrates doctor` for the remedies."
+        )
+
+
+def keep_to_cpu() -> None:
+    """If JAX has not started yet, it will start no other backend in this process."""
+    jax.config.update("jax_platforms", "cpu")
+
+
+def share_cards() -> None:
+    """Take a card's memory as it is needed. JAX would take most of it at once, in every process."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def devices(kind: str) -> list[Any]:
-    check_choice("device", kind, ("auto", "cpu", "gpu"))
+    check_choice("device", kind, DEVICES)
     try:
         return jax.local_devices(backend=None if kind == "auto" else kind)
-    except RuntimeError:
-        raise VitalratesError(
-            f"JAX finds no {kind.upper()}. For an NVIDIA card, install vitalrates with its [cuda] "
-            "extra and run `vitalrates doctor`; or use --device cpu."
-        ) from None
+    except (RuntimeError, AssertionError) as error:  # the latter, if JAX_PLATFORMS leaves it none
+        cause = str(error).partition("\n")[0].partition(" (you may")[0].partition(" (set JAX")[0]
+    if kind == "cpu":  # one plug-in that cannot start stops them all
+        keep_to_cpu()
+        with suppress(RuntimeError):
+            return jax.local_devices(backend="cpu")
+        raise VitalratesError("JAX was started without the CPU. Add cpu to JAX_PLATFORMS.")
+    if kind == "auto" or cause.startswith("Unable to initialize"):
+        raise CannotStart(cause.rstrip(".") or "JAX_PLATFORMS names no device that is here")
+    raise VitalratesError(
+        "JAX finds no GPU. For an NVIDIA card, install vitalrates with its [cuda] extra and run "
+        "`vitalrates doctor`; or use --device cpu."
+    )
 
 
 @cache
@@ -41,25 +67,3 @@ def device_name(device: Any) -> str:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def width_on(device: Any, width: int, count: int) -> int:
-    """The width of a compiled group of `count` data sets, given that for one CPU core."""
-    if device.platform != "cpu" and count > 1:
-        width = min(width * _ACCELERATOR_WIDENING, 1 << (count - 1).bit_length())
-    return max(width >> _halvings.get(device, 0), 1)
-
-
-def within_memory(work: Callable[[], T], device: Any) -> T:
-    """In 64-bit mode. If the device runs out of memory, try again with groups half as wide."""
-    with engine_mode(), jax.default_device(device):
-        while True:
-            try:
-                return work()
-            except (jax.errors.JaxRuntimeError, ValueError) as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
-                _halvings[device] = _halvings.get(device, 0) + 1
-                if _halvings[device] > _MOST_HALVINGS:
-                    message = f"{device} has too little memory for one data set."
-                    raise VitalratesError(message) from None

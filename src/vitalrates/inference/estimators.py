@@ -14,7 +14,7 @@ from vitalrates.inference.batching import Batch, group_width, run, width_for
 from vitalrates.inference.streams import key_for
 
 
-def _estimate(method: str, binding: Binding, index: Any, stream: Any, level: Any) -> Summary:
+def estimate(method: str, binding: Binding, index: Any, stream: Any, level: Any) -> Summary:
     estimator = capability(binding.model, Estimators).estimators()[method]
     return estimator(binding.model, key_for(stream[0], stream[1], index), binding.view, level)
 
@@ -41,7 +41,7 @@ def estimate_batch(
     width, shared = width_for(batch.size, group_width(batch[0])), (np.array(stream), level)
     batch, restore = stood_in(batch) if width == 1 else (batch, _same)
     return restore(
-        run(_estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
+        run(estimate, batch, (indices,), shared, static=(method,), width=width, out_axis=-1)
     )
 
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from vitalrates.core.capabilities import for_priors
-from vitalrates.core.compilation import current_device
 from vitalrates.core.data import Data, own_copy, with_host_fields
 from vitalrates.core.errors import DataError
 from vitalrates.core.mode import engine_mode
@@ -18,11 +17,12 @@ from vitalrates.core.status import Status
 from vitalrates.core.summary import Summary
 from vitalrates.design.bind import bind, traceable
 from vitalrates.inference.arguments import check_level, check_model, check_whole, kind_of
-from vitalrates.inference.batching import Batch
-from vitalrates.inference.devices import cores, within_memory
+from vitalrates.inference.batching import Batch, group_width, joined
+from vitalrates.inference.devices import cores
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.placement import choose, placed, within_memory
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.fit import NOTES
 
@@ -127,6 +127,8 @@ def fit_many(
     method: str | None = None,
     level: float = 0.95,
     seed: int = 0,
+    device: str = "auto",
+    batching: str | None = None,
 ) -> ManyFits:
     """Fit many data sets of one design, at the speed of a study.
 
@@ -140,6 +142,8 @@ def fit_many(
         method: as in `fit`.
         level: the coverage of the intervals.
         seed: for methods that draw random numbers.
+        device: "auto", "cpu" or "gpu".
+        batching: "cache" or "wide", as in a study.
 
     Returns:
         The fits, with `to_frame()`, and arrays of their `status` and `log_likelihood`.
@@ -155,8 +159,8 @@ def fit_many(
     check_level(level)
     check_whole("The seed", seed, 0)
     chosen = method or model.default_method
-    kind, device = kind_of(model, chosen), current_device()
-    with engine_mode():
+    kind, placement = kind_of(model, chosen), choose(device, batching)
+    with engine_mode(), placed(placement):
         if isinstance(data, Data):
             batch = _batch_of(data, design)
             first = with_host_fields(batch[0], data if design is None else design)
@@ -165,7 +169,7 @@ def fit_many(
         binding = bind(for_priors(model, ()) if kind == "sampler" else model, first)
     if isinstance(first, Data) and len(binding.data.weight) != len(first.weight):
         raise DataError("The model leaves out rows with missing values. Drop them from the design.")
-    batch = batch.transform(binding.with_data)
+    batch, placement = batch.transform(binding.with_data), replace(placement, most=batch.size)
 
     def fitted(indices: np.ndarray) -> Summary:
         part = batch.take(slice(indices[0], indices[-1] + 1))
@@ -180,12 +184,11 @@ def fit_many(
         return sample_batch(part, keys_for(seed, 1, indices), settings).summary
 
     def run(indices: np.ndarray) -> Summary:
-        return within_memory(lambda: fitted(indices), device)
+        return within_memory(lambda: fitted(indices), placement)
 
-    # The first chunk goes alone, or every thread would compile the same programs.
-    edges = np.arange(_LEAST_FOR_THREADS, batch.size - _LEAST_FOR_THREADS, _CHUNK)
-    lead, *rest = np.split(np.arange(batch.size), edges)
-    parts = [run(lead)]
-    with ThreadPoolExecutor(cores() if device.platform == "cpu" else 1) as pool:
-        parts += pool.map(run, rest)
-    return ManyFits(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+    edges, threads = np.arange(_LEAST_FOR_THREADS, batch.size - _LEAST_FOR_THREADS, _CHUNK), cores()
+    if placement.is_wide:
+        size = placement.widest(1 if kind == "sampler" else group_width(binding))
+        edges, threads = np.arange(size, batch.size, size), 2
+    with ThreadPoolExecutor(threads) as pool:
+        return ManyFits(joined(list(pool.map(run, np.split(np.arange(batch.size), edges)))))

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core.capabilities import Resolution
 from vitalrates.core.compilation import program
-from vitalrates.core.data import is_traced
+from vitalrates.core.data import array_module, is_traced
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.keeping import Kept, form_of
 from vitalrates.core.parameters import Params
@@ -49,7 +48,7 @@ def _true_value(name: str, slot: Slot, values: Mapping[str, Any]) -> Any:
         raise ModelError(
             f"The truth needs a value for {name if missing == elements else missing[0]}."
         )
-    module: Any = jnp if is_traced(values) else np
+    module = array_module(values)
     try:
         value = module.asarray(values.get(name, slot.fixed), float).ravel()
         value = module.broadcast_to(value, slot.source.shape)

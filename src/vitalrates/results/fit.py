@@ -247,7 +247,7 @@ class Reporting:
     def cautions(self, data: Any, estimates: Mapping[str, Any]) -> Mapping[str, Any]:
         """Whether each of those warnings applies that a study counts, by a few words for it.
 
-        The arrays are NumPy's. In a study they have a first axis for the replicates.
+        The arrays may be traced, or else have a first axis for a study's replicates.
         """
         return {}
 

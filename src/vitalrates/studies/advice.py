@@ -13,12 +13,15 @@ from vitalrates.catalogue import Scenario
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
+from vitalrates.core.summary import usable
 from vitalrates.design.layout import Layout
 from vitalrates.inference.arguments import check_whole
+from vitalrates.inference.batching import joined
 from vitalrates.inference.fitting import fit
+from vitalrates.inference.placement import as_job, current
 from vitalrates.results.fit import Fit
 from vitalrates.studies.experiment import Experiment
-from vitalrates.studies.performance import Tally, usable
+from vitalrates.studies.performance import Tally
 from vitalrates.studies.runner import run_study
 from vitalrates.studies.sources import ModelSource
 
@@ -63,13 +66,14 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
     scenario = Scenario(
         name="fit", model=source.model, truth=truth, design=source.data, priors=priors
     )
-    with engine_mode():
+
+    def fitted() -> list[Any]:
         experiment = Experiment(scenario, [result.method], seed, result.level)
-        groups = np.split(
-            np.arange(replicates), np.arange(0, replicates, experiment.chunk_size)[1:]
-        )
-        parts = [experiment.run(indices)[result.method][:2] for indices in groups]
-    summary, truth = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        size = experiment.wide_size if current().is_wide else experiment.chunk_size
+        groups = np.split(np.arange(replicates), np.arange(size, replicates, size))
+        return [experiment.run(indices)[result.method][:2] for indices in groups]
+
+    summary, truth = joined(as_job(fitted, replicates))
     tally = Tally()
     tally.add(summary, truth)
     frame = pd.DataFrame(tally.rows())[

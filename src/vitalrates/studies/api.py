@@ -10,12 +10,13 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.inference.arguments import check_whole
+from vitalrates.inference.placement import placed
 from vitalrates.studies.chunks import length, stored_chunk, tasks_of
 from vitalrates.studies.ledger import Ledger
 from vitalrates.studies.plans import Plan, plan_of
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
-from vitalrates.studies.runner import run_plan
+from vitalrates.studies.runner import run_plan, study_placement
 from vitalrates.studies.script import is_script, run_script
 from vitalrates.studies.sources import source_of
 from vitalrates.studies.spec import plan_from, read_spec
@@ -64,8 +65,8 @@ def study(
         grid: a list of values for each factor. Every combination is a scenario. A factor is an
             argument of the generator, a true value, or an option of the methods.
         where: `keep` (hold every replicate in memory), `out` (a folder to store in and resume
-            from), `workers`, `device`, `scheduler`, `shard`, `chunk_size` and `progress`. Results
-            do not depend on them.
+            from), `workers`, `device`, `batching`, `scheduler`, `shard`, `chunk_size` and
+            `progress`. Results do not depend on them.
 
     Returns:
         The `Study`, with each method's performance for each quantity.
@@ -77,7 +78,8 @@ def study(
         0.6
     """
     given = {key: value for key, value in locals().items() if value is not None and key != "where"}
-    plan, where = prepare({"model": model, **given, **where})
+    with placed(study_placement(where)):  # building a design may compute
+        plan, where = prepare({"model": model, **given, **where})
     return run_plan(plan, **where)
 
 

@@ -1,6 +1,8 @@
 """A scenario, checked and ready to run for any replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -8,29 +10,30 @@ import numpy as np
 
 from vitalrates import registry
 from vitalrates.catalogue import Scenario
-from vitalrates.core.compilation import current_device
 from vitalrates.core.data import Data
 from vitalrates.core.keeping import Kept
-from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag
 from vitalrates.core.summary import Summary
-from vitalrates.core.timing import stopwatch
+from vitalrates.core.timing import Stopwatch, stopwatch
+from vitalrates.inference.batching import put
 from vitalrates.inference.devices import device_name
+from vitalrates.inference.placement import Placement, current, placed, power_below, within_memory
 from vitalrates.studies.function_fits import FunctionFits
 from vitalrates.studies.grid import methods_in
 from vitalrates.studies.methods import FunctionMethod, Method, ModelMethod
 from vitalrates.studies.model_fits import ModelFits
-from vitalrates.studies.outcome import Chunk
+from vitalrates.studies.outcome import Chunk, Outcome
 from vitalrates.studies.plans import Plan
 from vitalrates.studies.procedures import ProcedureFits
-from vitalrates.studies.sources import HostSource, source_of
+from vitalrates.studies.sources import Drawn, HostSource, source_of
+from vitalrates.studies.steps import has_step, run_step
 from vitalrates.studies.user_code import UserCode
 
 Fits = ModelFits | FunctionFits | ProcedureFits
 
 _CHUNK_NUMBERS = 2**24  # in the data sets that are in memory at once
-_HOST_CHUNK = 256
+_HOST_CHUNK, _HOST_PIECE = 256, 8
 _FEW_SIZES = 3  # each gets a program of its own, which wastes no work on padding
 
 
@@ -48,8 +51,9 @@ class Experiment:
         level: float,
         code: UserCode | None = None,
         is_padded: bool = False,
+        null: Mapping[str, float] | None = None,
     ) -> None:
-        code = code or UserCode()
+        code, self.null = code or UserCode(), null or {}
         self.scenario, self.methods = scenario, methods_in(scenario, methods)
         self.source = source = source_of(scenario, seed, code, is_padded)
 
@@ -86,24 +90,70 @@ class Experiment:
         width = min(fits.width for fits in self.fits.values())
         return min(wanted, max(_CHUNK_NUMBERS // max(self.source.numbers, 1) // width, 1) * width)
 
-    def run(self, indices: np.ndarray) -> Chunk:
-        """The methods share each data set, so differences between them are paired."""
-        with stopwatch() as simulation:
-            drawn, chunk = self.source.draw(indices), {}
-        for label, fits in self.fits.items():
-            outcome = fits.run(drawn)
-            cost = outcome.cost._replace(
-                replicates=len(indices),
-                effective_draws=_effective_draws(outcome.summary)
-                if fits.kind == "sampler"
-                else 0.0,
-                simulate_seconds=simulation.seconds,
-            )
-            chunk[label] = outcome._replace(
-                truth=self.source.true_values(drawn, outcome.summary.names.names, fits.model),
-                cost=cost,
-                device=device_name(jax.devices("cpu")[0] if fits.is_on_host else current_device()),
-            )
+    @property
+    def least_piece(self) -> int:
+        least = min(fits.least_piece for fits in self.fits.values())
+        return min(least, _HOST_PIECE) if self.uses_host else least
+
+    @property
+    def wide_size(self) -> int:
+        """The replicates of one wide step. Those whose data come to the host must fit there."""
+        size = min(fits.wide_size for fits in self.fits.values())
+        if all(map(has_step, self.fits.values())):
+            return size
+        room = _HOST_CHUNK if self.uses_host else 4 * _CHUNK_NUMBERS / max(self.source.numbers, 1)
+        return min(size, power_below(room))
+
+    @property
+    def _placement(self) -> Placement:
+        """No method's groups are wider than a step."""
+        job = current()
+        return replace(job, most=min(job.most, self.wide_size)) if job.is_wide else job
+
+    def check(self) -> None:
+        with placed(self._placement):
+            self.source.check()
+
+    def _fitted(self, fits: Fits, drawn: Drawn, simulation: Stopwatch) -> Outcome:
+        outcome = fits.run(drawn)
+        cost = outcome.cost._replace(
+            replicates=len(drawn.indices),
+            effective_draws=_effective_draws(outcome.summary) if fits.kind == "sampler" else 0.0,
+            simulate_seconds=simulation.seconds,
+        )
+        truth = self.source.true_values(drawn, outcome.summary.names.names, fits.model)
+        return outcome._replace(truth=truth, cost=cost)
+
+    def _drawn(self, indices: np.ndarray) -> tuple[Drawn, Stopwatch]:
+        with stopwatch() as watch:
+            return self.source.draw(indices), watch
+
+    def _stepped(self, fits: Any, indices: np.ndarray, *, has_rows: bool) -> Outcome:
+        outcome, doubtful = run_step(fits, indices, self.null, has_rows=has_rows)
+        if not len(doubtful):
+            return outcome
+        rest = self._fitted(fits, *self._drawn(indices[doubtful]))
+        outcome.message[doubtful] = rest.message  # type: ignore[index]
+        if outcome.totals:
+            outcome = outcome._replace(summary=rest.summary, truth=rest.truth)
+        else:
+            put(outcome[:2], doubtful, rest[:2])
+        return outcome._replace(cost=outcome.cost.plus(rest.cost._replace(replicates=0)))
+
+    def run(self, indices: np.ndarray, *, has_rows: bool = True) -> Chunk:
+        """The methods share each data set, so differences between them are paired.
+
+        Without `has_rows`, a wide step may give totals in place of most replicates.
+        """
+        drawn, chunk = cache(lambda: self._drawn(indices)), {}
+        with placed(placement := self._placement):
+            for label, fits in self.fits.items():
+                if has_step(fits) and placement.is_full(fits.width, len(indices)):
+                    outcome = self._stepped(fits, indices, has_rows=has_rows)
+                else:
+                    outcome = self._fitted(fits, *drawn())
+                device = jax.devices("cpu")[0] if fits.is_on_host else placement.devices[0]
+                chunk[label] = outcome._replace(device=device_name(device))
         return chunk
 
 
@@ -127,11 +177,11 @@ def _has_many_sizes(scenarios: Sequence[Scenario]) -> bool:
 class Experiments(Sequence[Experiment]):
     """Those of a study, of which only a few are in memory at once."""
 
-    def __init__(self, plan: Plan, most_replicates: int, device: Any) -> None:
-        self.scenarios, self._device = plan.scenarios, device
+    def __init__(self, plan: Plan, placement: Placement) -> None:
+        self.scenarios, self.placement, self.null = plan.scenarios, placement, plan.null
         self.is_padded = plan.has_many_sizes or _has_many_sizes(plan.scenarios)
-        self.arguments, self.most = (plan.methods, plan.seed, plan.level), most_replicates
-        self._code, self._kept = UserCode(most_replicates), Kept(16, 16)
+        self.arguments = plan.methods, plan.seed, plan.level
+        self._code, self._kept = UserCode(placement.most), Kept(16, 16)
 
     def __len__(self) -> int:
         return len(self.scenarios)
@@ -139,8 +189,7 @@ class Experiments(Sequence[Experiment]):
     def __getitem__(self, index: Any) -> Any:
         def built() -> Experiment:
             scenario = self.scenarios[index]
-            # JAX compiles again for each default device, so this is the one that workers will set.
-            with engine_mode(), jax.default_device(self._device):
-                return Experiment(scenario, *self.arguments, self._code, self.is_padded)
+            arguments = (*self.arguments, self._code, self.is_padded, self.null)
+            return within_memory(lambda: Experiment(scenario, *arguments), self.placement)
 
         return self._kept.get(index, built)

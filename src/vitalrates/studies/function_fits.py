@@ -5,11 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from vitalrates.core.data import is_traced
+from vitalrates.core.data import array_module
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import element_names
 from vitalrates.core.quantities import Names
@@ -19,6 +18,7 @@ from vitalrates.core.timing import stopwatch
 from vitalrates.design.bind import traceable
 from vitalrates.inference.batching import Batch, run
 from vitalrates.inference.datasets import by_shape
+from vitalrates.inference.placement import current
 from vitalrates.inference.streams import key_for, keys_for
 from vitalrates.studies.methods import FunctionMethod
 from vitalrates.studies.outcome import Cost, Outcome, merged, no_messages
@@ -58,7 +58,7 @@ def _columns(result: Any, label: str, critical: float) -> tuple[tuple[str, ...],
         raise _malformed(label, "returned no dict")
     if not result:
         raise _malformed(label, "returned an empty dict")
-    module: Any = jnp if is_traced(dict(result)) else np
+    module = array_module(dict(result))
     names, rows = [], []
     for name, value in result.items():
         given = value if isinstance(value, tuple) else (value,)
@@ -138,6 +138,11 @@ class FunctionFits:
         if not self.is_on_host:
             self.width = self._traced(next(self._batches(source.form))[1])[0].program.width
             self.chunk_size = max(1024, min(64 * self.width, 65_536))
+        self.least_piece = 8 * self.width
+
+    @property
+    def wide_size(self) -> int:
+        return self.chunk_size if self.is_on_host else current().widest(self.width)
 
     def _call(self, data: Any, random: Any, arguments: Mapping[str, Any]) -> Any:
         if self._is_random_first:
@@ -218,7 +223,7 @@ class FunctionFits:
                 columns = run(_estimate, arrays, each, shared, static=(program,), **how)
                 parts.append((places, _summary(names, columns)))
         summary = parts[0][1] if len(parts) == 1 else merged(parts, len(drawn.indices))
-        return Outcome(summary, cost=Cost.of(watch))
+        return Outcome(summary, cost=Cost.of(watch), width=watch.width)
 
     def _on_host(self, drawn: Drawn) -> Outcome:
         count, arguments = len(drawn.indices), plain(self.arguments)
@@ -245,7 +250,7 @@ class FunctionFits:
             (places, _summary(names, list(np.stack([results[i][1] for i in places], axis=1))))
             for names, places in groups.items()
         ]
-        return Outcome(merged(parts, count), message=message, cost=Cost.of(watch))
+        return Outcome(merged(parts, count), message=message, cost=Cost.of(watch), width=1)
 
     def run(self, drawn: Drawn) -> Outcome:
         outcome = self._on_host(drawn) if self.is_on_host else self._in_batches(drawn)

@@ -25,14 +25,16 @@ class _Account:
     """Of one method in one scenario."""
 
     def __init__(self, tally: Tally) -> None:
-        self.tally, self.cost = tally, Cost()
+        self.tally, self.cost, self.width = tally, Cost(), 0
         self.messages: Counter[str] = Counter()
         self.devices: dict[str, None] = {}
 
     def add(self, outcome: Outcome) -> None:
         self.tally.add(outcome.summary, outcome.truth)
-        self.cost = self.cost.plus(outcome.cost)
-        self.devices |= {outcome.device: None} if outcome.device else {}
+        for totals in outcome.totals:
+            self.tally.merge(totals)
+        self.cost, self.width = self.cost.plus(outcome.cost), max(self.width, outcome.width)
+        self.devices |= dict.fromkeys(filter(None, outcome.device.split("; ")))
         for lines, count in Counter(
             () if outcome.message is None else outcome.message.tolist()
         ).items():
@@ -71,6 +73,7 @@ class _Account:
             **{key: float(value) for key, value in numbers.items()},
             "replicates": cost.replicates,
             "device": "; ".join(self.devices),
+            "batch_width": self.width or None,
         }
 
     def warnings(self, method: str) -> dict[str, str]:
@@ -176,6 +179,11 @@ class Ledger:
                 self._finished.add(task.scenario)
             self._shortfalls[task.scenario] = next(filter(None, faults), "no row has that measure")
 
+    @property
+    def needs_rows(self) -> bool:
+        """Whether each chunk must come apart, and with every replicate."""
+        return self._records is not None or bool(self.target_mcse)
+
     def has_reached_target(self, scenario: int) -> bool:
         return scenario in self._finished
 
@@ -224,7 +232,10 @@ class Ledger:
             timings.append(placed | account.timing())
             if tally.first:
                 first[name, method] = tally.first
+        used = (name for account in self.accounts.values() for name in account.devices)
         return Study(
+            device=", ".join(sorted({name.partition(" ")[0] for name in used})) or None,
+            batch_width=max((one.width for one in self.accounts.values()), default=0) or None,
             replicates=max((one.tally.replicates for one in self.accounts.values()), default=0),
             seed=self.seed,
             level=self.level,

@@ -6,28 +6,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vitalrates.core.capabilities import capability, for_priors, for_wald_intervals
+from vitalrates.core.capabilities import for_priors, for_wald_intervals
 from vitalrates.core.data import Data
 from vitalrates.core.errors import ModelError, VitalratesError
 from vitalrates.core.model import Model
-from vitalrates.core.status import Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import stopwatch
 from vitalrates.design.bind import bind, bind_with_data, traceable
 from vitalrates.design.binding import Binding
 from vitalrates.design.design_data import as_frame
 from vitalrates.inference.arguments import check_level, check_whole
-from vitalrates.inference.batching import Batch, group_width, put, take, width_for
+from vitalrates.inference.batching import Batch, group_width, least_for, put, take, width_for
 from vitalrates.inference.datasets import alike, by_shape
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.fitting import check_fit_options
-from vitalrates.inference.likelihood.assessment import POOR_FIT, deviance_p, parameter_count
+from vitalrates.inference.likelihood.assessment import parameter_count
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
-from vitalrates.inference.likelihood.solver import Solution, Stopping
+from vitalrates.inference.likelihood.solver import Solution
 from vitalrates.inference.padding import in_bucket, is_resampled, with_rows
+from vitalrates.inference.placement import current
 from vitalrates.inference.streams import keys_for
-from vitalrates.results.fit import Reporting
+from vitalrates.studies.cautions import (
+    is_close_call,
+    is_inaccurate,
+    likelihood_cautions,
+    model_cautions,
+)
 from vitalrates.studies.methods import CHAIN_OPTIONS, ModelMethod
 from vitalrates.studies.outcome import (
     INACCURATE,
@@ -41,7 +46,6 @@ from vitalrates.studies.outcome import (
 from vitalrates.studies.sources import Drawn, ModelSource, Source
 from vitalrates.studies.user_code import message_of
 
-_DIVERGENT = "NUTS had divergent transitions"
 _LOST = "a profile limit could not be found"
 
 
@@ -51,22 +55,7 @@ class Fitted(NamedTuple):
     # For maximum likelihood, (replicate,)
     parameters: Any = None
     sample_size: Any = None
-
-
-@np.errstate(invalid="ignore")
-def _is_close_call(solution: Solution, truth: np.ndarray) -> np.ndarray:
-    """(replicate,) a limit is so near the truth that the search must be finished to tell the side.
-
-    A study stops it early, which leaves an error in the curvature, and so in a Wald interval.
-    """
-    summary = solution.summary
-    is_early = (summary.status == Status.OK) & (solution.decrement > Stopping().tolerance)
-    share = 5 * np.sqrt(solution.decrement * is_early)[:, None]
-    lower, upper = (
-        np.abs(limit - truth) < share * np.abs(limit - summary.estimate)
-        for limit in (summary.lower, summary.upper)
-    )
-    return (lower | upper).any(axis=1)
+    width: int = 0  # of the widest group
 
 
 class ModelFits:
@@ -90,7 +79,7 @@ class ModelFits:
         self.level, own_seed = self.options.get("level", level), self.options.get("seed", 0)
         check_level(self.level)
         check_whole("The seed", own_seed, 0)
-        self._stream = seed, zlib.crc32(label.encode(), own_seed)
+        self.stream = seed, zlib.crc32(label.encode(), own_seed)
         model = method.model.replace(**method.own_options) if method.own_options else method.model
         model = for_wald_intervals(model) if self.options.get("intervals") == "wald" else model
         if self.kind == "sampler":
@@ -141,9 +130,35 @@ class ModelFits:
         return group_width(self._bucket or self.binding)
 
     @property
+    def _is_slow(self) -> bool:
+        return self.kind == "sampler" or self.options.get("intervals") == "profile"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one program gives an ordinary replicate its whole result."""
+        if self.kind == "likelihood":
+            return self._fit_options in (("wald", None, "auto"), ("wald", None, "newton"))
+        return self.kind == "estimator" and not self.binding.random
+
+    @property
+    def least_piece(self) -> int:
+        """The fewest replicates that are worth handing to a worker."""
+        if self.kind != "sampler":
+            return 1 if self._is_slow or self.binding.shortcuts.is_costly else 8 * self.width
+        from vitalrates.inference.mcmc.runs import chains_width
+
+        width = chains_width(self.binding, self._settings.kernel, self._settings.chains)
+        return least_for(width) if width > 1 else 1
+
+    @property
+    def wide_size(self) -> int:
+        """As many replicates as one wide group takes."""
+        return current().widest(1 if self.kind == "sampler" else self.width)
+
+    @property
     def chunk_size(self) -> int:
         """Enough replicates to fill the compiled groups, and few enough to save often."""
-        if self.kind == "sampler" or self.options.get("intervals") == "profile":
+        if self._is_slow:
             return 128
         return 64 if self.binding.shortcuts.is_costly else max(1024, min(16 * self.width, 16_384))
 
@@ -168,11 +183,10 @@ class ModelFits:
         )
 
     def _filled_size(self, indices: np.ndarray) -> int:
-        """A short last chunk is filled out, or it would go through a program of its own."""
-        least = min(4 * self.width, 128)
-        is_first_chunk = indices[0] < least
-        is_slow = self.kind == "sampler" or self.options.get("intervals") == "profile"
-        return len(indices) if is_first_chunk or is_slow else max(len(indices), least)
+        """A short piece of a long study is filled out, or it would need a program of its own."""
+        least, placement = least_for(self.width), current()
+        is_filled = placement.most >= least > 4 and not (self._is_slow or placement.is_wide)
+        return max(len(indices), least) if is_filled else len(indices)
 
     def _bound(self, data: Any) -> Binding:
         data = data.unpacked() if isinstance(data, Data) else data
@@ -210,7 +224,7 @@ class ModelFits:
             if part.message is not None:
                 message[places] = part.message
             if self.kind == "likelihood":
-                numbers[:, places] = part[2:]
+                numbers[:, places] = part.parameters, part.sample_size
         return Fitted(merged(parts, count), message, *numbers)
 
     def _fit(self, batch: Batch, drawn: Drawn, places: np.ndarray) -> Fitted:
@@ -218,29 +232,23 @@ class ModelFits:
         sizes: tuple[Any, ...] = ()
         cautions: dict[str, np.ndarray] = {}
         if self.kind == "estimator":
-            summary = estimate_batch(self.name, batch, self._stream, indices, self.level)
+            summary = estimate_batch(self.name, batch, self.stream, indices, self.level)
         elif self.kind == "likelihood":
             solution, cautions = self._maximum(batch, drawn, places)
             summary, sizes = solution.summary, (parameter_count(solution), solution.sample_size)
         else:
             from vitalrates.inference.mcmc.runs import sample_batch
 
-            sample = sample_batch(batch, keys_for(*self._stream, indices), self._settings)
+            sample = sample_batch(batch, keys_for(*self.stream, indices), self._settings)
             summary = sample.summary
             cautions = {
-                INACCURATE: self._is_inaccurate(summary, sample.error),
-                _DIVERGENT: sample.run.divergences > 0,
+                INACCURATE: is_inaccurate(self.binding, summary, sample.error),
+                f"{'HMC' if self.name == 'hmc' else 'NUTS'} had divergent transitions": sample.run.divergences
+                > 0,
             }
-        estimates = dict(zip(summary.names.names, summary.estimate.T, strict=True))
-        own = capability(self.model, Reporting).cautions(batch.stacked().data, estimates)
-        has_result = summary.status < int(Status.NOT_CONVERGED)
-        cautions |= {text: has_result & is_due for text, is_due in own.items()}
+        cautions |= model_cautions(batch.stacked(), summary)
         is_quiet = self.kind != "likelihood" and not any(map(np.any, cautions.values()))
         return Fitted(summary, None if is_quiet else messages_where(cautions), *sizes)
-
-    def _is_inaccurate(self, summary: Summary, error: np.ndarray) -> np.ndarray:
-        is_finite = np.isfinite(summary.log_likelihood) | (summary.status < Status.FAILED)
-        return is_finite & ~(error < self.binding.resolution.likelihood_tolerance)
 
     def _maximum(
         self, batch: Batch, drawn: Drawn, places: np.ndarray
@@ -253,19 +261,16 @@ class ModelFits:
             found = with_intervals(batch, solution, *how)
             truth = self.source.true_values(drawn, solution.summary.names.names, self.model)
             if (
-                len(close := np.flatnonzero(_is_close_call(found.solution, truth[places])))
+                len(close := np.flatnonzero(is_close_call(found.solution, truth[places])))
                 and not batch[0].shortcuts.is_costly
             ):
                 part, width = batch.take(close), width_for(batch.size, group_width(batch[0]))
                 finished = maximise(part, start=solution.position[close], width=width, **options)
                 put(found, close, with_intervals(part, finished, *how))
             solution, is_lost = found.solution, found.is_lost.any(axis=1)
-        is_tested = (solution.summary.status < Status.NOT_CONVERGED) & (c_hat is None)
-        return solution, {
-            INACCURATE: self._is_inaccurate(solution.summary, solution.error),
-            LACK_OF_FIT: is_tested & (deviance_p(solution) < POOR_FIT),
-            _LOST: is_lost,
-        }
+        cautions = likelihood_cautions(self.binding, solution) | {_LOST: is_lost}
+        cautions[LACK_OF_FIT] &= c_hat is None
+        return solution, cautions
 
     def fit(self, drawn: Drawn) -> tuple[Fitted, Cost]:
         """A maximum is found once, and each method that uses it is charged its time."""
@@ -277,11 +282,12 @@ class ModelFits:
         with stopwatch() as watch:
             found = self._together(drawn) if is_shared else self._one_by_one(drawn)
         share = len(drawn.indices) / self._filled_size(drawn.indices) if is_shared else 1.0
-        cost = Cost.of(watch)._replace(evaluations=share * watch.evaluations)
+        found = found._replace(width=watch.width)
+        cost = Cost(0, share * watch.seconds, watch.compile_seconds, share * watch.evaluations)
         if self.kind == "likelihood":
             drawn.fits[key, self._needs_limits] = found, cost._replace(compile_seconds=0.0)
         return found, cost
 
     def run(self, drawn: Drawn) -> Outcome:
         found, cost = self.fit(drawn)
-        return Outcome(found.summary, message=found.message, cost=cost)
+        return Outcome(found.summary, message=found.message, cost=cost, width=found.width)

@@ -1,6 +1,7 @@
 """What one method yields for some replicates, and what that cost."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import Stopwatch
-from vitalrates.inference.batching import take
+from vitalrates.inference.batching import joined, take
+from vitalrates.studies.totals import Totals
 
 NO_NAME = ""  # holds the place of the quantities where every replicate failed before naming any
 TEST = "p_value"
@@ -21,6 +23,14 @@ class Task(NamedTuple):
     scenario: int
     first: int
     stop: int
+
+
+class Piece(NamedTuple):
+    """Replicates that one worker runs together: part of a chunk, or several chunks."""
+
+    scenario: int
+    indices: np.ndarray
+    has_rows: bool = True  # each is wanted, and not only their totals
 
 
 class Cost(NamedTuple):
@@ -42,11 +52,13 @@ class Cost(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    summary: Summary  # its arrays have a first axis for the replicates
+    summary: Summary  # its arrays have a first axis for the replicates that are not in `totals`
     truth: Any = None  # (replicate, quantity)
     message: np.ndarray | None = None  # (replicate,) a line for each message; empty for most
     cost: Cost = Cost()
     device: str = ""
+    width: int = 0  # of the widest group that fitted them; 0 if they were stored
+    totals: Sequence[Totals] = ()
 
     @property
     def size(self) -> int:
@@ -55,6 +67,12 @@ class Outcome(NamedTuple):
     def first(self, count: int) -> "Outcome":
         summary, truth, message = take(self[:3], slice(count))
         return self._replace(summary=summary, truth=truth, message=message)
+
+    def part(self, start: int, stop: int) -> "Outcome":
+        """With its share of the cost."""
+        summary, truth, message = take(self[:3], slice(start, stop))
+        cost = Cost(stop - start, *(total * (stop - start) / self.size for total in self.cost[1:]))
+        return self._replace(summary=summary, truth=truth, message=message, cost=cost)
 
 
 Chunk = dict[str, Outcome]  # by method
@@ -85,6 +103,34 @@ def merged(parts: Sequence[tuple[Any, Summary]], count: int) -> Summary:
             getattr(whole, name)[cells] = getattr(part, name)
         whole.status[places], whole.log_likelihood[places] = part.status, part.log_likelihood
     return whole
+
+
+def end_to_end(parts: Sequence[Outcome]) -> Outcome:
+    """As if they had been run together."""
+    if len(parts) == 1:
+        return parts[0]
+    if len({one.summary.names for one in parts}) == 1:
+        summary, truth = joined([(one.summary, one.truth) for one in parts])
+    else:  # a user's function may report other names for other data
+        ends = np.cumsum([one.size for one in parts])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        pairs = zip(places, parts, strict=True)
+        named = [(own, one) for own, one in pairs if one.summary.names.names != (NO_NAME,)]
+        summary = merged([(own, one.summary) for own, one in named], ends[-1])
+        truth = np.full(summary.estimate.shape, np.nan)
+        for own, one in named:
+            columns = [summary.names.names.index(name) for name in one.summary.names.names]
+            truth[np.ix_(own, np.array(columns))] = one.truth
+    texts = [no_messages(one.size) if one.message is None else one.message for one in parts]
+    return Outcome(
+        summary,
+        truth,
+        None if all(one.message is None for one in parts) else np.concatenate(texts),
+        reduce(Cost.plus, (one.cost for one in parts)),
+        "; ".join(dict.fromkeys(one.device for one in parts)),
+        max(one.width for one in parts),
+        [totals for one in parts for totals in one.totals],
+    )
 
 
 def no_messages(count: int) -> np.ndarray:

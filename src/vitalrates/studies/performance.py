@@ -9,25 +9,16 @@ from typing import Any
 import numpy as np
 
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import Summary
+from vitalrates.core.summary import Summary, usable
 from vitalrates.studies.order_statistics import RankWindow
 from vitalrates.studies.outcome import TEST
+from vitalrates.studies.totals import Sums, Totals
 from vitalrates.studies.truths import stem_of
 
-_KEPT = 300
+FIRST_KEPT = 300  # replicates, for zip plots
 _Z = 1.959964
 _NO_RANKS = RankWindow()
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
-
-
-def usable(summary: Summary) -> np.ndarray:
-    """(replicate, quantity): whether there is an estimate."""
-    has_result = (summary.status < int(Status.NOT_CONVERGED))[:, None]
-    return (
-        has_result
-        & ((summary.flag == int(Flag.ESTIMATED)) | (summary.flag == int(Flag.AT_EDGE)))
-        & np.isfinite(summary.estimate)
-    )
 
 
 class Moments:
@@ -41,18 +32,20 @@ class Moments:
         if np.isnan(total := values.sum()):
             values = values[~np.isnan(values)]
             total = values.sum()
-        if not len(values):
-            return
-        if np.isinf(total) or np.isinf(self._mean):  # as a one-sided interval's width may be
-            self.count += len(values)
-            self._mean, self._squares = self._mean + total, np.float64(np.nan)
-            return
-        shift = total / len(values) - self._mean
-        share = len(values) / (self.count + len(values))
         centred = values - total / len(values) if needs_spread else np.full(1, np.nan)
-        self._squares += np.einsum("i,i", centred, centred) + shift**2 * self.count * share
-        self._mean += shift * share
-        self.count += len(values)
+        self.merge(Sums(len(values), total, np.einsum("i,i", centred, centred)))
+
+    def merge(self, sums: Sums) -> None:
+        if not sums.number:
+            return
+        if np.isinf(sums.total) or np.isinf(self._mean):  # as a one-sided interval's width may be
+            self._mean, self._squares = self._mean + sums.total, np.float64(np.nan)
+        else:
+            shift = sums.total / sums.number - self._mean
+            share = sums.number / (self.count + sums.number)
+            self._squares += sums.squares + shift**2 * self.count * share
+            self._mean += shift * share
+        self.count += sums.number
 
     @property
     def mean(self) -> float:
@@ -74,8 +67,11 @@ class Share:
         self.count, self.hits = np.zeros(2, int)
 
     def add(self, is_hit: np.ndarray, is_counted: np.ndarray) -> None:
-        self.count += np.count_nonzero(is_counted)
-        self.hits += np.count_nonzero(is_hit & is_counted)
+        self.merge(np.count_nonzero(is_hit & is_counted), np.count_nonzero(is_counted))
+
+    def merge(self, hits: Any, count: Any) -> None:
+        self.hits += hits
+        self.count += count
 
     @property
     def mean(self) -> float:
@@ -109,7 +105,7 @@ class _Quantity:
         self.truth.add(truth, needs_spread=False)
         self.fixed += int(np.count_nonzero(flag == int(Flag.FIXED)))
         self.unidentified += int(np.count_nonzero(flag == int(Flag.NOT_IDENTIFIED)))
-        if room := _KEPT - self.first.shape[1]:
+        if room := FIRST_KEPT - self.first.shape[1]:
             parts = np.where(is_used, estimate - truth, np.nan), se, lower - truth, upper - truth
             self.first = np.hstack([self.first, np.stack(parts)[:, :room]], dtype=np.float32)
         if (is_sampled := ess >= 1).any():
@@ -133,10 +129,29 @@ class _Quantity:
             self.rejected.add(estimate < self.alpha, estimate == estimate)
         self._has_zero_truth |= not truth.all()
         self.relative_error.add(error / truth)
-        self.errors.add(error.compress(error == error) if np.isnan(error.sum()) else error)
         self.width.add(upper - lower)
-        if self.width.count:
-            lower, upper = lower - truth, upper - truth
+        self._rank(error, *((lower - truth, upper - truth) if self.width.count else ()))
+
+    def merge(self, totals: Totals, column: int) -> None:
+        """As `add`, from the sums that a device has made."""
+        counts = {name: int(values[column]) for name, values in totals.counts.items()}
+        self.replicates += int(totals.statuses.sum())
+        self._unknown_truths += counts["unknown_truths"]
+        self._has_zero_truth |= counts["zero_truths"] > 0
+        self.fixed += counts["fixed"]
+        self.unidentified += counts["unidentified"]
+        self.at_edge += counts["at_edge"]
+        self.covered.merge(counts["covered"], counts["with_truth"])
+        self.rejected.merge(counts["rejected"], counts["tested"])
+        for name, sums in totals.sums.items():
+            getattr(self, name).merge(Sums._make(part[column] for part in sums))
+        self._rank(*totals.offsets[: 3 if self.width.count else 1, column])
+
+    def _rank(self, error: np.ndarray, *limits: np.ndarray) -> None:
+        """Each is less the truth."""
+        self.errors.add(error.compress(error == error) if np.isnan(error.sum()) else error)
+        if limits:
+            lower, upper = limits
             if not (is_ordered := lower <= upper).all():
                 lower, upper = lower.compress(is_ordered), upper.compress(is_ordered)
             self.lower.add(lower, self.error.mean)
@@ -250,6 +265,14 @@ class Tally:
             self.quantities[name].add(*(np.ascontiguousarray(column[:, i]) for column in columns))
         for one in () if self.is_mixed else self.quantities.values():
             one.replicates = self.replicates
+
+    @np.errstate(all="ignore")
+    def merge(self, totals: Totals) -> None:
+        """Take in the sums of some later replicates."""
+        self.replicates += int(totals.statuses.sum())
+        self.statuses += totals.statuses
+        for column, name in enumerate(totals.names.names):
+            self.quantities[name].merge(totals, column)
 
     def close(self, *, keeps_first: bool = True) -> None:
         """No more will be added, so all but the measures and the counts can go."""

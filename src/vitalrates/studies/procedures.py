@@ -51,6 +51,11 @@ class ProcedureFits:
         self.model, self._level = self._models[0], fits[0].level
         self.width = min(one.width for one in fits)
         self.chunk_size = min(one.chunk_size for one in fits)
+        self.least_piece = min(one.least_piece for one in fits)
+
+    @property
+    def wide_size(self) -> int:
+        return min(one.wide_size for one in self.candidates.values())
 
     def run(self, drawn: Drawn) -> Outcome:
         fits, costs = zip(*(one.fit(drawn) for one in self.candidates.values()), strict=True)
@@ -60,7 +65,8 @@ class ProcedureFits:
             for place in np.flatnonzero(fit.message != ""):
                 own = [f"{label}: {x}" for x in fit.message[place].splitlines() if x != LACK_OF_FIT]
                 message[place] = "\n".join(filter(None, [message[place], *own]))
-        return Outcome(summary, message=message, cost=reduce(Cost.plus, costs, Cost.of(watch)))
+        cost, width = reduce(Cost.plus, costs, Cost.of(watch)), max(fit.width for fit in fits)
+        return Outcome(summary, message=message, cost=cost, width=width)
 
     def _without(self, is_left_out: np.ndarray, fault: str) -> np.ndarray:
         """(replicate,) text that names the candidates which `is_left_out`, (model, replicate)."""

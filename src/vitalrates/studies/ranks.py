@@ -24,6 +24,7 @@ from vitalrates.inference.mcmc.priors import Truncated, given_priors, support
 from vitalrates.inference.mcmc.runs import Settings, sample_batch
 from vitalrates.inference.mcmc.sampling import check_priors
 from vitalrates.inference.mcmc.target import Target
+from vitalrates.inference.placement import choose, placed
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.draws import reported_draws
 from vitalrates.results.figures import Destination, panels, render
@@ -120,7 +121,7 @@ def sampler_ranks(
     check_whole("The number of replicates", replicates, 1, 100_000)
     check_whole("The seed", seed, 0)
     frames = []
-    with engine_mode():
+    with engine_mode(), placed(choose(most=min(replicates, 128))):
         given = given_priors(model, priors)
         design = for_sampling(for_simulation(bind(for_priors(model, tuple(given)), design)))
         check_priors(design, given)

@@ -8,8 +8,8 @@ import numpy as np
 
 from vitalrates.core.errors import VitalratesError
 from vitalrates.core.status import Flag, Status
+from vitalrates.core.summary import usable
 from vitalrates.studies.outcome import NO_NAME, Chunk, Outcome, Task
-from vitalrates.studies.performance import usable
 
 if TYPE_CHECKING:
     import pandas as pd

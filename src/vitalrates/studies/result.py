@@ -41,6 +41,7 @@ class Study:
 
     `statuses` has a row for each scenario and method, which counts how the fits ended. `messages`
     counts what the methods said of their replicates: an exception, say, or the model chosen.
+    `device` is "cpu" or "gpu". `batch_width` is the most data sets that this run fitted at once.
     """
 
     replicates: int
@@ -50,6 +51,8 @@ class Study:
     statuses: list[Row]
     messages: Sequence[Row] = ()
     warnings: tuple[str, ...] = ()
+    device: str | None = None
+    batch_width: int | None = None
     _first: dict[tuple[str, str], dict[str, np.ndarray]]
     _factors: Mapping[str, Row] = field(default_factory=dict)  # by scenario
     _null: Mapping[str, float] = field(default_factory=dict)
@@ -67,7 +70,7 @@ class Study:
         return json_ready({"schema": 1, **{k: v for k, v in vars(self).items() if k[0] != "_"}})
 
     def timings(self) -> "pd.DataFrame":
-        """A row for each scenario and method, with the `device`.
+        """A row for each scenario and method, with the `device` and the `batch_width`.
 
         `seconds` and `evaluations` of the likelihood are for one data set, on one worker.
         `compile_seconds` is a total, and `ess_per_second` is that of the worst quantity.

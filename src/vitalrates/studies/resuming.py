@@ -5,6 +5,7 @@ Names and source text cannot show that code is unchanged, so some stored replica
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby, islice
 from typing import Any
 
@@ -15,13 +16,14 @@ from vitalrates.core.errors import VitalratesError
 from vitalrates.core.files import PathName
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.status import Status
+from vitalrates.core.summary import usable
 from vitalrates.core.version import __version__
+from vitalrates.inference.placement import current, within_memory
 from vitalrates.studies import identity
 from vitalrates.studies.chunk_files import Damaged
 from vitalrates.studies.experiment import Experiment
 from vitalrates.studies.manifest import FORMAT, own_versions, read_manifest
 from vitalrates.studies.outcome import Outcome, Task
-from vitalrates.studies.performance import usable
 from vitalrates.studies.plans import Plan
 from vitalrates.studies.storage import Folder, path_of
 
@@ -87,8 +89,7 @@ def _differing(folder: Folder, tasks: Sequence[Task], experiment: Experiment) ->
         count = min(
             [_FEW if experiment.is_slow else _GROUP, *(one.size for one in stored.values())]
         )
-        with engine_mode():
-            again = experiment.run(task.first + np.arange(count))
+        again = within_memory(partial(experiment.run, task.first + np.arange(count)), current())
         is_same = _is_own_release(folder, task)
         agree = (
             _agrees(one.first(count), again[k], experiment.fits[k].kind, is_same_release=is_same)

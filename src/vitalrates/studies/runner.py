@@ -9,7 +9,6 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from vitalrates.catalogue import Scenario
@@ -17,9 +16,11 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.files import PathName
 from vitalrates.core.mode import engine_mode
 from vitalrates.inference.arguments import check_level, check_whole, is_number
-from vitalrates.inference.devices import devices, within_memory
+from vitalrates.inference.devices import DEVICES
+from vitalrates.inference.placement import BATCHINGS, Placement, choose, placed, within_memory
 from vitalrates.studies import executors, identity
 from vitalrates.studies.chunks import tasks_of, work_through
+from vitalrates.studies.cluster import cluster
 from vitalrates.studies.columns import MEASURES
 from vitalrates.studies.experiment import Experiment, Experiments
 from vitalrates.studies.ledger import Ledger
@@ -95,18 +96,29 @@ def _part(shard: Any, can_shard: bool) -> tuple[int, int]:
 
 class _Needs(NamedTuple):
     chunk_size: int
+    least_piece: int
+    wide_size: int
     uses_host: bool
     has_user_code: bool
     warnings: tuple[str, ...]
     description: Any
 
 
-def _needs(experiment: Experiment, device: Any, *, is_described: bool) -> _Needs:
-    within_memory(experiment.source.check, device)
+def _needs(experiment: Experiment, placement: Placement, *, is_described: bool) -> _Needs:
+    within_memory(experiment.check, placement)
     with engine_mode():
         description = identity.described(experiment) if is_described else None
+    sizes = experiment.chunk_size, experiment.least_piece, experiment.wide_size
     flags = experiment.uses_host, experiment.has_user_code
-    return _Needs(experiment.chunk_size, *flags, experiment.source.warnings, description)
+    return _Needs(*sizes, *flags, experiment.source.warnings, description)
+
+
+def study_placement(where: Mapping[str, Any]) -> Placement:
+    """For this process's share of the work. With a cluster, that is only the checks."""
+    device, batching = where.get("device", "auto"), where.get("batching")
+    check_choice("device", device, DEVICES)
+    check_choice("kind of batching", "cache" if batching is None else batching, BATCHINGS)
+    return choose("cpu", "cache") if where.get("scheduler") else choose(device, batching)
 
 
 def run_plan(
@@ -117,6 +129,7 @@ def run_plan(
     keep: bool = False,
     workers: int | None = None,
     device: str = "auto",
+    batching: str | None = None,
     scheduler: str | None = None,
     shard: tuple[int, int] | None = None,
     chunk_size: int | None = None,
@@ -127,7 +140,9 @@ def run_plan(
         if value is not None:
             check_whole(name, value, 1, most)
     part, parts = _part(shard, out is not None and not plan.target_mcse)
-    own_device = devices("auto" if scheduler else device)[0]
+    placement = study_placement({"device": device, "batching": batching, "scheduler": scheduler})
+    most = min(plan.replicates, int(chunk_size or plan.replicates))
+    placement = replace(placement, devices=placement.devices[:workers], most=most)
     if out is not None:
         from vitalrates.studies import manifest, resuming, storage
 
@@ -135,9 +150,10 @@ def run_plan(
             plan = identity.as_begun(plan, found)
 
     # Every scenario is checked before any is run.
-    experiments = Experiments(plan, min(plan.replicates, chunk_size or plan.replicates), own_device)
+    experiments = Experiments(plan, placement)
     is_described = out is not None and plan.spec is None
-    needs = [_needs(one, own_device, is_described=is_described) for one in experiments]
+    with placed(placement):
+        needs = [_needs(one, placement, is_described=is_described) for one in experiments]
     size = int(chunk_size or min(one.chunk_size for one in needs))
     if workers is None and any(one.uses_host for one in needs):
         workers = 1  # Python code would hold the others up, and spoil their timings
@@ -145,7 +161,7 @@ def run_plan(
     folder, warnings, is_mixed = None, list[str](), False
     if out is not None:
         descriptions, is_own = [n.description for n in needs], any(n.has_user_code for n in needs)
-        with jax.default_device(own_device):
+        with placed(placement):
             folder, warnings = resuming.open_folder(
                 out, plan, experiments, descriptions, size, has_user_code=is_own
             )
@@ -162,15 +178,15 @@ def run_plan(
         )
 
     tasks = islice(tasks_of(len(experiments), plan.replicates, size), part - 1, None, parts)
+    total = plan.replicates * len(experiments) // parts
+    least, wide = min(one.least_piece for one in needs), min(one.wide_size for one in needs)
+    sizes = executors.Sizes(total, least, size, wide)
     where = (
-        executors.cluster(scheduler, experiments, device)
+        cluster(scheduler, experiments, sizes, (device, batching), out)
         if scheduler
-        else executors.local(experiments, workers, device)
+        else executors.local(experiments, sizes, workers)
     )
-    with (
-        where as executor,
-        _progress(plan.replicates * len(experiments) // parts, progress) as advance,
-    ):
+    with where as executor, _progress(total, progress) as advance:
         work_through(tasks, executor, folder, ledger, advance, checks.before_work)
     if folder:
         folder.finish()

@@ -11,6 +11,7 @@ import numpy as np
 from vitalrates.catalogue import Scenario
 from vitalrates.core.data import (
     Data,
+    array_module,
     check_outcome,
     fingerprint,
     is_traced,
@@ -157,11 +158,19 @@ class ModelSource(Source):
         return self._for_user(self.simulate(np.array([replicate]), width=1)[0][0].data)
 
     def true_values(self, drawn: Drawn, names: tuple[str, ...], model: Any) -> np.ndarray:
-        found = true_values(drawn.truths, names, len(drawn.indices), self.binding.predictors)
-        if model is not None:
-            own, theirs = self.binding.assessment, self.binding.replace(model=model).assessment
-            found[:, [own.meaning(name) != theirs.meaning(name) for name in names]] = np.nan
+        return model_truths(self.binding, drawn.truths, names, model, len(drawn.indices))
+
+
+def model_truths(
+    source: Binding, truths: Mapping[str, Any], names: tuple[str, ...], model: Any, count: int
+) -> Any:
+    """(replicate, name), NaN where the fitted `model` means something else by a name."""
+    found = true_values(truths, names, count, source.predictors)
+    if model is None:
         return found
+    own, theirs = source.assessment, source.replace(model=model).assessment
+    is_same = np.array([own.meaning(name) == theirs.meaning(name) for name in names], bool)
+    return found if is_same.all() else array_module(found).where(is_same, found, np.nan)
 
 
 def _checked(result: Any, generator: Any) -> tuple[Any, dict[str, Any]]:
@@ -173,7 +182,7 @@ def _checked(result: Any, generator: Any) -> tuple[Any, dict[str, Any]]:
     truths = {}
     for name, value in result[1].items():
         try:
-            truths[name] = (jax.numpy if is_traced(value) else np).asarray(value, float)
+            truths[name] = array_module(value).asarray(value, float)
             if not isinstance(name, str) or truths[name].ndim > 1:
                 raise ValueError
         except (TypeError, ValueError):

@@ -11,14 +11,13 @@ they only save two processes from doing the same work.
 import json
 import os
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from vitalrates.core.errors import DataError, VitalratesError
-from vitalrates.core.files import AlreadyExists, PathName, write_file
+from vitalrates.core.files import AlreadyExists, PathName, is_held_elsewhere, write_file
 from vitalrates.studies.chunk_files import Damaged, Stamp, read_chunk, read_stamp, to_parquet
 from vitalrates.studies.manifest import (
     Manifest,
@@ -32,22 +31,6 @@ from vitalrates.studies.outcome import Chunk, Task
 
 _CHUNK = re.compile(r"(\d{5})-(\d{10})\.parquet")
 _DRAFT = re.compile(r"\.(\d{5}-\d{10})\..*part")
-
-
-def _is_held_elsewhere(file: IO[bytes], *, wait: bool = False) -> bool:
-    """Lock it, if the disk has locks at all. The system releases those of a process that dies."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except OSError as error:
-        return isinstance(error, BlockingIOError | PermissionError)
-    return False
 
 
 def _names_in(folder: Path) -> list[str]:
@@ -153,7 +136,7 @@ class Folder:
     @contextmanager
     def claim(self, task: Task) -> Iterator[None]:
         with self._lock_file(self._name(task)) as guard:
-            if _is_held_elsewhere(guard):
+            if is_held_elsewhere(guard):
                 raise VitalratesError(
                     f"Another process is working on {self.file(task)}, and nothing was "
                     "overwritten. Wait for it, or give each process its own --shard."
@@ -174,7 +157,7 @@ class Folder:
     def _record_run(self) -> None:
         """Other processes may have begun meanwhile. The first to make study.json has the folder."""
         with self._lock_file("study") as guard:
-            _is_held_elsewhere(guard, wait=True)
+            is_held_elsewhere(guard, wait=True)
             if not (self.path / "study.json").exists():
                 with suppress(AlreadyExists):
                     self._save(self._run, may_exist=False)

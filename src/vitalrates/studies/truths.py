@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from vitalrates.core.data import array_module
+
 
 def stem_of(name: str) -> str:
     """A coefficient such as `survival:sex[T.m]` is its own stem."""
@@ -42,6 +44,8 @@ def true_values(
     Rates that are `varying` with covariates have no single value, and match by exact name alone.
     """
 
+    module = array_module(dict(truths))
+
     def column(name: str) -> np.ndarray | None:
         stem = stem_of(name)
         if name in truths and truths[name].ndim == 1:
@@ -54,8 +58,8 @@ def true_values(
         parts = [value for known, value in truths.items() if stem_of(known) == stem]
         if not parts:
             return None
-        elements = np.column_stack(parts)
-        return np.where((elements == elements[:, :1]).all(axis=1), elements[:, 0], np.nan)
+        elements = module.column_stack(parts)
+        return module.where((elements == elements[:, :1]).all(axis=1), elements[:, 0], np.nan)
 
     columns = [np.full(count, np.nan) if one is None else one for one in map(column, names)]
-    return np.array(columns, float).reshape(len(names), count).T
+    return module.array(columns, float).reshape(len(names), count).T

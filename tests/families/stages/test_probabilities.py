@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import vitalrates as vr
 from tests.families.stages.oracles import two_stages
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import Compiled
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages import studies
@@ -84,7 +84,7 @@ def test_gradients_in_parameters_and_time(extra, x64):
     point = np.array([1.0, 3, 30, 0.7, 25, 0.5, 0.1, 0.3, 0.2, 0.1])
     differences = [(value(point + h) - value(point - h)) / 2e-5 for h in 1e-5 * np.eye(10)]
     np.testing.assert_allclose(
-        compiled(jax.grad(value), work="brief")(point), differences, rtol=1e-5, atol=1e-5
+        Compiled(jax.grad(value), work="brief")(point), differences, rtol=1e-5, atol=1e-5
     )
 
 
@@ -122,5 +122,5 @@ def test_derivatives_by_hand_match_automatic_ones(dead, x64):
         return by_hand, with_hessian(lambda x: -layout.log_likelihood(x))(x)
 
     x = np.log([1.3, 2.2, 1.4, 0.9, 0.3, 0.6])[: 6 if dead else 4]
-    for by_hand, automatic in zip(*compiled(both, work="brief")(x), strict=True):
+    for by_hand, automatic in zip(*Compiled(both, work="brief")(x), strict=True):
         np.testing.assert_allclose(by_hand, automatic, rtol=1e-7)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import vitalrates as vr
-from vitalrates.core.compilation import compiled
+from vitalrates.core.compilation import Compiled
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.telemetry import correlation, studies
@@ -28,7 +28,7 @@ def bound(times, truth, **options):
 
 
 def terms(model, params, data):
-    return np.asarray(compiled(model.log_likelihood, work="brief")(params, data))
+    return np.asarray(Compiled(model.log_likelihood, work="brief")(params, data))
 
 
 def test_ten_fish_match_brute_force_quadrature():
@@ -43,7 +43,7 @@ TWO = {"daily_survival": 0.98, "detection": 0.8, "log_time_mean": [1, 2], "log_t
 
 def test_a_missed_line_is_integrated_subject_to_the_span():
     model, params, data = bound([[None, 10]], TWO | {"log_time_correlation": 0.8})
-    chance = compiled(lambda p: jnp.exp(model.log_likelihood(p, data)[0]), work="brief")
+    chance = Compiled(lambda p: jnp.exp(model.log_likelihood(p, data)[0]), work="brief")
     assert chance(params) == pytest.approx(0.005427472, abs=1e-9)
     sure = params | {"daily_survival": np.ones(1), "detection": np.full(1, 0.5)}
     assert 4 * chance(sure) == pytest.approx(0.04151613, abs=1e-8)
@@ -92,7 +92,7 @@ def test_ten_lines_with_runs_of_misses():
     expected, noise = np.transpose(
         [by_simulation(t, 0.95, 0.5, mean, covariance, rng) for t in times]
     )
-    error = compiled(model.likelihood_error)(params, data)
+    error = Compiled(model.likelihood_error)(params, data)
     assert 0 < error < 0.01
     assert np.all(np.abs(terms(model, params, data) - expected) < 4 * noise + error)
 
@@ -165,4 +165,4 @@ def test_the_hessian_by_differences_matches_automatic_differentiation():
             layout.log_likelihood
         )(x)
 
-    np.testing.assert_allclose(*compiled(hessians, work="brief")(data), rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(*Compiled(hessians, work="brief")(data), rtol=1e-5, atol=1e-4)

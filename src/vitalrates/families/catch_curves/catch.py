@@ -2,10 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from vitalrates.core.data import Data, host, is_traced, record, static
+from vitalrates.core.data import Data, array_module, host, record, static
 from vitalrates.core.errors import DataError, ModelError
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ class Catch(Data):
     def _in_step(self, changed: set[str]) -> Self:
         if self.is_pooled or not changed:
             return self
-        module = jnp if is_traced(self.count) else np
+        module = array_module(self.count)
         return self.replace(classes=module.where(self.count > 0, self.ages + 1.0, 2.0).max(axis=-1))
 
     def require_counts(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Shortcuts
-from vitalrates.core.data import is_traced
+from vitalrates.core.data import array_module, is_traced
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
@@ -159,7 +159,7 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
         return found
 
     def cautions(self, data: Catch, estimates: Mapping[str, Any]) -> dict[str, Any]:
-        classes = np.asarray(data.classes) - data.is_pooled
+        classes = array_module(data).asarray(data.classes) - data.is_pooled
         count = data.count * (data.ages < classes[..., None])
         return {
             _RISING: (classes > 1) & (2 * count @ data.ages >= count.sum(-1) * (classes - 1)),

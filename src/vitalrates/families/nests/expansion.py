@@ -1,6 +1,7 @@
 """The total of the daily survival likelihood, in forms that are quick to maximise."""
 
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +58,7 @@ def derivatives(
         exposed = weight * survived + failed
     else:
         # Products over the days leave one logarithm for each nest.
-        day = np.arange(matrix.shape[1], dtype=np.float32)[:, None]
+        day: Any = np.arange(matrix.shape[1], dtype=np.float32)[:, None]
         lived, last = day < survived, (day >= survived) & (day < survived + gap)
         log_lived = log(once(jnp.prod(jnp.where(lived, 1 - dying, 1.0), axis=0)))
         chances = jnp.where(last, dying, 0.0)

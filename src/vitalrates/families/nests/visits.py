@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import Data, check_outcome, host, is_traced, lent, record, rows
+from vitalrates.core.data import (
+    Data,
+    array_module,
+    check_outcome,
+    host,
+    lent,
+    record,
+    rows,
+)
 from vitalrates.core.errors import ModelError
 
 if TYPE_CHECKING:
@@ -52,7 +60,7 @@ class Nests(Data):
     def _in_step(self, changed: set[str]) -> Self:
         if not changed:
             return self
-        module = jnp if is_traced(self) else np
+        module = array_module(self)
         return self.replace(
             horizon=module.maximum(self.horizon, self.last_checked - self.found),
             is_unfinished=self.is_unfinished & (self.failed == 0),

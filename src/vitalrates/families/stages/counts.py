@@ -52,7 +52,7 @@ class StageCounts(Data):
 
     @property
     def is_unseen(self) -> np.ndarray:
-        """On the host: (..., stage) no animal was seen alive in it."""
+        """(..., stage) no animal was seen alive in it."""
         return ~np.any(np.any(self.count, axis=-2)[..., None, :] & (self.pooling > 0), axis=-1)[
             ..., : len(self.stages)
         ]

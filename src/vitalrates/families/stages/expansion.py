@@ -4,8 +4,9 @@ Automatic differentiation gives the same numbers, and is the test of these, but 
 as long to compile and to run. Derivatives are in the logs of each stage's shape, rate and hazard.
 With L the derivative of log b_i, the transform of being alive in stage j changes by itself times L
 for i < j, and by minus the transform of having left it times L for i = j.
-In the hazard, L is a multiple of what it is in the rate, plus an offset. So the costly sums over the
-nodes take only the shape and the rate, the offset stands as a third kind, and the three are mixed last.
+
+In the hazard, L is a multiple of what it is in the rate, plus an offset. So the costly sums over
+the nodes take only the shape and the rate. The offset is a third kind, and they are mixed last.
 """
 
 from typing import Any, NamedTuple

@@ -11,7 +11,16 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from vitalrates.core.capabilities import Assessment, Estimator, Estimators
-from vitalrates.core.data import Data, check_outcome, is_traced, lent, record, rows, static, surely
+from vitalrates.core.data import (
+    Data,
+    array_module,
+    check_outcome,
+    lent,
+    record,
+    rows,
+    static,
+    surely,
+)
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
@@ -56,7 +65,7 @@ class Samples(Data):
     def _in_step(self, changed: set[str]) -> Self:
         gained = self.released - self.recaptured
         data = self if self.is_marking_known else self.replace(marked=gained.cumsum(-1) - gained)
-        module = jnp if is_traced(data) else np
+        module = array_module(data)
         return data.replace(baseline=module.minimum(self.baseline, data.fewest))
 
     def _check_outcomes(self) -> None:

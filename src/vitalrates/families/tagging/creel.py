@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Moves, Shortcuts
-from vitalrates.core.data import surely
+from vitalrates.core.data import array_module, surely
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
@@ -164,7 +164,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
         return found
 
     def cautions(self, data: Survey, estimates: Mapping[str, Any]) -> dict[str, Any]:
-        recaptured = np.einsum("...i->...", data.recaptured)
+        recaptured = array_module(data.recaptured).einsum("...i->...", data.recaptured)
         return {
             _NO_TAG: recaptured == 0,
             _FEW: (recaptured < 30) & (self.intervals == "wald"),

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from vitalrates.core.capabilities import Estimator, Estimators
-from vitalrates.core.data import MOST_OCCASIONS, Data, record
+from vitalrates.core.data import MOST_OCCASIONS, Data, array_module, record
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
@@ -97,7 +97,8 @@ def _tallies(data: Captures) -> tuple[Array, Array, Array]:
 
 def _is_sparse(data: Captures) -> np.ndarray:
     """(..., occasion) but for the first and last"""
-    return np.minimum(*(np.sum(data.next_caught, axis) for axis in (-2, -1)))[..., 1:-1] < 10
+    before, after = (data.next_caught.sum(axis)[..., 1:-1] for axis in (-2, -1))
+    return (before < 10) | (after < 10)
 
 
 def _is_outside(name: str, estimate: Any) -> Any:
@@ -245,7 +246,7 @@ class JollySeber(Model, Estimators, Reporting):
         outside = [_is_outside(name, values) for name, values in estimates.items()]
         return {
             "some occasion has fewer than 10 recaptures": _is_sparse(data).any(axis=-1),
-            "an estimate is outside its range": np.any(outside, axis=0),
+            "an estimate is outside its range": array_module(outside).array(outside).any(axis=0),
         }
 
     def warnings(self, fit: Fit) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Shortcuts
+from vitalrates.core.data import array_module
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.design_data import DesignData
@@ -166,11 +167,12 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
         harvest, found = "exploitation" if self.reporting_rate else "recovery", {}
         for name in (name for name in rates if name.split("[")[0] == harvest):
             survival = rates.get(name.replace(harvest, "survival", 1), rates.get("survival", 0.0))
-            found[name] = rates[name] + np.nan_to_num(survival) > 1 + 1e-6
+            found[name] = rates[name] + array_module(survival).nan_to_num(survival) > 1 + 1e-6
         return found
 
     def cautions(self, data: Returns, estimates: Mapping[str, Any]) -> dict[str, Any]:
-        is_over = np.any(list(self._excesses(estimates).values()), axis=0)
+        excesses = list(self._excesses(estimates).values())
+        is_over = array_module(excesses).array(excesses).any(axis=0)
         return {"harvest and survival add up to more than 1": is_over}
 
     def warnings(self, fit: Fit) -> Iterator[str]:

@@ -17,10 +17,12 @@ from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
 from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.placement import as_job
 from vitalrates.results.fit import Fit
 
 Subset = frozenset["Term"]
 _WIDTH = 8  # a step of a search has few subsets
+_MOST_AT_ONCE = 512  # on a wide device
 
 
 class Term(NamedTuple):
@@ -104,7 +106,8 @@ class Search:
         ]
         projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
         batch = Batch.repeat(self.full._binding, len(new))
-        found = maximise(batch, projectors=projectors, width=_WIDTH)
+        most = min(2 ** len(self.terms), _MOST_AT_ONCE)
+        found = as_job(lambda: maximise(batch, projectors=projectors, width=_WIDTH), most)
         has_result = found.summary.status < Status.NOT_CONVERGED
         log_likelihoods = np.where(has_result, found.summary.log_likelihood, np.nan)
         flats = np.any((found.flatness.outward != 0) | (found.flatness.ridge != 0), 1).sum(axis=1)

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jax.scipy.special import gammaincc
 from scipy import special
 
 from vitalrates.core.capabilities import Resolution, capability
+from vitalrates.core.data import array_module, is_traced
 from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
@@ -23,12 +25,13 @@ def parameter_count(solution: Solution) -> Any:
 
 def residual_df(solution: Solution) -> Any:
     """NaN where there are none. It may be of many fits."""
-    df = np.round(solution.misfit[..., 2]) - parameter_count(solution)
-    return np.where(df > 0, df, np.nan)
+    df = solution.misfit[..., 2].round() - parameter_count(solution)
+    return array_module(df).where(df > 0, df, np.nan)
 
 
 def deviance_p(solution: Solution) -> Any:
-    return special.chdtrc(residual_df(solution), np.maximum(solution.misfit[..., 0], 0))
+    df, deviance = residual_df(solution), solution.misfit[..., 0].clip(0)
+    return gammaincc(df / 2, deviance / 2) if is_traced(df) else special.chdtrc(df, deviance)
 
 
 def likelihood_statistics(solution: Solution) -> dict[str, Any]:

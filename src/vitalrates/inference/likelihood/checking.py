@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError
-from vitalrates.core.mode import engine_mode
 from vitalrates.core.status import Status
 from vitalrates.design.bind import bind, for_sampling, for_simulation
 from vitalrates.design.binding import Binding
@@ -17,6 +16,7 @@ from vitalrates.design.layout import Layout
 from vitalrates.inference.arguments import check_whole
 from vitalrates.inference.batching import Batch, group_width, run
 from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.placement import as_job
 from vitalrates.inference.simulation import simulate_batch
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.figures import Destination, render
@@ -85,6 +85,33 @@ def _discrepancies(observed: Binding, key: Array, x: Array, design: Binding) -> 
     return jnp.stack([discrepancy(observed), discrepancy(design.simulate(key, params))])
 
 
+def _replicated(fit: Fit, replicates: int, seed: int) -> tuple[str, np.ndarray, np.ndarray]:
+    """The statistic, and its observed and replicated values."""
+    model, indices = fit.model, np.arange(replicates)
+    design = for_simulation(bind(model, fit.data)).at(fit._binding.precision)
+    width = group_width(design)
+    if isinstance(fit, Posterior):
+        draws = fit._positions.reshape(-1, fit._positions.shape[-1])
+        each = keys_for(seed, 0, indices), draws[indices * len(draws) // replicates]
+        batch = Batch.repeat(fit._binding, replicates)
+        shared = (for_sampling(design),)
+        observed, replicated = run(_discrepancies, batch, each, shared, width=width).T
+        has_counts = jax.eval_shape(Binding.counts, fit._binding, fit.params) is not None
+        statistic = "Freeman-Tukey discrepancy" if has_counts else "-2 log likelihood"
+    elif "deviance" in fit.statistics:
+        batch, _ = simulate_batch(design, fit.params, seed, indices, width=width)
+        solution = maximise(batch, is_study=True)
+        replicated = np.where(
+            solution.summary.status < Status.NOT_CONVERGED, solution.misfit[:, 0], np.nan
+        )
+        statistic, observed = "deviance", np.full(replicates, fit.statistics["deviance"])
+    else:
+        raise ModelError(
+            f"{model.name} has no expected counts, so it has no deviance to bootstrap."
+        )
+    return statistic, observed, replicated
+
+
 def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
     """A parametric bootstrap of the deviance or, for a `Posterior`, a posterior predictive check.
 
@@ -109,29 +136,7 @@ def check_fit(fit: Fit, *, replicates: int = 1000, seed: int = 0) -> FitCheck:
     check_whole("The seed", seed, 0)
     if not (fit.succeeded and fit.params):
         raise ModelError("A check of fit needs a successful fit by maximum likelihood or MCMC.")
-    model, indices = fit.model, np.arange(replicates)
-    with engine_mode():
-        design = for_simulation(bind(model, fit.data)).at(fit._binding.precision)
-        width = group_width(design)
-        if isinstance(fit, Posterior):
-            draws = fit._positions.reshape(-1, fit._positions.shape[-1])
-            each = keys_for(seed, 0, indices), draws[indices * len(draws) // replicates]
-            batch = Batch.repeat(fit._binding, replicates)
-            shared = (for_sampling(design),)
-            observed, replicated = run(_discrepancies, batch, each, shared, width=width).T
-            has_counts = jax.eval_shape(Binding.counts, fit._binding, fit.params) is not None
-            statistic = "Freeman-Tukey discrepancy" if has_counts else "-2 log likelihood"
-        elif "deviance" in fit.statistics:
-            batch, _ = simulate_batch(design, fit.params, seed, indices, width=width)
-            solution = maximise(batch, is_study=True)
-            replicated = np.where(
-                solution.summary.status < Status.NOT_CONVERGED, solution.misfit[:, 0], np.nan
-            )
-            statistic, observed = "deviance", np.full(replicates, fit.statistics["deviance"])
-        else:
-            raise ModelError(
-                f"{model.name} has no expected counts, so it has no deviance to bootstrap."
-            )
+    statistic, observed, replicated = as_job(lambda: _replicated(fit, replicates, seed), replicates)
     is_kept = np.isfinite(replicated)
     if not is_kept.any():
         raise ModelError("Every simulated data set failed, so the fit cannot be checked.")

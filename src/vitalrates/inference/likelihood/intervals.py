@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from vitalrates.core.compilation import Work, program
+from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError
+from vitalrates.core.platforms import Work
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import wald_limits
 from vitalrates.inference.batching import Batch, take

@@ -10,13 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.platforms import Work
 from vitalrates.core.status import Status
 from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
-from vitalrates.inference.likelihood.solver import Solution, judge, solve, stopping_for
+from vitalrates.inference.likelihood.solver import (
+    STRAGGLERS,
+    Solution,
+    Stopping,
+    judge,
+    solve,
+    stopping_for,
+)
+from vitalrates.inference.placement import current
 from vitalrates_kernels import optimisers
 
 OPTIMISERS = ("auto", "newton", "lbfgs", "adam")
@@ -35,6 +44,21 @@ def _descend(optimiser: str, binding: Binding, projector: Array | None) -> optim
         return jnp.nan_to_num(-layout.log_likelihood(x), nan=jnp.inf)
 
     return getattr(optimisers, optimiser)(loss, layout.start())
+
+
+def _solved(
+    batch: Batch, inputs: _Inputs, level: float, stopping: Stopping, work: Work, width: int
+) -> Solution:
+    """A full wide group does not wait for its stragglers. They start again in a narrow one."""
+    if current().is_full(width, batch.size):
+        stopping = stopping._replace(stragglers=STRAGGLERS)
+    solution = run(solve, batch, inputs, (level, stopping), work=work, width=width)
+    count_evaluations(solution.evaluations)
+    if len(late := np.flatnonzero(~solution.is_finished)):
+        shared, rest = (level, stopping._replace(stragglers=None)), take(inputs, late)
+        put(solution, late, run(solve, batch.take(late), rest, shared, work=work, width=width))
+        count_evaluations(solution.evaluations[late])
+    return solution
 
 
 def maximise(
@@ -71,9 +95,8 @@ def maximise(
             inputs = inputs._replace(start=start)
             count_evaluations(evaluations)
         scoring_steps = stopping.scoring_steps if optimiser == "auto" else 0
-        shared = (level, stopping._replace(scoring_steps=scoring_steps))
-        solution = run(solve, part, inputs, shared, work="usual" if is_study else "brief", **where)
-        count_evaluations(solution.evaluations)
+        own = stopping._replace(scoring_steps=scoring_steps)
+        solution = _solved(part, inputs, level, own, "usual" if is_study else "brief", **where)
         is_doubtful = solution.summary.status != Status.OK
         index = np.flatnonzero(is_doubtful & ~rung.will_refine(doubt_of(solution)))
         if len(index) and size:

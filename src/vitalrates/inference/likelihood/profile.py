@@ -13,12 +13,12 @@ from jax import Array
 from scipy import special
 from scipy.optimize import elementwise
 
-from vitalrates.core.compilation import Work, current_device
 from vitalrates.core.parameters import LINKS
+from vitalrates.core.platforms import Work
 from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, group_width, run, take, width_for
+from vitalrates.inference.batching import Batch, group_width, run, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb
 from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Solution, Stopping, search
 
@@ -74,16 +74,8 @@ class _Searches:
         return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
 
     def _pulled(self, target: np.ndarray, which: np.ndarray) -> _Pulled:
-        # On a GPU, each width is another program.
-        size = len(which) if current_device().platform == "cpu" else self._batch.size
-        own = np.resize(which, size)
-        inputs = (
-            self._position[own],
-            self._index[own],
-            np.resize(target, size),
-            self._stiffness[own],
-        )
-        return take(climb(self._batch.take(own), inputs, self._attempt), slice(len(which)))
+        inputs = self._position[which], self._index[which], target, self._stiffness[which]
+        return climb(self._batch.take(which), inputs, self._attempt)
 
     def _margin(self, target: np.ndarray, which: np.ndarray) -> np.ndarray:
         """How far the profile is above the floor; NaN where it could not be followed."""

@@ -29,9 +29,11 @@ class Stopping(NamedTuple):
     scoring_steps: Any = 40
     scoring_tolerance: Any = 3e-4
     scoring_last_step: Any = 0.1  # the longest that is taken without being checked
+    stragglers: Any = None  # the share of a wide group that a pass may leave unfinished
 
 
 COSTLY_TOLERANCE = 3e-5  # where a Hessian takes seconds, and comes from differences
+STRAGGLERS = 1 / 64
 STUDY_TOLERANCE = 1e-5  # within 0.003 standard errors, before the last step
 
 
@@ -55,6 +57,7 @@ class Solution(NamedTuple):
     sample_size: Any
     misfit: Any  # deviance, Pearson's statistic and free cells
     evaluations: Any  # of the likelihood, by the search
+    is_finished: Any  # it was not left as a straggler
     precision: Any = None  # the resolution that was used; set on the host
 
 
@@ -74,6 +77,7 @@ def search(
         return whole if projector is None else curvature.within(projector, whole)
 
     start, earlier = start if projector is None else projector @ start, jnp.array(0)
+    is_finished: Any = True
     if layout.binding.uses_scoring and layout.size and stopping.scoring_steps is not None:
         rough = optimisers.newton(
             objective(False),
@@ -82,12 +86,13 @@ def search(
             upper=upper,
             tolerance=stopping.scoring_tolerance,
             max_steps=stopping.scoring_steps,
+            stragglers=stopping.stragglers,
         )
         step = jnp.clip(rough.step, -stopping.scoring_last_step, stopping.scoring_last_step)
         start = rough.point.position + jnp.where(
             rough.decrement < stopping.scoring_tolerance, step, 0.0
         )
-        earlier = rough.iterations
+        earlier, is_finished = rough.iterations, rough.is_finished
     found = optimisers.newton(
         objective(True),
         start,
@@ -96,8 +101,11 @@ def search(
         tolerance=stopping.tolerance,
         early_tolerance=stopping.early_tolerance,
         max_steps=stopping.max_steps,
+        stragglers=stopping.stragglers,
     )
-    return found._replace(iterations=earlier + found.iterations)
+    return found._replace(
+        iterations=earlier + found.iterations, is_finished=is_finished & found.is_finished
+    )
 
 
 def misfit(binding: Binding, params: Params) -> Array:
@@ -150,6 +158,7 @@ def solve(
         binding.sample_size(params),
         misfit(binding, params),
         found.iterations,
+        found.is_finished,
     )
 
 

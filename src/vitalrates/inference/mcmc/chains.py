@@ -17,6 +17,7 @@ from vitalrates.inference.mcmc.target import Mode, Target
 from vitalrates_kernels import independence, metropolis
 
 LogDensity = Callable[[Array], Array]
+HAMILTONIAN = ("nuts", "hmc")
 
 
 @dataclass(frozen=True)
@@ -108,12 +109,14 @@ def _numpyro_chain(
 ) -> tuple:
     from numpyro.infer import NUTS
 
+    from vitalrates_kernels.hamiltonian import JitteredHMC
+
     def potential(standard: Array) -> Array:
         return -target.log_density(mode.position + mode.factor @ standard)
 
-    if plan.kernel == "nuts":
+    if plan.kernel in HAMILTONIAN:
         # The coordinates are whitened, so only the corrections to a unit mass matrix are learnt.
-        kernel = NUTS(
+        kernel = (NUTS if plan.kernel == "nuts" else JitteredHMC)(
             potential_fn=potential,
             dense_mass=target.size <= 12,
             target_accept_prob=1 - 0.15 / 4.0**effort.retry_level,

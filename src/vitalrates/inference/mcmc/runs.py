@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.compilation import Work
 from vitalrates.core.moves import Block
+from vitalrates.core.platforms import Work
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import count_evaluations
@@ -18,8 +18,9 @@ from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
-from vitalrates.inference.mcmc.chains import ChainPlan, Effort, Run, run_chains
+from vitalrates.inference.mcmc.chains import HAMILTONIAN, ChainPlan, Effort, Run, run_chains
 from vitalrates.inference.mcmc.target import Mode, find_mode
+from vitalrates.inference.placement import current
 from vitalrates.results.draws import Detail, reported_draws, summarise_draws
 
 MOST_RHAT, LEAST_ESS, WANTED_ESS, MAX_IMPORTANCE_WEIGHT = 1.01, 400, 1000, 0.01
@@ -82,13 +83,58 @@ def chain_plan(kernel: Any, settings: Settings) -> ChainPlan:
     return ChainPlan(kernel, settings.chains, settings.draws or draws, warmup, settings.blocks)
 
 
+def _is_metropolis(kernel: Any) -> bool:
+    return isinstance(kernel, str) and kernel not in (*HAMILTONIAN, "bayes", "independence")
+
+
+def chains_width(binding: Binding, kernel: Any, chains: int) -> int:
+    """For a CPU core. Trees wait for each other, and independence is a batch already."""
+    return max(min(group_width(binding), 32) // chains, 1) if _is_metropolis(kernel) else 1
+
+
+def posterior_step(
+    plan: ChainPlan,
+    binding: Binding,
+    key: Array,
+    mode: Mode,
+    effort: Effort,
+    priors: Any,
+    level: Any,
+) -> Sample:
+    """For a study, whose draws need never leave the device."""
+    chains = run_chains(plan, binding, key, mode, effort, priors)
+    sample = summarise_run(True, binding, chains.positions, level)
+    return sample._replace(run=chains._replace(positions=None))
+
+
+def _run_once(
+    plan: ChainPlan, batch: Batch, each: tuple, settings: Settings, width: int, is_first: bool
+) -> Sample:
+    """`each` has the keys, the modes and the efforts."""
+    shared: tuple = (settings.priors,)
+    is_wide, how = current().is_wide, {"static": (plan,), "width": width, "work": "long"}
+    if is_first and current().is_full(width, batch.size):
+        # With one length for all, no data set waits for another, and a branch is a real one.
+        each, shared = each[:2], (take(each[2], 0), *shared)
+    if is_wide and settings.is_study:
+        return run(posterior_step, batch, each, (*shared, settings.level), **how)  # type: ignore[arg-type]
+    chains: Run = run(run_chains, batch, each, shared, **how)  # type: ignore[arg-type]
+    sample = run(
+        summarise_run,
+        batch,
+        (chains.positions,),
+        (settings.level,),
+        static=(settings.is_study,),
+        work="long" if settings.is_study else "usual",
+    )
+    return sample._replace(run=chains._replace(positions=None) if settings.is_study else chains)
+
+
 def _run_kernel(
     plan: ChainPlan, batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings, most_thin: int
 ) -> Sample:
     """Repeat with more thinning while the diagnostics fail, unless the user set the length."""
-    is_metropolis = isinstance(plan.kernel, str) and plan.kernel not in ("nuts", "independence")
-    # NUTS chains wait for each other's longest trajectory, and independence is a batch already.
-    width = max(min(group_width(batch[0]), 32) // plan.chains, 1) if is_metropolis else 1
+    width = chains_width(batch[0], plan.kernel, plan.chains)
     can_refine = batch[0].finer(is_underresolved=True) is not None
     ones = np.ones(batch.size, int)
     # Beside compiling it, a lone independence sampler costs little: buy precise tails.
@@ -109,21 +155,10 @@ def _run_kernel(
             take(mode, todo),
             tried,
         )
-        group = width_for(batch.size, width)
-        chains: Run = run(
-            run_chains, part, each, (settings.priors,), static=(plan,), width=group, work="long"
-        )
+        sample = _run_once(plan, part, each, settings, width_for(batch.size, width), result is None)
+        chains = sample.run
         count_evaluations(chains.evaluations)
-        sample = run(
-            summarise_run,
-            part,
-            (chains.positions,),
-            (settings.level,),
-            static=(settings.is_study,),
-            work="long" if settings.is_study else "usual",
-        )
-        chains = chains._replace(positions=None) if settings.is_study else chains
-        sample = sample._replace(run=chains, thin=tried.thin, plan=np.full(len(todo), plan, object))
+        sample = sample._replace(thin=tried.thin, plan=np.full(len(todo), plan, object))
 
         is_finite = np.isfinite(sample.summary.estimate).all(axis=1) & mode.is_finite[todo]
         is_divergent = chains.divergences > MOST_DIVERGENT * plan.chains * plan.draws * tried.thin
@@ -141,13 +176,15 @@ def _run_kernel(
         shortfall = _shortfall(sample, WANTED_ESS)
         is_short = (shortfall > 1) & (tried.thin < most_thin)
         has_divergences = (
-            (chains.divergences > 0) & (tried.retry_level < 2) & (plan.kernel == "nuts")
+            (chains.divergences > 0) & (tried.retry_level < 2) & (plan.kernel in HAMILTONIAN)
         )
         growth = np.ceil(np.clip(1.5 * shortfall, 2, 32)).astype(int)
         growth[has_divergences | ~is_short] = 1
         effort.thin[todo] = np.minimum(tried.thin * growth, most_thin)
         effort.stretch[todo] = (
-            np.maximum(effort.thin[todo] // 2, 1) if is_metropolis else effort.thin[todo]
+            np.maximum(effort.thin[todo] // 2, 1)
+            if _is_metropolis(plan.kernel)
+            else effort.thin[todo]
         )
         effort.retry_level[todo] += has_divergences | (plan.kernel == "independence")
         todo = todo[
@@ -169,7 +206,7 @@ def _sample_at(batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings) -
     if settings.kernel == "bayes" and prefers_nuts:
         settings = replace(settings, kernel="nuts")
     if settings.kernel != "bayes":
-        most_thin = 16 if settings.kernel == "nuts" else most_thin
+        most_thin = 16 if settings.kernel in HAMILTONIAN else most_thin
         return _run_kernel(
             chain_plan(settings.kernel, settings), batch, keys, mode, settings, most_thin
         )
@@ -194,15 +231,18 @@ def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
     """Sample every posterior, at the first resolution from its binding's upwards that covers it."""
 
     def attempt(batch: Batch, keys: np.ndarray, rung: Rung) -> Attempt:
-        width, resolution = width_for(batch.size, group_width(batch[0])), batch[0].resolution
+        width, resolution = group_width(batch[0]), batch[0].resolution
+        # Chains magnify rounding, so a study finds all its modes alike, however it is divided.
+        width = width if settings.is_study else width_for(batch.size, width)
         work: Work = "usual" if settings.is_study else "brief"
         mode = run(find_mode, batch, shared=(settings.priors,), width=width, work=work)
         count_evaluations(mode.evaluations)
         is_inaccurate = mode.is_finite & ~(mode.error < resolution.likelihood_tolerance)
         doubt = Doubt(mode.is_underresolved.copy(), is_inaccurate)
         parts, ready = [], np.flatnonzero(~rung.will_refine(doubt))
-        for first in range(0, len(ready), _GROUP):
-            index = ready[first : first + _GROUP]
+        at_once = max(_GROUP, current().widest(1))
+        for first in range(0, len(ready), at_once):
+            index = ready[first : first + at_once]
             sample = _sample_at(batch.take(index), keys[index], take(mode, index), settings)
             if not resolution.is_resolution_forced:
                 sample.summary.status[is_inaccurate[index]] = Status.FAILED

@@ -59,9 +59,10 @@ def _warnings(binding: Binding, sample: runs.Sample, is_length_given: bool) -> I
     if summary.status == Status.FAILED:
         return
     if sample.run.divergences:
+        kernel = "HMC" if sample.plan.kernel == "hmc" else "NUTS"
         yield (
-            f"NUTS had {sample.run.divergences} divergent transitions, so it may have missed part "
-            "of the posterior. Tighter priors or a simpler model may help."
+            f"{kernel} had {sample.run.divergences} divergent transitions, so it may have missed "
+            "part of the posterior. Tighter priors or a simpler model may help."
         )
     if summary.status == Status.NOT_CONVERGED:
         assert sample.detail is not None
@@ -207,7 +208,7 @@ def sample(
         model: a built-in model, or your own.
         data: what the model's reader or `simulate` returns.
         kernel: "bayes" (the independence sampler, then NUTS if that fails the diagnostics), "nuts",
-            "independence", "blocked-mh", "single-site-mh", "transform-mh",
+            "hmc", "independence", "blocked-mh", "single-site-mh", "transform-mh",
             "transform-mh-published", one of the model's own, or a NumPyro kernel class (any
             function that takes `potential_fn=`).
         priors: NumPyro distributions, or text such as "Gamma(2, 0.5)", by the name of a parameter

@@ -1,0 +1,49 @@
+"""What the host does differently for a CPU and for an accelerator.
+
+Array code makes its own choices through `vitalrates_kernels.platforms`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+Work = Literal["brief", "usual", "long"]
+
+# JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
+_LONG: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
+# XLA's older emitters compile in half the time, and suit the optimiser as well.
+_USUAL = _LONG | {"xla_cpu_use_fusion_emitters": False}
+# A lone fit of a small file waits for the compiler, not for the arithmetic.
+_BRIEF = _USUAL | {"xla_backend_optimization_level": 0}
+
+_UNKNOWN_MEMORY = 2**31
+_MEMORY_SHARE = 0.6  # the rest is for results, and for the gaps that an allocator leaves
+
+
+class Platform(NamedTuple):
+    batching: str  # by default
+    options: Mapping[Work, dict[str, Any]]  # the compiler's
+    has_lapack: bool = False
+
+
+CPU = Platform("cache", {"brief": _BRIEF, "usual": _USUAL, "long": _LONG}, has_lapack=True)
+ACCELERATOR = Platform("wide", {})
+
+
+def platform_of(device: Any) -> Platform:
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def current_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def memory_of(device: Any) -> int:
+    """The bytes that one program may use."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return int(_MEMORY_SHARE * limit) if limit else _UNKNOWN_MEMORY
