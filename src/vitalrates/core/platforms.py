@@ -28,9 +28,12 @@ class Platform(NamedTuple):
     batching: str  # by default
     options: Mapping[Work, dict[str, Any]]  # the compiler's
     has_lapack: bool = False
+    widens_nuts: bool = True  # though a group waits at every step for its deepest tree
 
 
-CPU = Platform("cache", {"brief": _BRIEF, "usual": _USUAL, "long": _LONG}, has_lapack=True)
+CPU = Platform(
+    "cache", {"brief": _BRIEF, "usual": _USUAL, "long": _LONG}, has_lapack=True, widens_nuts=False
+)
 ACCELERATOR = Platform("wide", {})
 
 

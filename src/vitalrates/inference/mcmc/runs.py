@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.moves import Block
-from vitalrates.core.platforms import Work
+from vitalrates.core.platforms import Work, platform_of
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import count_evaluations
@@ -20,7 +20,7 @@ from vitalrates.inference.batching import Batch, group_width, put, run, take, wi
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
 from vitalrates.inference.mcmc.chains import HAMILTONIAN, ChainPlan, Effort, Run, run_chains
 from vitalrates.inference.mcmc.target import Mode, find_mode
-from vitalrates.inference.placement import current
+from vitalrates.inference.placement import current, placed
 from vitalrates.results.draws import Detail, reported_draws, summarise_draws
 
 MOST_RHAT, LEAST_ESS, WANTED_ESS, MAX_IMPORTANCE_WEIGHT = 1.01, 400, 1000, 0.01
@@ -130,10 +130,22 @@ def _run_once(
     return sample._replace(run=chains._replace(positions=None) if settings.is_study else chains)
 
 
+def _modes(batch: Batch, settings: Settings) -> Mode:
+    # NUTS magnifies rounding, so a study finds all its modes alike, however it is divided.
+    width = group_width(batch[0])
+    width = width if settings.is_study else width_for(batch.size, width)
+    work: Work = "usual" if settings.is_study else "brief"
+    return run(find_mode, batch, shared=(settings.priors,), width=width, work=work)
+
+
 def _run_kernel(
     plan: ChainPlan, batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings, most_thin: int
 ) -> Sample:
     """Repeat with more thinning while the diagnostics fail, unless the user set the length."""
+    job = current()
+    if plan.kernel == "nuts" and job.is_wide and not platform_of(job.devices[0]).widens_nuts:
+        with placed(replace(job, is_wide=False)):
+            return _run_kernel(plan, batch, keys, _modes(batch, settings), settings, most_thin)
     width = chains_width(batch[0], plan.kernel, plan.chains)
     can_refine = batch[0].finer(is_underresolved=True) is not None
     ones = np.ones(batch.size, int)
@@ -231,11 +243,7 @@ def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
     """Sample every posterior, at the first resolution from its binding's upwards that covers it."""
 
     def attempt(batch: Batch, keys: np.ndarray, rung: Rung) -> Attempt:
-        width, resolution = group_width(batch[0]), batch[0].resolution
-        # Chains magnify rounding, so a study finds all its modes alike, however it is divided.
-        width = width if settings.is_study else width_for(batch.size, width)
-        work: Work = "usual" if settings.is_study else "brief"
-        mode = run(find_mode, batch, shared=(settings.priors,), width=width, work=work)
+        mode, resolution = _modes(batch, settings), batch[0].resolution
         count_evaluations(mode.evaluations)
         is_inaccurate = mode.is_finite & ~(mode.error < resolution.likelihood_tolerance)
         doubt = Doubt(mode.is_underresolved.copy(), is_inaccurate)
