@@ -13,6 +13,7 @@ import numpy as np
 
 import vitalrates as vr
 from vitalrates import registry
+from vitalrates.studies.spec import built_in_spec
 
 FEWER = {"travel-time-1": 64, "travel-time-2": 32, "travel-time-3": 32, "travel-time-4": 2}
 TOLERANCE = 1e-5  # absolute, or relative to a value above 1
@@ -20,7 +21,7 @@ TOLERANCE = 1e-5  # absolute, or relative to a value above 1
 
 def run(name, replicates, batching):
     clock, work = time.perf_counter(), time.process_time()
-    study = vr.study({"study": name}, replicates=replicates, batching=batching, device="cpu")
+    study = vr.study(built_in_spec(name), replicates=replicates, batching=batching, device="cpu")
     clock, work = time.perf_counter() - clock, time.process_time() - work
     return study.to_frame(), study.statuses, study.batch_width, clock, work / clock
 
@@ -42,9 +43,9 @@ if __name__ == "__main__":
         agrees = gap.max() <= TOLERANCE and cache[1] == wide[1]
         has_failed |= not agrees
         print(
-            f"{name}: {cache[3]:.0f} s on {cache[4]:.2f} cores at width {cache[2]}; {wide[3]:.0f} s "
-            f"at width {wide[2]}; largest difference {gap.max():.1g} ({gap.idxmax()})"
-            + ("" if agrees else "; DISAGREES"),
+            f"{name}: {cache[3]:.0f} s on {cache[4]:.2f} cores at width {cache[2]}; "
+            f"{wide[3]:.0f} s at width {wide[2]}; largest difference {gap.max():.1g} "
+            f"({gap.idxmax()})" + ("" if agrees else "; DISAGREES"),
             flush=True,
         )
     sys.exit(has_failed)

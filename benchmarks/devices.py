@@ -3,7 +3,8 @@
     python benchmarks/devices.py [stages cjs nests cox posterior lbfgs nuts]
 
 It runs from a checkout, with the core dependencies alone. Each piece of work has a process of its
-own. They compile side by side, and then take turns to be timed, by the clock.
+own. They compile side by side, and then take turns to be timed, by the clock. Without a GPU, the
+wide steps run on the CPU. The exit status is 1 if the device and the CPU disagree.
 """
 
 import multiprocessing
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,6 +26,9 @@ import numpy as np
 
 import vitalrates as vr
 from vitalrates.inference.devices import cores, device_name
+from vitalrates.inference.placement import Placement, placed
+from vitalrates.studies.experiment import Experiments
+from vitalrates.studies.plans import plan_of
 from yardsticks import stages as yardstick
 
 DEVICE = jax.devices()[0]
@@ -54,14 +59,22 @@ def cox():
     return vr.lifetimes.Weibull(formulas="hazard ~ mass + sex"), truth, design, "cox"
 
 
-# The study, the replicates that are compared, and the sizes of chunk beside the default
+# The study, and what its default width is divided by
 STUDIES = {
-    "stages": (stages, 1024, [16_384]),
-    "cjs": (cjs, 1024, [16_384]),
-    "nests": (nests, 1024, [16_384]),
-    "cox": (cox, 1024, [16_384]),
-    "posterior": (lambda: stages("bayes"), 128, [1024]),
+    "stages": (stages, (16, 4, 1)),
+    "cjs": (cjs, (16, 4, 1)),
+    "nests": (nests, (16, 4, 1)),
+    "cox": (cox, (16, 4, 1)),
+    "posterior": (lambda: stages("bayes"), (16, 1)),
 }
+
+
+def default_width(model, truth, design, method):
+    """Of a long study, on one device."""
+    plan = plan_of(model, truth, design, methods=method)
+    placement = Placement((DEVICE,), is_wide=True, most=2**30)
+    with placed(placement):
+        return Experiments(plan, placement)[0].wide_size
 
 
 def pace(run, least):
@@ -86,6 +99,14 @@ def agreement(ours, theirs):
         f"standard errors, estimates differ by {gaps[0].median():.1g} (at most "
         f"{gaps[0].max():.1g}), and errors by at most {gaps[1].max():.1g}"
     )
+
+
+def agrees(ours, theirs):
+    """A chain may part from its twin, and a search end on the other side of a tolerance."""
+    is_near = np.isclose(
+        ours["estimate"], theirs["estimate"], 0, 1e-3 * theirs["se"].fillna(1), True
+    )
+    return np.mean(is_near & (ours["status"] == theirs["status"])) > 0.99
 
 
 def profile(run, count):
@@ -113,31 +134,36 @@ def profile(run, count):
 
 def study(name):
     """Each of these generators compiles up to its first `yield`, and then yields its figures."""
-    build, compared, chunks = STUDIES[name]
+    build, divisors = STUDIES[name]
     *scenario, method = build()
+    widths = [default_width(*scenario, method) // divisor for divisor in divisors]
 
-    def runner(device, **where):
-        return lambda n: vr.study(*scenario, methods=method, replicates=n, device=device, **where)
+    def runner(**where):
+        return lambda n, **more: vr.study(*scenario, methods=method, replicates=n, **where, **more)
 
-    first = [runner(device, keep=True)(compared) for device in ("auto", "cpu")]
-    runs = {f"{DEVICE.platform}, default chunks": (runner("auto"), 4 * compared)}
-    for size in chunks:
-        runs[f"{DEVICE.platform}, chunks of {size:,}"] = runner("auto", chunk_size=size), 2 * size
-    runs[f"{cores()} cores"] = runner("cpu"), min(cores(), 16) * compared
-    for run, least in runs.values():
-        run(least)
+    runs = {
+        f"{DEVICE.platform}, {width:,} wide": (runner(batching="wide", chunk_size=width), width)
+        for width in widths
+    }
+    runs[f"{cores()} cores"] = runner(device="cpu", batching="cache"), widths[0]
+    with ThreadPoolExecutor(len(runs)) as pool:
+        first = list(pool.map(lambda pair: pair[0](pair[1], keep=True), runs.values()))
+    tables = first[0].estimates(), first[-1].estimates()
+    compilation = [one.timings()["compile_seconds"].sum() for one in first]
+    del first
     yield
-    yield agreement(*(one.estimates() for one in first))
-    ours, theirs = (one.timings()["compile_seconds"].sum() for one in first)
-    yield f"the fit compiles in {ours:.0f} s, and in {theirs:.0f} s for the CPU"
-    for title, (run, least) in runs.items():
-        yield f"{title}: {pace(run, least)} a second"
-    if "median_ess" in (frame := first[0].to_frame()):
-        yield f"{frame['median_ess'].min():,.0f} effective draws of the worst quantity"
+    yield agreement(*tables)
+    for (title, (run, width)), seconds in zip(runs.items(), compilation, strict=True):
+        yield f"{title}: {pace(run, 4 * width)} a second; compiled in {seconds:.0f} s"
+    if tables[0]["ess"].notna().any():
+        least = tables[0].groupby("replicate")["ess"].min().median()
+        yield f"{least:,.0f} effective draws of the worst quantity"
     if DEVICE.platform != "cpu":
         yield f"peak memory {DEVICE.memory_stats()['peak_bytes_in_use'] / 2**30:.2f} GiB"
-        for title, (run, least) in list(runs.items())[:-1]:
-            yield f"{title}: {profile(run, least)}"
+        run, width = list(runs.values())[-2]
+        yield f"{width:,} wide: {profile(run, 4 * width)}"
+    if not agrees(*tables):
+        raise SystemExit(f"{name}: the device and the CPU DISAGREE")
 
 
 def lbfgs(_):

@@ -209,7 +209,12 @@ def test_the_pure_core_lowers_for_cuda_and_for_two_devices(name):
     sharded = jax.jit(jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=specs[0]))
     keys = jax.ShapeDtypeStruct((2, 2), np.uint32, sharding=jax.NamedSharding(mesh, specs[0]))
     truth = {name: np.asarray(value, float) for name, value in CASES[name].truth.items()}
-    assert jax.export.export(sharded, platforms=["cuda"])(keys, truth).nr_devices == 2
+    exported = jax.export.export(sharded, platforms=["cuda"])(keys, truth)
+    assert exported.nr_devices == 2
+    lines = exported.mlir_module().splitlines()
+    assert not [line for line in lines if "stablehlo.optimization_barrier" in line]
+    products = (line for line in lines if "stablehlo.dot_general" in line and "xf32>" in line)
+    assert not [line for line in products if "HIGHEST" not in line]
 
 
 @pytest.mark.parametrize("family", registry.FAMILIES)

@@ -19,7 +19,7 @@ from vitalrates.inference.streams import keys_for
 
 pytestmark = pytest.mark.xdist_group("sample")
 EXACT = {"clutch": stats.gamma(22, scale=1 / 5.5), "hatching": stats.beta(16, 6)}
-KERNELS = ["nuts", "independence", "blocked-mh", "single-site-mh", "transform-mh"]
+KERNELS = ["nuts", "hmc", "independence", "blocked-mh", "single-site-mh", "transform-mh"]
 
 
 @cache

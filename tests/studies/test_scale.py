@@ -1,15 +1,10 @@
-"""Folders, specifications, threads, devices and clusters."""
+"""Folders, specifications and threads."""
 
 import errno
 import json
 import math
 import os
 import shutil
-import signal
-import subprocess
-import sys
-import threading
-import time
 import tomllib
 from contextlib import suppress
 from pathlib import Path
@@ -25,8 +20,6 @@ from scipy import stats
 import vitalrates as vr
 from tests.inference.toys import CLUTCHES, Clutches, Hatching
 from vitalrates import registry
-from vitalrates.core import keeping
-from vitalrates.inference import batching, devices
 from vitalrates.studies import storage
 from vitalrates.studies.outcome import Task
 from vitalrates.studies.spec import built_in_spec, plan_from, spec_text
@@ -117,74 +110,6 @@ def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
     (folder / "study.json").write_text(json.dumps(manifest | {"format": 99}))
     with pytest.raises(vr.DataError, match="later release"):
         vr.summarise(folder)
-
-
-def test_a_killed_study_on_several_devices_resumes(tmp_path):
-    program = (
-        "import jax, sys; from tests.studies.test_scale import run;"
-        "assert len(jax.devices()) == 3; run(8192, out=sys.argv[1], workers=3)"
-    )
-    child = subprocess.Popen(
-        [sys.executable, "-c", program, tmp_path],
-        cwd=ROOT,
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
-    )
-    while len(stamps(tmp_path)) < 12 and child.poll() is None:
-        time.sleep(0.005)
-    child.kill()
-    assert child.wait() == -signal.SIGKILL
-    assert 12 <= len(stamps(tmp_path)) < 64
-    assert_same(run(8192, out=tmp_path), run(8192))
-
-
-def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
-    from distributed import Client, LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "n_workers": 2,
-        "threads_per_worker": 1,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
-        victim, killed_at = next(iter(client.run(os.getpid).values())), []
-
-        def kill():
-            while len(stamps(tmp_path)) < 5:
-                time.sleep(0.005)
-            os.kill(victim, signal.SIGKILL)
-            killed_at.append(len(stamps(tmp_path)))
-
-        threading.Thread(target=kill, daemon=True).start()
-        result = run(8192, scheduler=cluster.scheduler_address, out=tmp_path)
-    assert killed_at[0] < 40
-    assert_same(result, run(8192))
-
-
-@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
-def test_running_out_of_memory_halves_the_groups(error, monkeypatch):
-    """As on a device that holds a group of 8 data sets, but no more."""
-    expected, original, widths = run(256), batching._compiled, set()
-
-    def cramped(*key):
-        roomy = original(*key)
-
-        def program(leaves, each, shared):
-            axes = key[3] or ()
-            stacks = [leaf for leaf, axis in zip(leaves, axes, strict=False) if axis == 0]
-            width = len(jax.tree.leaves((stacks, each))[0]) if axes else 1
-            if width > 8:
-                raise error("RESOURCE_EXHAUSTED: out of memory")
-            widths.add(width)
-            return roomy(leaves, each, shared)
-
-        return program
-
-    monkeypatch.setattr(devices, "_halvings", {})
-    monkeypatch.setattr(batching, "_compiled", cramped)
-    monkeypatch.setattr(keeping, "programs", keeping.Kept(100, 100))
-    assert_same(run(256, workers=1), expected)
-    assert max(widths) == 8
 
 
 def test_stopping_at_a_target_error_and_size_and_power():

@@ -53,13 +53,16 @@ class Placement:
     def _shared_out(self, width: int) -> int:
         return width + -width % len(self.devices) if width > 1 else 1
 
+    def capacity(self, core_width: int) -> int:
+        """Of a wide group. It follows the memory and the job's size, and never one batch."""
+        room = min(core_width * power_below(self.memory / _CORE_BYTES), _WIDEST)
+        return self._shared_out(min(room * len(self.devices), 1 << (self.most - 1).bit_length()))
+
     def widest(self, core_width: int) -> int:
-        """A job's full width. It follows the memory and the job's size, and never one batch."""
+        """A job's full width, after any lack of memory."""
         if not self.is_wide:
             return self._narrowed(core_width)
-        room = min(core_width * power_below(self.memory / _CORE_BYTES), _WIDEST)
-        wanted = min(room * len(self.devices), 1 << (self.most - 1).bit_length())
-        return self._shared_out(self._narrowed(wanted))
+        return self._shared_out(self._narrowed(self.capacity(core_width)))
 
     def width(self, core_width: int, count: int) -> int:
         """For `count` data sets. A wide job has one narrower width, for the few that straggle."""

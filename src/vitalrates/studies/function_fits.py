@@ -142,7 +142,7 @@ class FunctionFits:
 
     @property
     def wide_size(self) -> int:
-        return self.chunk_size if self.is_on_host else current().widest(self.width)
+        return self.chunk_size if self.is_on_host else current().capacity(self.width)
 
     def _call(self, data: Any, random: Any, arguments: Mapping[str, Any]) -> Any:
         if self._is_random_first:

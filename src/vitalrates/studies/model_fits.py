@@ -55,7 +55,7 @@ class Fitted(NamedTuple):
     # For maximum likelihood, (replicate,)
     parameters: Any = None
     sample_size: Any = None
-    width: int = 0  # of the widest group
+    width: Any = None  # of the widest group
 
 
 class ModelFits:
@@ -153,7 +153,7 @@ class ModelFits:
     @property
     def wide_size(self) -> int:
         """As many replicates as one wide group takes."""
-        return current().widest(1 if self.kind == "sampler" else self.width)
+        return current().capacity(1 if self.kind == "sampler" else self.width)
 
     @property
     def chunk_size(self) -> int:
@@ -241,10 +241,10 @@ class ModelFits:
 
             sample = sample_batch(batch, keys_for(*self.stream, indices), self._settings)
             summary = sample.summary
+            kernel = "HMC" if self.name == "hmc" else "NUTS"
             cautions = {
                 INACCURATE: is_inaccurate(self.binding, summary, sample.error),
-                f"{'HMC' if self.name == 'hmc' else 'NUTS'} had divergent transitions": sample.run.divergences
-                > 0,
+                f"{kernel} had divergent transitions": sample.run.divergences > 0,
             }
         cautions |= model_cautions(batch.stacked(), summary)
         is_quiet = self.kind != "likelihood" and not any(map(np.any, cautions.values()))

@@ -42,6 +42,34 @@ def _real_sum(a: Pair, b: Pair) -> Array:
     return once(a[0] * b[0] - a[1] * b[1]).sum(axis=-1)
 
 
+class _Slopes(NamedTuple):
+    """L in each stage's coordinates. In the hazard it is `ratio` times the rate's, and `offset`."""
+
+    at_nodes: Pair  # (i, shape or rate, node)
+    ratio: Array  # (i,)
+    offset: Array
+    kinds: int
+
+    def with_offset(self, by_slopes: Array, at_one: Array) -> Array:
+        """(i, kind, ...) of anything linear in L, from its values at `at_nodes` and at 1."""
+        last = self.offset[:, *[None] * (by_slopes.ndim - 2)] * at_one
+        return jnp.concatenate([by_slopes, last[:, None]], axis=1)[:, : self.kinds]
+
+    def mixed(self, rows: Array) -> Array:
+        """(coordinate, column), from the kinds of `with_offset`."""
+        stages, kinds = len(self.ratio), self.kinds
+        rate_into_hazard = np.outer([0, 0, 1], [0, 1, 0])[:kinds, :kinds]
+        mixing = np.eye(kinds) + self.ratio[:, None, None] * rate_into_hazard
+        terms = mixing[..., None] * rows.reshape(stages, 1, kinds, -1)
+        return terms.sum(axis=2).reshape(stages * kinds, -1)
+
+    def sums(self, rows: Pair) -> Array:
+        """(row, coordinate): the sum over the nodes of L times each of `rows`, (..., node)."""
+        real, imaginary = (part.reshape(-1, part.shape[-1]) for part in rows)
+        by_slopes = self.at_nodes[0] @ real.T - self.at_nodes[1] @ imaginary.T
+        return self.mixed(self.with_offset(by_slopes, real.sum(axis=1))).T
+
+
 def expand(
     contour: Contour,
     process: Process,
@@ -65,21 +93,10 @@ def expand(
     inverse = real / norm, -imaginary / norm  # of rate + hazard + s
     by_rate = shape - shape * rate * inverse[0], -shape * rate * inverse[1]
     real, imaginary = (jnp.stack(parts, axis=1) for parts in zip(log_leave, by_rate, strict=True))
-    slopes = once((real, imaginary))  # (i, shape or rate, node)
+    slopes = once((real, imaginary))
     ratio, offset = (hazard[:-1] / rate)[:, 0], (-shape * hazard[:-1] / rate)[:, 0]
+    by = _Slopes(slopes, ratio, offset, kinds)
     is_later, is_own = np.tri(stages + 1, stages, -1).T, np.eye(stages, stages + 1)  # (i, j)
-
-    def with_offset(by_slopes: Array, at_one: Array) -> Array:
-        """(i, kind, ...) of anything linear in L, from its values at `slopes` and at 1."""
-        last = offset[:, *[None] * (by_slopes.ndim - 2)] * at_one
-        return jnp.concatenate([by_slopes, last[:, None]], axis=1)[:, :kinds]
-
-    mixing = np.eye(kinds) + ratio[:, None, None] * np.outer([0, 0, 1], [0, 1, 0])[:kinds, :kinds]
-
-    def mixed(rows: Array) -> Array:
-        """(coordinate, column) from the kinds of `with_offset`."""
-        rows = rows.reshape(stages, 1, kinds, -1)
-        return jnp.sum(mixing[..., None] * rows, axis=2).reshape(stages * kinds, -1)
 
     alive, leaving = once(alive), once(multiply(left, reciprocal))
     direct = _scaled(reciprocal, -hazard)  # how its own hazard changes the log of 1 / (s + hazard)
@@ -118,8 +135,8 @@ def expand(
     )
     through = once((real, imaginary))  # (i, node): all that is proportional to b_i
     carried = multiply(part_of(through, np.s_[:, None]), slopes)
-    first = with_offset(once(carried[0]).sum(axis=-1), through[0].sum(axis=-1))
-    gradient = first = mixed(first).reshape(stages, kinds)
+    first = by.with_offset(once(carried[0]).sum(axis=-1), through[0].sum(axis=-1))
+    gradient = first = by.mixed(first).reshape(stages, kinds)
     if process.has_deaths:
         dead = jnp.sum(on_cells[:, 1] * cells[:, 1], axis=1)
         gradient += (_real_sum(total, direct) + dead)[:-1, None] * np.array([0.0, 0.0, 1.0])
@@ -155,18 +172,11 @@ def expand(
     slope = once(slope.reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
     slope = once(slope * once(jnp.sqrt(weight.ravel().astype(kind))))
-    information = mixed(mixed(matmul(slope, slope.T).astype(cells.dtype)).T)
+    information = by.mixed(by.mixed(matmul(slope, slope.T).astype(cells.dtype)).T)
     if not is_observed:
         return Expansion(value, gradient.ravel(), -information)
 
-    def against_slopes(rows: Pair) -> Array:
-        """(row, i and kind): the sum over the nodes of L times each of `rows`, (..., node)."""
-        real, imaginary = (part.reshape(-1, part.shape[-1]) for part in rows)
-        return mixed(with_offset(slopes[0] @ real.T - slopes[1] @ imaginary.T, real.sum(axis=1))).T
-
-    products = mixed(
-        with_offset(against_slopes(carried).reshape(stages, 2, -1), against_slopes(through))
-    )
+    products = by.mixed(by.with_offset(by.sums(carried).reshape(stages, 2, -1), by.sums(through)))
     stage = np.repeat(np.arange(stages), kinds)
     half = products.T * ((stage[:, None] < stage) + 0.5 * (stage[:, None] == stage))
 
@@ -184,12 +194,14 @@ def expand(
         ]
         # Each coordinate with the hazard of stage j; the final stage's is no coordinate.
         staying, going = (part_of(multiply(part, direct), np.s_[:-1]) for part in (total, lost))
-        own = with_offset(_real_sum(slopes, part_of(going, np.s_[:, None])), going[0].sum(axis=-1))
+        own = by.with_offset(
+            _real_sum(slopes, part_of(going, np.s_[:, None])), going[0].sum(axis=-1)
+        )
         by_slopes = spread(jnp.sum(inverted[:, 1] * on_cells[j, 1], axis=-1))
         by_last = jnp.sum(last[:, :, 1] * on_cells[:, 1], axis=-1)
         cross = jnp.concatenate([by_slopes, by_last[:, None]], axis=1)
-        cross = mixed(cross - own[..., None] * is_own[:, None])[:, :-1]
-        cross += against_slopes(once(staying)).T * (stage[:, None] < np.arange(stages))
+        cross = by.mixed(cross - own[..., None] * is_own[:, None])[:, :-1]
+        cross += by.sums(once(staying)).T * (stage[:, None] < np.arange(stages))
         half += (cross[..., None] * np.array([0.0, 0.0, 1.0])).reshape(half.shape)
     blocks = jnp.array(rows).transpose(2, 0, 1)[:, :, None] * np.eye(stages)[:, None, :, None]
     half += blocks.reshape(half.shape)
