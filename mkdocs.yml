@@ -27,6 +27,6 @@ nav:
   - coming-from.md
   - Families: [stages.md, telemetry.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
   - For every model: [files.md, fitting.md, bayes.md, limits.md]
-  - Studies: [studies.md, own-studies.md, bias-paper.md, benchmarking.md, planning.md]
+  - Studies: [studies.md, own-studies.md, bias-paper.md, benchmarking.md, planning.md, hardware.md]
   - Evidence: [validation.md, differences.md, source-studies.md, performance.md]
   - For programmers: [own-model.md, jax.md, hierarchies.md, api.md, inversion.md, architecture.md]
