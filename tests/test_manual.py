@@ -10,7 +10,6 @@ from scipy.special import logit
 
 import vitalrates as vr
 import vitalrates_kernels
-from vitalrates.inference.arguments import KERNELS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
@@ -55,10 +54,11 @@ def test_examples_run(name, command, tmp_path, monkeypatch, request):
     run_page(name, command)
 
 
-def test_the_manuals_own_model_gets_every_general_method(command):
+def test_the_manuals_own_model_gets_the_general_methods(command):
     page = run_page("own-model", command)
     model, data, fit = page["DailySurvival"](), page["data"], page["fit"]["survival"]
-    for kernel in set(KERNELS) - {"transform-mh-published"}:
+    # One of each sort. `test_sample.py` checks every kernel on a user's model.
+    for kernel in ("bayes", "blocked-mh"):
         post = vr.sample(model, data, kernel=kernel)
         assert post.status == "ok"
         assert abs(post["survival"].estimate - fit.estimate) < fit.se / 2

@@ -168,7 +168,9 @@ def test_an_edited_model_is_refused_though_its_estimates_are_the_same(tmp_path):
 def test_other_results_are_refused_unless_our_version_explains_them(tmp_path, monkeypatch, command):
     run(8, out=tmp_path / "a")
     original = Experiment.run
-    monkeypatch.setattr(Experiment, "run", lambda self, indices: original(self, indices + 1))
+    monkeypatch.setattr(
+        Experiment, "run", lambda self, indices, **k: original(self, indices + 1, **k)
+    )
     with pytest.raises(vr.VitalratesError, match="recomputed replicates differ"):
         run(out=tmp_path / "a")
     for module in (manifest, resuming):

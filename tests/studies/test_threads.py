@@ -93,6 +93,6 @@ def test_no_stack_reaches_lapack_from_inside_loops_and_derivatives(x64):
 def test_a_study_says_when_it_makes_no_progress(delay, patience, monkeypatch, caplog):
     run = Experiment.run
     monkeypatch.setattr(chunks, "_PATIENCE", patience)
-    monkeypatch.setattr(Experiment, "run", lambda *given: time.sleep(delay) or run(*given))
+    monkeypatch.setattr(Experiment, "run", lambda *a, **k: time.sleep(delay) or run(*a, **k))
     assert vr.study(Hatching(), TRUTH, CLUTCHES, replicates=8).replicates == 8
     assert ("replicates 0 to 7 of model have not finished" in caplog.text) == bool(delay)

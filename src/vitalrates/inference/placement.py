@@ -90,7 +90,8 @@ def choose(device: str = "auto", batching: str | None = None, most: int = 1) -> 
     """For a new job. By default it goes where the job around it is, or where JAX has been sent."""
     outer = _current.get() if device == "auto" else None
     found = outer.devices if outer else tuple(devices(device))
-    if device == "auto" and jax.default_device.value is not None and current_device() != found[0]:
+    is_sent = device == "auto" and jax.default_device.value is not None
+    if is_sent and not (outer and current_device() == found[0]):
         found = (current_device(),)
     if batching is None:
         batching = BATCHINGS[outer.is_wide] if outer else platform_of(found[0]).batching

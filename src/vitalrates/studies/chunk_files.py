@@ -69,6 +69,7 @@ def to_parquet(stamp: Stamp, task: Task, chunk: Chunk) -> bytes:
     timings = {method: [one.device, one.cost._asdict()] for method, one in chunk.items()}
     text = json.dumps(stamp._asdict())
     metadata = {"timings": json.dumps(timings), "stamp": text, "check": _check(text.encode())}
+    metadata["widths"] = json.dumps({method: one.width for method, one in chunk.items()})
     table, file = pa.concat_tables(tables).replace_schema_metadata(metadata), io.BytesIO()
     pq.write_table(table, file, write_page_checksum=True)
     return file.getvalue()
@@ -76,7 +77,8 @@ def to_parquet(stamp: Stamp, task: Task, chunk: Chunk) -> bytes:
 
 def _from_table(table: pa.Table, methods: list[str], first: int) -> Chunk:
     frame, chunk = table.to_pandas(), {}
-    timings = json.loads((table.schema.metadata or {}).get(b"timings", "{}"))
+    metadata = table.schema.metadata or {}
+    timings, widths = (json.loads(metadata.get(key, "{}")) for key in (b"timings", b"widths"))
     for method in methods:
         rows = frame[frame["method"] == method]
         names = tuple(rows["name"][rows["replicate"] == first])
@@ -102,7 +104,8 @@ def _from_table(table: pa.Table, methods: list[str], first: int) -> Chunk:
         )
         message = grid(rows["message"])[:, 0] if "message" in rows else None
         device, cost = timings.get(method, ("", {}))
-        chunk[method] = Outcome(summary, grid(rows["truth"]), message, Cost(**cost), device)
+        where = device, int(widths.get(method, 0))
+        chunk[method] = Outcome(summary, grid(rows["truth"]), message, Cost(**cost), *where)
     if len({outcome.size for outcome in chunk.values()}) > 1:
         raise ValueError("its methods have different replicates")
     return chunk

@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
     message: np.ndarray | None = None  # (replicate,) a line for each message; empty for most
     cost: Cost = Cost()
     device: str = ""
-    width: int = 0  # of the widest group that fitted them; 0 if they were stored
+    width: int = 0  # of the widest group that fitted them; 0 if that is not known
     totals: Sequence[Totals] = ()
 
     @property

@@ -41,7 +41,7 @@ class Study:
 
     `statuses` has a row for each scenario and method, which counts how the fits ended. `messages`
     counts what the methods said of their replicates: an exception, say, or the model chosen.
-    `device` is "cpu" or "gpu". `batch_width` is the most data sets that this run fitted at once.
+    `device` is "cpu" or "gpu". `batch_width` is the most data sets that were fitted at once.
     """
 
     replicates: int
