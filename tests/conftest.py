@@ -17,6 +17,7 @@ from vitalrates.core import compilation, keeping, platforms
 _HASTE = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     _HASTE.append("--xla_cpu_use_fusion_emitters=false")
+    _HASTE.append("--xla_cpu_parallel_codegen_split_count=1")  # every core is busy already
 os.environ["XLA_FLAGS"] = " ".join([*_HASTE, os.environ.get("XLA_FLAGS", "")])
 _DEFAULTS = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 _OPTIONS = platforms.CPU.options

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -20,14 +21,21 @@ def by_platform(*arguments: Any, cpu: Callable[..., T], other: Callable[..., T])
     return lax.platform_dependent(*arguments, cpu=cpu, default=other)
 
 
-# `by_platform` would do, but a branch at each of so many places is slow to differentiate.
-_store = Primitive("store")
-_store.def_impl(lambda x: x)
-_store.def_abstract_eval(lambda x: x)
-ad.deflinear2(_store, lambda cotangent, _: [_store.bind(cotangent)])
-batching.defvectorized(_store)
-mlir.register_lowering(_store, lambda context, x: [x])
-mlir.register_lowering(_store, mlir.lower_fun(lax.optimization_barrier, False), platform="cpu")
+def _barrier_on(platform: str, identity: Callable[[Array], Array]) -> Primitive:
+    """`by_platform` would do, but a branch at each of so many places is slow to differentiate."""
+    barrier = Primitive(f"{platform}_barrier")
+    barrier.def_impl(lambda x: x)
+    barrier.def_abstract_eval(lambda x: x)
+    ad.deflinear2(barrier, lambda cotangent, _: [barrier.bind(cotangent)])
+    batching.defvectorized(barrier)
+    mlir.register_lowering(barrier, lambda context, x: [x])
+    mlir.register_lowering(barrier, mlir.lower_fun(identity, False), platform)
+    return barrier
+
+
+_store = _barrier_on("cpu", lax.optimization_barrier)
+# For a GPU, XLA drops its own barriers before it fuses products. A gather does stop it.
+_keep_apart = _barrier_on("cuda", lambda x: x.take(np.arange(x.shape[-1]), -1, mode="clip"))
 
 
 def once(x: T) -> T:
@@ -47,3 +55,11 @@ def tied(parts: list[Array]) -> list[Array]:
 def matmul(left: Any, right: Any) -> Array:
     """`left @ right` where they may have 32 bits, of which a GPU would otherwise keep 19."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def lone_matmul(left: Array, right: Any) -> Array:
+    """`left @ right`, where `left` or the result's derivative is joined from parts.
+
+    For a GPU, XLA may fuse the joining into the product, and then fail to find a tiling for it.
+    """
+    return _keep_apart.bind(matmul(_keep_apart.bind(left), right))

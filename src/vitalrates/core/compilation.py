@@ -9,7 +9,7 @@ import jax
 
 from vitalrates.core import keeping
 from vitalrates.core.keeping import form_of
-from vitalrates.core.platforms import Work, current_device, platform_of
+from vitalrates.core.platforms import REMEDIES, Work, current_device, platform_of
 from vitalrates.core.timing import dispatching, in_turn
 from vitalrates_kernels.lapack import one_matrix_at_a_time
 
@@ -58,10 +58,9 @@ class Compiled:
             try:
                 return use(self._jitted)
             except jax.errors.JaxRuntimeError as error:
-                # XLA makes one kernel of a loop over very few numbers, which can hold no barrier.
-                if "opt-barrier" not in str(error):
+                if (fault := next((one for one in REMEDIES if one in str(error)), None)) is None:
                     raise
-                self._jitted = self._jit()
+                self._jitted = self._jit(compiler_options=REMEDIES[fault])
                 return use(self._jitted)
 
     def __call__(self, *arguments: Any) -> Any:

@@ -20,6 +20,11 @@ _USUAL = _LONG | {"xla_cpu_use_fusion_emitters": False}
 # A lone fit of a small file waits for the compiler, not for the arithmetic.
 _BRIEF = _USUAL | {"xla_backend_optimization_level": 0}
 
+# For a compiler's known faults, by words of the error: the options with which to try again
+REMEDIES: dict[str, dict[str, Any]] = {
+    "opt-barrier": {},  # a loop over very few numbers becomes one kernel, which can hold none
+    "tile sizes": {"xla_gpu_enable_triton_gemm": False},  # as `lone_matmul` avoids in our models
+}
 _UNKNOWN_MEMORY = 2**31
 _MEMORY_SHARE = 0.6  # the rest is for results, and for the gaps that an allocator leaves
 

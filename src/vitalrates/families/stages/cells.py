@@ -15,7 +15,7 @@ from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
 from vitalrates.families.stages.ray import along_ray
 from vitalrates_kernels.elementary import complex_exp, complex_log
-from vitalrates_kernels.platforms import once
+from vitalrates_kernels.platforms import lone_matmul, once
 
 
 class Occupancy(NamedTuple):
@@ -104,7 +104,7 @@ def occupancy(
 
     def invert(transform: Pair, columns: slice) -> Array:
         real, imaginary = (weights[:, columns] for weights in contour.weights)
-        return (transform[0] @ real - transform[1] @ imaginary).T
+        return (lone_matmul(transform[0], real) - lone_matmul(transform[1], imaginary)).T
 
     samples = contour.weights[0].shape[1] // 2
     alive, ageing = _transforms(contour, process, rates)

@@ -38,6 +38,7 @@ from vitalrates.families.stages.start import starting_values
 from vitalrates.families.stages.structure import StageStructure
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import multinomial, poisson
+from vitalrates_kernels.platforms import lone_matmul
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
 
@@ -98,7 +99,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
         def pooled(cells: Array) -> Array:
             if all(len(members) == 1 for members in data.members):
                 return cells[:, np.ravel(data.members)]
-            return cells @ data.pooling
+            return lone_matmul(cells, data.pooling)
 
         span, stages = self.time_span(data), len(data.stages)
         floor: Any = jnp.full((1, 2 * stages), _FLOOR)

@@ -15,7 +15,7 @@ from jax import Array
 
 from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates, density, multiply
 from vitalrates_kernels.elementary import complex_exp
-from vitalrates_kernels.platforms import once
+from vitalrates_kernels.platforms import lone_matmul, once
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -90,7 +90,7 @@ def _moments(process: Process, order: int, count: int, ray: Ray, rates: Array) -
     while len(functions) < count:
         functions.append(once(multiply(functions[-1], time)))
     rows = once(jnp.stack([jnp.concatenate(function, axis=-1) for function in functions]))
-    return once(rows @ ray.kernel)
+    return once(lone_matmul(rows, ray.kernel))
 
 
 @_moments.defjvp
