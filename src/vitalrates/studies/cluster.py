@@ -24,6 +24,7 @@ from vitalrates.studies.outcome import Chunk, Piece
 from vitalrates.studies.remote import Job
 
 _POLL, _GRACE, _TIMEOUT = 0.5, 5.0, 15  # seconds
+_AWAITED = 3  # workers that may yet join
 _log = logging.getLogger(__name__)
 
 
@@ -65,7 +66,7 @@ class _Cluster:
     def piece_size(self) -> int:
         """Only a worker knows whether it has a GPU, so the first pieces are small."""
         share = power_below(self._sizes.total / (2 * self.workers))
-        return max(self._sizes.piece(self.workers), min(self._wide_size, share))
+        return max(self._sizes.piece(self.workers + _AWAITED), min(self._wide_size, share))
 
     def submit(self, piece: Piece) -> "Future[Chunk]":
         result: Future[Chunk] = Future()

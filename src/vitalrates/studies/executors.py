@@ -11,7 +11,7 @@ from vitalrates.inference.placement import Placement, power_below, within_memory
 from vitalrates.studies.experiment import Experiment, Experiments
 from vitalrates.studies.outcome import Chunk, Piece
 
-_LEAST_PIECES = 16  # up to half as many workers, a study is divided in the same way
+_PIECES_EACH = 4  # so that workers finish at about the same time
 
 
 class Executor(Protocol):
@@ -35,8 +35,8 @@ class Sizes(NamedTuple):
     wide: int  # in a wide step
 
     def piece(self, workers: int) -> int:
-        """So that every worker has some."""
-        share = power_below(self.total / max(_LEAST_PIECES, 2 * workers))
+        """So that every worker has some. Each piece has a cost, which a lone worker is spared."""
+        share = power_below(self.total / (_PIECES_EACH * workers)) if workers > 1 else self.chunk
         return min(max(share, self.least), self.chunk)
 
 
