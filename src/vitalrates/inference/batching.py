@@ -154,13 +154,13 @@ def group_arguments(
     recipe: Recipe, batch: Batch, each: tuple, shared: tuple, first: int, width: int
 ) -> tuple:
     """For the data sets from `first`. A short group is filled out with its last one."""
-    places = np.arange(first, first + width)
     index: Any = slice(first, first + width)
     if recipe.axes is None:
         index = first
     elif first + width > batch.size:  # a slice copies nothing
-        index = np.minimum(places, batch.size - 1)
-    return batch.pick(index), take(each, index), recipe.then and places < batch.size, shared
+        index = np.minimum(np.arange(first, first + width), batch.size - 1)
+    is_real = None if recipe.then is None else np.arange(width) < batch.size - first
+    return batch.pick(index), take(each, index), is_real, shared
 
 
 def launch(
@@ -180,10 +180,11 @@ def launch(
         width = placement.narrower(width, need / placement.memory)
     if batch.size > 4 * width and len(devices) == 1:
         shared = jax.device_put(shared)
+        first = (*first[:-1], shared)
 
     parts = []
     for start in range(0, batch.size, width):
-        arguments = group_arguments(recipe, batch, each, shared, start, width)
+        arguments = group_arguments(recipe, batch, each, shared, start, width) if start else first
         if is_wide:
             with in_turn(_device):
                 parts.append(jax.block_until_ready(program(*arguments)))

@@ -66,7 +66,7 @@ def study(
             argument of the generator, a true value, or an option of the methods.
         where: `keep` (hold every replicate in memory), `out` (a folder to store in and resume
             from), `workers`, `device`, `batching`, `scheduler`, `shard`, `chunk_size` and
-            `progress`. Results do not depend on them.
+            `progress`. Results do not depend on them, beyond rounding, which long chains magnify.
 
     Returns:
         The `Study`, with each method's performance for each quantity.
@@ -78,7 +78,7 @@ def study(
         0.6
     """
     given = {key: value for key, value in locals().items() if value is not None and key != "where"}
-    with placed(study_placement(where)):  # building a design may compute
+    with placed(study_placement(**where)):  # building a design may compute
         plan, where = prepare({"model": model, **given, **where})
     return run_plan(plan, **where)
 

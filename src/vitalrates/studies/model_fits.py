@@ -185,7 +185,8 @@ class ModelFits:
     def _filled_size(self, indices: np.ndarray) -> int:
         """A short piece of a long study is filled out, or it would need a program of its own."""
         least, placement = least_for(self.width), current()
-        is_filled = placement.most >= least > 4 and not (self._is_slow or placement.is_wide)
+        is_grouped = self.width > 1 and placement.most >= least
+        is_filled = is_grouped and not (self._is_slow or placement.is_wide)
         return max(len(indices), least) if is_filled else len(indices)
 
     def _bound(self, data: Any) -> Binding:

@@ -113,12 +113,13 @@ def _needs(experiment: Experiment, placement: Placement, *, is_described: bool) 
     return _Needs(*sizes, *flags, experiment.source.warnings, description)
 
 
-def study_placement(where: Mapping[str, Any]) -> Placement:
+def study_placement(
+    device: str = "auto", batching: str | None = None, scheduler: str | None = None, **_: Any
+) -> Placement:
     """For this process's share of the work. With a cluster, that is only the checks."""
-    device, batching = where.get("device", "auto"), where.get("batching")
     check_choice("device", device, DEVICES)
     check_choice("kind of batching", "cache" if batching is None else batching, BATCHINGS)
-    return choose("cpu", "cache") if where.get("scheduler") else choose(device, batching)
+    return choose("cpu", "cache") if scheduler else choose(device, batching)
 
 
 def run_plan(
@@ -140,7 +141,7 @@ def run_plan(
         if value is not None:
             check_whole(name, value, 1, most)
     part, parts = _part(shard, out is not None and not plan.target_mcse)
-    placement = study_placement({"device": device, "batching": batching, "scheduler": scheduler})
+    placement = study_placement(device, batching, scheduler)
     most = min(plan.replicates, int(chunk_size or plan.replicates))
     placement = replace(placement, devices=placement.devices[:workers], most=most)
     if out is not None:

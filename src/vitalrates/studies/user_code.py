@@ -17,6 +17,7 @@ from jax.extend import core
 
 from vitalrates.core.errors import ModelError
 from vitalrates.core.keeping import Kept
+from vitalrates.inference.placement import power_below
 
 _GROUP_NUMBERS = 2**18  # in the largest array of a compiled group
 _WIDEST = 16_384
@@ -133,7 +134,7 @@ class Program:
             for constant in (*getattr(inner, "consts", ()), *literals):
                 digest.update(_bytes(constant))
             largest = max([largest, *(getattr(v.aval, "size", 1) for v in inputs)])
-        width = 1 << (max(_GROUP_NUMBERS // largest, 1).bit_length() - 1)
+        width = power_below(_GROUP_NUMBERS / largest)
         return cls(Same(source), digest.hexdigest(), jaxpr, min(width, _WIDEST))
 
     def __call__(self, *arguments: Any) -> list[Any]:
