@@ -1,4 +1,4 @@
-"""Risk sets and Cox's partial likelihood, in time of order n log n and memory of order n.
+"""Risk sets and Cox's partial likelihood, in time and memory of at most order n log n.
 
 A row is at risk over (entry, time]. A weight of 0 marks padding.
 """
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_NO_LEVEL = -1e30  # the log of no risk
 _MOST_COMPARED = 160  # Up to here, comparing every pair of rows beats XLA's sort.
 
 
@@ -28,6 +29,9 @@ class RiskSets(NamedTuple):
     exits: _Sorted
     entries: _Sorted | None
     has_late: Array | None  # whether any row of its stratum enters at or after its exit
+    spans: (
+        Array | None
+    )  # (piece, row) with entries: the nodes of a tree that cover its time at risk
     tied: Array  # events at its time in its stratum, without weights
     fraction: Array  # its place among them, over their number
 
@@ -57,6 +61,18 @@ def _tie_sum(values: Array, exits: _Sorted) -> Array:
     return jnp.zeros_like(values).at[exits.place].add(values)[exits.place]
 
 
+def _spans(first: Array, stop: Array) -> Array:
+    """The fewest nodes of a binary tree whose leaves are the positions from `first` to `stop`.
+
+    Position i is the leaf `count + i`, node k's parent is `k // 2`, and 0 stands for none.
+    """
+    count = len(first)
+    levels = np.arange(count.bit_length() + 1)[:, None]
+    low, high = ((first + count - 1) >> levels) + 1, (stop + count) >> levels
+    nodes = [jnp.where(low % 2, low, 0), jnp.where(high % 2, high - 1, 0)]
+    return jnp.concatenate([jnp.where(low < high, one, 0) for one in nodes])
+
+
 def risk_sets(
     time: Array,
     event: Array,
@@ -80,7 +96,7 @@ def risk_sets(
     ends = lax.cummin(jnp.where(jnp.append(is_new, True), np.arange(count), count), reverse=True)
     exits = _Sorted(order, is_first, jnp.zeros(count, int).at[order].set(ends))
 
-    entries = has_late = None
+    entries = has_late = spans = None
     if entry is not None:
         # Ranks make stratum and time one sortable key.
         pooled = jnp.sort(jnp.concatenate([time, entry]))
@@ -91,6 +107,7 @@ def risk_sets(
         place = jnp.searchsorted(entry_key[entry_order], exit_key, side="right") - 1
         has_late = (place >= 0) & (group[entry_order][place] == group)
         entries = _Sorted(entry_order, entry_is_first, jnp.maximum(place, 0))
+        spans = _spans(*(jnp.searchsorted(exit_key[order], key) for key in (exit_key, entry_key)))
 
     tied, so_far = _tie_sum(event.astype(float), exits), jnp.cumsum(event[order])
     later = jnp.zeros(count).at[order].set((so_far[ends] - so_far).astype(float))
@@ -100,6 +117,7 @@ def risk_sets(
         exits,
         entries,
         has_late,
+        spans,
         tied,
         jnp.where(event, later / jnp.maximum(tied, 1), 0.0),
     )
@@ -119,17 +137,43 @@ def among_tied_events(values: Array, sets: RiskSets) -> Array:
     return _tie_sum(sets.weight * sets.event * values, sets.exits)
 
 
-def _log_denominators(predictor: Array, sets: RiskSets, ties: str) -> tuple[Array, Array]:
+def _log_at_risk(predictor: Array, sets: RiskSets) -> Array:
+    """The log of `at_risk(exp(predictor))`. Each sum has its own scale, and nothing is subtracted,
+    so one outlying risk cannot swamp the sets that it is not in."""
+    level = jnp.where(sets.weight > 0, lax.stop_gradient(predictor), _NO_LEVEL)
+    risk = sets.weight * jnp.exp(jnp.where(sets.weight > 0, predictor - level, 0.0))
+    order, is_first, place = sets.exits
+    if sets.spans is None:
+
+        def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+            earlier = jnp.where(b[0], _NO_LEVEL, a[1])
+            peak = jnp.maximum(earlier, b[1])
+            return a[0] | b[0], peak, a[2] * jnp.exp(earlier - peak) + b[2] * jnp.exp(b[1] - peak)
+
+        starts = jnp.zeros(len(order), bool) if is_first is None else is_first
+        _, peak, total = lax.associative_scan(combine, (starts, level[order], risk[order]))
+        peak, total = peak[place], total[place]
+    else:
+        size, nodes = 2 * len(order), sets.spans
+        peaks = jnp.full(size, _NO_LEVEL).at[nodes].max(level)
+        totals = jnp.zeros(size).at[nodes].add(risk * jnp.exp(level - peaks[nodes]))
+        above = (place + len(order)) >> np.arange(len(nodes) // 2)[:, None]
+        own = jnp.where(above > 0, peaks[above], _NO_LEVEL)
+        peak = own.max(axis=0)
+        total = jnp.sum(totals[above] * jnp.exp(own - peak), axis=0)
+    return jnp.where(sets.event, jnp.log(jnp.where(sets.event, total, 1.0)) + peak, 0.0)
+
+
+def log_denominators(predictor: Array, sets: RiskSets, ties: str) -> tuple[Array, Array]:
     """For each event: the log of the risk that it competes with, and the weight that this gets."""
     if ties not in ("efron", "breslow"):
         raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
-    peak = lax.stop_gradient(jnp.max(jnp.where(sets.weight > 0, predictor, -jnp.inf)))
-    risk = jnp.exp(jnp.where(sets.weight > 0, predictor - peak, 0.0))
-    total, share = at_risk(risk, sets), sets.weight
+    log_total, share = _log_at_risk(predictor, sets), sets.weight
     if ties == "efron":
-        total = total - sets.fraction * among_tied_events(risk, sets)
+        risk = jnp.exp(jnp.where(sets.event, predictor - log_total, 0.0))
+        log_total += jnp.log1p(-sets.fraction * among_tied_events(risk, sets))
         share = among_tied_events(jnp.ones_like(risk), sets) / jnp.maximum(sets.tied, 1)
-    return jnp.log(jnp.where(sets.event, total, 1.0)) + peak, share * sets.event
+    return log_total, share * sets.event
 
 
 def partial_log_likelihood(predictor: Array, sets: RiskSets, *, ties: str = "efron") -> Array:
@@ -137,7 +181,7 @@ def partial_log_likelihood(predictor: Array, sets: RiskSets, *, ties: str = "efr
 
     Under Efron's rule, tied events share their mean weight, as in R's survival package.
     """
-    log_total, share = _log_denominators(predictor, sets, ties)
+    log_total, share = log_denominators(predictor, sets, ties)
     return jnp.where(
         sets.event, predictor - share / jnp.where(sets.event, sets.weight, 1.0) * log_total, 0.0
     )
@@ -145,5 +189,5 @@ def partial_log_likelihood(predictor: Array, sets: RiskSets, *, ties: str = "efr
 
 def hazard_increments(predictor: Array, sets: RiskSets, *, ties: str = "breslow") -> Array:
     """Each row's step in the cumulative baseline hazard, which is that at a predictor of 0."""
-    log_total, share = _log_denominators(predictor, sets, ties)
+    log_total, share = log_denominators(predictor, sets, ties)
     return share * jnp.exp(-log_total)

@@ -12,6 +12,7 @@ from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import (
     choose_model,
     hide,
+    named_number,
     pair,
     print_json,
     warn,
@@ -32,6 +33,19 @@ def number_or_name(text: str) -> float | str:
     return text if text.isalpha() else float(text)
 
 
+def add_start_options(group: Any) -> None:
+    group.add_argument(
+        "--starts", type=int, metavar="N", help="searches for the highest peak (usually 12)"
+    )
+    group.add_argument(
+        "--start",
+        type=named_number,
+        action="append",
+        metavar="NAME=VALUE",
+        help="where the first search begins",
+    )
+
+
 def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
     from vitalrates.inference.arguments import methods_of
 
@@ -50,6 +64,7 @@ def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
         help="widen intervals for overdispersion: a number, deviance or pearson",
     )
     group.add_argument("--optimiser", choices=("auto", "newton", "lbfgs", "adam"))
+    add_start_options(group)
     group = parser.add_argument_group("MCMC")
     group.add_argument("--prior", type=pair, action="append", metavar="'NAME=Gamma(2, 0.5)'")
     group.add_argument("--priors", metavar="SET", help="a published set, if the model has any")
@@ -71,7 +86,7 @@ def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
         help="names that blocked-mh moves together",
     )
     if "mle" not in methods:
-        hide(parser, "c_hat optimiser prior priors chains draws warmup thin blocks")
+        hide(parser, "c_hat optimiser starts start prior priors chains draws warmup thin blocks")
 
 
 def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
@@ -83,13 +98,14 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
 
     method = flags.method or model.default_method
     sampling = chosen("prior", "priors", "chains", "draws", "warmup", "thin", "blocks")
-    fitting = chosen("intervals", "c_hat", "optimiser")
+    fitting = chosen("intervals", "c_hat", "optimiser", "starts")
+    fitting |= {"start": dict(flags.start)} if flags.start else {}
     if not sampling:
         return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
     if kind_of(model, method) != "sampler" or fitting:
         raise VitalratesError(
             f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
-            "leave out --intervals, --c-hat and --optimiser."
+            "leave out --intervals, --c-hat, --optimiser and starts."
         )
     from vitalrates.core.capabilities import Moves, capability
     from vitalrates.inference.mcmc.sampling import sample

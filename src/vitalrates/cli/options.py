@@ -72,6 +72,11 @@ def pair(text: str) -> tuple[str, str]:
     return text[:place].strip(), text[place + 1 :].strip()
 
 
+def named_number(text: str) -> tuple[str, float]:
+    name, value = pair(text)
+    return name, float(value)
+
+
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
 

@@ -37,6 +37,7 @@ def run(arguments: Sequence[str]) -> int:
         "--alpha", type=float, default=0.1, help="the level of the steps' tests (0.1)"
     )
     group.add_argument("--criterion", choices=("aicc", "aic", "bic"), default="aicc")
+    group.add_argument("--starts", type=int, metavar="N", help="searches for each highest peak")
     group.add_argument("--json", action="store_true", help="print JSON in place of tables")
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
@@ -56,6 +57,7 @@ def run(arguments: Sequence[str]) -> int:
             force=flags.force,
             alpha=flags.alpha,
             criterion=flags.criterion,
+            starts=flags.starts,
         )
         objects.append(result.to_dict() | ({} if key is None else {"group": key}))
         if not flags.json:

@@ -11,7 +11,7 @@ from typing import Any
 from vitalrates import registry
 from vitalrates.cli import terminal
 from vitalrates.cli.hardware import add_device_options, use_device
-from vitalrates.cli.options import new_parser, pair
+from vitalrates.cli.options import named_number, new_parser
 from vitalrates.cli.study_outputs import (
     add_output_options,
     check_choices,
@@ -25,11 +25,6 @@ from vitalrates.core.errors import VitalratesError
 def shard(text: str) -> tuple[int, int]:
     part, parts = map(int, text.split("/"))
     return part, parts
-
-
-def named_number(text: str) -> tuple[str, float]:
-    name, value = pair(text)
-    return name, float(value)
 
 
 def _given(flags: argparse.Namespace, keys: str) -> dict[str, Any]:
@@ -59,7 +54,7 @@ def _run(flags: argparse.Namespace) -> Any:
         source = read_spec(source)
     else:
         source = built_in_spec(source)
-    keywords = _given(flags, "replicates methods seed level out")
+    keywords = _given(flags, "replicates methods seed level starts out")
     keywords |= _given(flags, "workers device batching scheduler shard")
     keywords |= {key: dict(pairs) for key, pairs in _given(flags, "null target_mcse").items()}
     try:
@@ -104,6 +99,9 @@ def run(arguments: Sequence[str]) -> int:
     )
     parser.add_argument("--seed", type=int, metavar="N")
     parser.add_argument("--level", type=float, help="of the intervals (0.95)")
+    parser.add_argument(
+        "--starts", type=int, metavar="N", help="searches for each likelihood's highest peak (1)"
+    )
     parser.add_argument(
         "--null",
         type=named_number,

@@ -48,6 +48,10 @@ class Assessment:
         """The arrays that the likelihood describes. Fits are compared only if these are equal."""
         return data
 
+    def least(self, data: Any) -> Mapping[str, Any]:
+        """What the data prove that a quantity is at least, by name. They may have a first axis."""
+        return {}
+
     def meaning(self, name: str) -> Any:
         """What tells this model's quantity from another's of the same name."""
         return None
@@ -157,7 +161,7 @@ class Resolution:
 
     @property
     def is_resolution_forced(self) -> bool:
-        """Whether the user chose the numerical method, so that inaccuracy only draws a warning."""
+        """Whether the user chose the numerical method, so that inaccurate numbers are shown."""
         return False
 
 

@@ -36,6 +36,17 @@ class Names:
             jnp.concatenate(parts, axis), np.argsort(np.concatenate(list(groups.values()))), axis
         )
 
+    def is_at_end(self, values: Any) -> Any:
+        """Whether each is exactly 0 or 1, where that ends its range."""
+        kinds = np.array(self.constraints, str)
+        return ((values == 0) & (kinds != "real")) | ((values == 1) & (kinds == "probability"))
+
+
+def stem_of(name: str) -> str:
+    """A coefficient such as `survival:sex[m]` is its own stem."""
+    stem = name.partition("[")[0]
+    return name if ":" in stem else stem
+
 
 def flatten_quantities(quantities: Mapping[str, Any]) -> tuple[Names, Array]:
     """The names and values, (quantity,), of a mapping such as `Model.derived` returns."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from vitalrates.core.data import array_module
 from vitalrates.core.parameters import Quantity
 from vitalrates.core.quantities import Names, flatten_quantities
 from vitalrates.core.status import Flag, Status
@@ -50,8 +51,9 @@ def delta_method(
 ) -> Summary:
     """Standard errors and limits for quantities with `jacobian`, (quantity, coordinate)."""
     is_fixed = jnp.all(jacobian == 0, axis=1)
-    se = jnp.where(is_fixed, jnp.nan, jnp.sqrt(jnp.sum(jacobian @ covariance * jacobian, axis=1)))
-    flag = jnp.where(is_fixed, Flag.FIXED, Flag.ESTIMATED)
+    flag = jnp.where(is_fixed, Flag.FIXED, jnp.where(names.is_at_end(estimate), Flag.AT_EDGE, 0))
+    variance = jnp.sum(jacobian @ covariance * jacobian, axis=1)
+    se = jnp.where(flag == Flag.ESTIMATED, jnp.sqrt(variance), jnp.nan)
     limits = wald_limits(names, estimate, se, level)
     return Summary(
         names, estimate, se, *limits, flag, se * jnp.nan, jnp.array(Status.OK), jnp.array(jnp.nan)
@@ -91,6 +93,17 @@ def flags(names: Names, values: Array, jacobian: Array, flatness: Flatness) -> A
         [Flag.AT_EDGE, Flag.UNBOUNDED, Flag.NOT_IDENTIFIED, Flag.FIXED],
         Flag.ESTIMATED,
     )
+
+
+def at_least(summary: Summary, least: Mapping[str, Any]) -> Summary:
+    """With estimates and limits raised to what the data prove. It may be of many fits."""
+    for name, floor in least.items():
+        module, is_own = array_module(summary.estimate), np.array(summary.names.names) == name
+        floor = module.where(is_own, module.asarray(floor)[..., None], -np.inf)
+        columns = ("estimate", "lower", "upper")
+        raised: Any = {key: module.maximum(getattr(summary, key), floor) for key in columns}
+        summary = summary._replace(**raised)
+    return summary
 
 
 def flagged(summary: Summary, flag: Array) -> Summary:

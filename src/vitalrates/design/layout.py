@@ -24,6 +24,9 @@ class Slot(NamedTuple):
     source: np.ndarray  # (element,) which of the slot's coordinates each element takes; -1 if fixed
     fixed: np.ndarray  # (element,) the values of the fixed ones
     scale: Any  # coordinates are link values divided by this
+    basis: Array | None  # (coordinate, coordinate) of the free coefficients
+    # (coordinate, element) where some coefficients are fixed. The free ones make up for them.
+    projection: Array | None
 
     @property
     def size(self) -> int:
@@ -35,15 +38,16 @@ class Slot(NamedTuple):
         return np.array([np.argmax(self.source == k) for k in range(self.size)], int)
 
     @property
-    def basis(self) -> Array | None:
-        basis = self.parameter.basis
-        if basis is None or self.size == len(self.source):
-            return basis
-        return jnp.diag(jnp.linalg.norm(basis, axis=1)[self.first])
+    def is_at_end(self) -> bool:
+        """Whether an element is fixed at the end of its range."""
+        link = LINKS[self.parameter.constraint]
+        ends = (link.low, link.high, -_FAR, _FAR)
+        return bool(np.isin(self.fixed[self.source < 0], ends).any())
 
     def free_values(self, x: Array) -> Array:
         if self.basis is not None:
-            return self.basis @ x[self.place]
+            shift = None if self.projection is None else self.projection @ self.fixed
+            return self.basis @ (x[self.place] if shift is None else x[self.place] - shift)
         return LINKS[self.parameter.constraint].inverse(x[self.place] * self.scale)
 
     def values(self, x: Array) -> Array:
@@ -58,8 +62,10 @@ class Slot(NamedTuple):
 
     def coordinates(self, values: Any) -> Array:
         values = jnp.broadcast_to(jnp.asarray(values, float), self.parameter.shape).ravel()
+        if self.projection is not None:
+            return self.projection @ values
         if self.basis is not None:
-            return jnp.linalg.solve(self.basis, values[self.first])
+            return jnp.linalg.solve(self.basis, values)
         linked = LINKS[self.parameter.constraint].forward(values)
         if self.size == 1:
             return linked[self.source == 0].mean(keepdims=True) / self.scale
@@ -74,31 +80,50 @@ def check_single_rate(parameter: Parameter, verb: str) -> None:
         )
 
 
-def _on_link_scale(name: str, constraint: str, rate: float) -> float:
-    """The end of a range is as far as the arithmetic can tell from it."""
-    link = LINKS[constraint]
-    if not (link.low <= rate <= link.high and np.isfinite(rate)):
+def _check_range(name: str, value: float, low: float, high: float, verb: str) -> None:
+    """A value may be fixed at the end of its range, but no search can leave from there."""
+    is_inside = low <= value <= high if verb == "fix" else low < value < high
+    if not (is_inside and np.isfinite(value)):
+        action = "be fixed" if verb == "fix" else verb
+        ends = "" if verb == "fix" else ", without the ends"
         raise ModelError(
-            f"{name} cannot be fixed at {rate:g}: its range is {link.low:g} to {link.high:g}."
+            f"{name} cannot {action} at {value:g}: its range is {low:g} to {high:g}{ends}."
         )
-    with jax.ensure_compile_time_eval():
-        return float(jnp.nan_to_num(link.forward(rate), posinf=_FAR, neginf=-_FAR))
+
+
+def named_values(parameter: Parameter, given: Mapping[str, float], verb: str) -> np.ndarray:
+    """The value that `given` has for each element, or NaN. The `verb` is "fix" or "start"."""
+    if parameter._rate and parameter.name in given:
+        check_single_rate(parameter, verb)
+        link, rate = LINKS[parameter._rate], given[parameter.name]
+        _check_range(parameter.name, rate, link.low, link.high, verb)
+        with jax.ensure_compile_time_eval():
+            # The end of a range is as far as the arithmetic can tell from it.
+            return np.nan_to_num([float(link.forward(rate))], posinf=_FAR, neginf=-_FAR)
+    values = [given.get(name, given.get(parameter.name)) for name in parameter.names]
+    for name, value in zip(parameter.names, values, strict=True):
+        if value is not None:
+            _check_range(name, value, *parameter.range, verb)
+    return np.array(values, float)
 
 
 def _fixed_values(parameter: Parameter, fix: Mapping[str, float]) -> np.ndarray:
-    """The fixed value of each element, or NaN."""
-    (low, high), values = parameter.range, []
-    if parameter._rate and parameter.name in fix:
-        check_single_rate(parameter, "fix")
-        return np.array([_on_link_scale(parameter.name, parameter._rate, fix[parameter.name])])
-    for label, name in zip(parameter.labels or [""], parameter.names, strict=False):
-        value = fix.get(name, fix.get(parameter.name))
-        if value is not None and not (low <= value <= high and np.isfinite(value)):
-            raise ModelError(
-                f"{name} cannot be fixed at {value:g}: its range is {low:g} to {high:g}."
-            )
-        values.append((parameter.fixed or {}).get(label, np.nan) if value is None else value)
-    return np.array(values, float)
+    """The user's, or else those that the model's structure sets."""
+    own = [(parameter.fixed or {}).get(label, np.nan) for label in parameter.labels or [""]]
+    values = named_values(parameter, fix, "fix")
+    return np.where(np.isnan(values), own[: len(values)], values)
+
+
+def _free_basis(parameter: Parameter, is_free: np.ndarray) -> tuple[Array | None, Array | None]:
+    """Whitened coordinates for the free coefficients; and, if some are fixed, the way to them."""
+    if parameter.basis is None or is_free.all():
+        return parameter.basis, None
+    if not is_free.any():
+        return jnp.zeros((0, 0)), jnp.zeros((0, len(is_free)))
+    whitening = jnp.linalg.inv(parameter.basis)
+    q, r = jnp.linalg.qr(whitening[:, is_free])
+    signs = jnp.sign(jnp.diag(r))
+    return jnp.linalg.inv(r) * signs, (q * signs).T @ whitening
 
 
 class Layout:
@@ -122,9 +147,8 @@ class Layout:
             order = 0 if is_shared else np.cumsum(is_free) - 1
             source = np.where(is_free, order, -1)
             place = slice(self.size, self.size + int(source.max(initial=-1)) + 1)
-            self.slots[parameter.name] = Slot(
-                parameter, place, source, np.nan_to_num(fixed), self._scale(parameter)
-            )
+            axes = self._scale(parameter), *_free_basis(parameter, is_free)
+            self.slots[parameter.name] = Slot(parameter, place, source, np.nan_to_num(fixed), *axes)
             self.size = place.stop
 
     def _scale(self, parameter: Parameter) -> Any:
@@ -199,7 +223,16 @@ class Layout:
         names, values = self.report(self.constrain(x))
         if not self.size:
             return names, values, jnp.zeros((len(values), 0))
-        return names, values, jax.jacfwd(lambda x: self.report(self.constrain(x))[1])(x)
+        jacobian = jax.jacfwd(lambda x: self.report(self.constrain(x))[1])(x)
+        return names, values, self.unrounded(names, values, jacobian)
+
+    def unrounded(self, names: Names, values: Array, jacobian: Array) -> Array:
+        """A quantity that has rounded to the end of its range has no slope, but is not fixed."""
+        if any(slot.is_at_end for slot in self.slots.values()):
+            return jacobian
+        return jnp.where(
+            names.is_at_end(values)[:, None] & ~(jnp.abs(jacobian) > 0), 1e-300, jacobian
+        )
 
 
 @jax.jit

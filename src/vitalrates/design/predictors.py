@@ -85,8 +85,12 @@ class Predictor:
         own = self.regression
 
         def prior(params: Params) -> Any:
+            from vitalrates.design.coefficient_prior import CoefficientPrior
+
             middle, widths = centre * own.constant, jnp.linalg.norm(own.basis, axis=1)
-            return late_prior("Normal", middle - own.like_offset, spread * widths)(params)
+            return CoefficientPrior(
+                middle - own.like_offset, spread * widths, own.whitening / spread
+            )
 
         coefficients = Parameter(
             self.name,

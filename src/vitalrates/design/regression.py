@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 MOST_COLUMNS = 500
 _COLLINEAR = 1e-13
+_OUTLYING = 50  # interquartile ranges from the median
 
 
 class Rows(NamedTuple):
@@ -41,7 +42,9 @@ class Rows(NamedTuple):
 def _materialise(spec: Any, frame: "pd.DataFrame", terms: str, **functions: Any) -> Any:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
-    context = {"abs": np.abs, "sqrt": np.sqrt, "offset": lambda x: x * 1.0} | functions
+    from vitalrates.design.transforms import bs
+
+    context = {"abs": np.abs, "sqrt": np.sqrt, "offset": lambda x: x * 1.0, "bs": bs} | functions
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
@@ -67,8 +70,10 @@ class Regression:
     terms: tuple[str, ...] = static()  # a label for each coefficient
     formula: str = static()
     groups: tuple[str, ...] = static()  # the formula's term behind each coefficient
-    basis: Any  # (term, term): matrix @ basis has orthonormal columns, up to the number of rows
-    count: Any  # of those rows
+    # (term, term): matrix @ basis has uncorrelated columns of size 1, but for any outliers
+    basis: Any
+    whitening: Any  # the inverse of the basis
+    inverse_products: Any  # (term, term) the inverse of matrix.T @ matrix
     constant: Any  # (term,) the coefficients that come nearest to a prediction of 1 everywhere
     like_offset: Any  # (term,) those that come nearest to the offset
     # With the levels, knots and centres
@@ -83,16 +88,18 @@ class Regression:
     def nearest(self, matrix: Array, predictions: Array) -> Array:
         """The least-squares coefficients for `predictions`, given the original design matrix."""
         sums = predictions.ravel() @ matrix.reshape(-1, len(self.terms))
-        return self.basis @ (sums @ self.basis) / self.count - self.like_offset
+        return self.inverse_products @ sums - self.like_offset
 
     def without_intercept(self) -> "Regression":
         slopes = self.basis[1:]
-        zeros = jnp.zeros(len(slopes))
+        zeros, basis = jnp.zeros(len(slopes)), jnp.linalg.cholesky(slopes @ slopes.T)
         return replace(
             self,
             terms=self.terms[1:],
             groups=self.groups[1:],
-            basis=jnp.linalg.cholesky(slopes @ slopes.T),
+            basis=basis,
+            whitening=jnp.linalg.inv(basis),
+            inverse_products=self.inverse_products[1:, 1:],
             constant=zeros,
             like_offset=zeros,
         )
@@ -148,6 +155,30 @@ def _is_offset(term: Any) -> bool:
     return str(term).startswith("offset(")
 
 
+def _whitened(matrix: np.ndarray, frame: "pd.DataFrame", terms: str) -> tuple[Any, Any]:
+    """A basis in which the columns are uncorrelated and of size 1; and the sizes that they had."""
+    size = np.sqrt(np.mean(matrix**2, axis=0))
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh((matrix / size).T @ (matrix / size) / len(matrix))
+    if np.any(values <= _COLLINEAR):
+        _check_origins(matrix / size, frame, terms)
+    # A collinear direction keeps its length, and the fit reports it as not identified.
+    return vectors / np.sqrt(np.where(values > _COLLINEAR, values, 1.0)) / size[:, None], size
+
+
+def _without_outliers(matrix: np.ndarray) -> np.ndarray:
+    """One far value would make the slope among all the others look like a flat direction."""
+    tamed = matrix.copy()
+    for column in tamed.T:
+        # The 0 of an interaction is no value of the covariate.
+        values = np.unique(column[column != 0])
+        if len(values) >= 8:
+            low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+            reach = _OUTLYING * (high - low)
+            column[column != 0] = column[column != 0].clip(middle - reach, middle + reach)
+    return tamed
+
+
 def build_regression(
     terms: str, frame: "pd.DataFrame", *, intercept: bool = True, weight: np.ndarray | None = None
 ) -> tuple[Regression, Rows]:
@@ -157,7 +188,7 @@ def build_regression(
     as in Cox's model, factors keep their baseline and the constant column is dropped. `weight` is
     the number of animals in each row, for centres, scales and knots.
     """
-    from vitalrates.design.transforms import weighted
+    from vitalrates.design.transforms import redundant_splines, weighted
 
     _check_columns(terms, frame)
     formula, names = parse(terms)
@@ -168,27 +199,26 @@ def build_regression(
     groups = np.array([str(part.term) for part in spec.structure for _ in part.columns], str)
     is_offset = np.array(list(map(_is_offset, groups)), bool)
     is_term = ~is_offset & (intercept | (labels != "Intercept"))
+    is_term &= ~redundant_splines(np.asarray(built, float), labels, groups)
     rows = _rows(built, is_term, is_offset)
     if not is_term.any() and intercept:
         raise ModelError(f"The formula ~ {terms} has no terms. For a constant, write ~ 1.")
     centred = rows.matrix if intercept else rows.matrix - rows.matrix.mean(axis=0)
-    size = np.sqrt(np.mean(centred**2, axis=0))
-    size = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh((centred / size).T @ (centred / size) / len(frame))
-    if np.any(values <= _COLLINEAR):
-        _check_origins(centred / size, frame, terms)
-    # A collinear direction keeps its length, and the fit reports it as not identified.
-    basis = vectors / np.sqrt(np.where(values > _COLLINEAR, values, 1.0)) / size[:, None]
-    constant = basis @ (centred @ basis).mean(axis=0)
+    whole, size = _whitened(centred, frame, terms)
+    basis, tamed = whole, _without_outliers(rows.matrix)
+    if not np.array_equal(tamed, rows.matrix):
+        basis = _whitened(tamed if intercept else tamed - tamed.mean(axis=0), frame, terms)[0]
+    constant = whole @ (centred @ whole).mean(axis=0)
     offset = np.zeros(len(frame)) if rows.offset is None else rows.offset
     regression = Regression(
         terms=tuple(labels[is_term].tolist()),
         formula=terms,
         groups=tuple(groups[is_term].tolist()),
         basis=basis,
-        count=np.array(float(len(frame))),
+        whitening=np.linalg.inv(basis),
+        inverse_products=whole @ whole.T / len(frame),
         constant=np.where(np.abs(constant * size) < 1e-11, 0.0, constant),
-        like_offset=basis @ (offset @ centred @ basis) / len(frame),
+        like_offset=whole @ (offset @ centred @ whole) / len(frame),
         spec=spec,
         columns=(is_term, is_offset),
     )

@@ -1,10 +1,35 @@
-"""The functions in a formula that learn from the data, for rows that stand for many animals."""
+"""The functions in a formula that learn from the data: centres, scales and splines."""
 
+import re
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
+
+# Fits that were saved with every column of `cr` are opened with them.
+keeps_whole_splines = ContextVar("keeps_whole_splines", default=False)
+
+
+@stateful_transform
+def bs(x: Any, *arguments: Any, _state: Any, **options: Any) -> Any:
+    """Beyond the data it continues its outermost polynomials, as in R."""
+    return TRANSFORMS["bs"](x, *arguments, extrapolation="extend", _state=_state, **options)
+
+
+def redundant_splines(matrix: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(column,) The columns of `cr` add up to 1, so beside an intercept its last has no use."""
+    found = [re.search(r"\bcr\(.*?\)\[(\d+)\]", label) for label in labels]
+    numbers = np.array([int(one[1]) if one else 0 for one in found])
+    is_redundant = np.zeros(len(labels), bool)
+    for column in () if keeps_whole_splines.get() else np.flatnonzero(numbers)[::-1]:
+        if numbers[column] == numbers[groups == groups[column]].max():
+            is_other = ~is_redundant & (np.arange(len(labels)) != column)
+            others, own = matrix[:, is_other], matrix[:, column]
+            rest = own - others @ np.linalg.lstsq(others, own)[0]
+            is_redundant[column] = np.linalg.norm(rest) < 1e-8 * np.linalg.norm(own)
+    return is_redundant
 
 
 def _quantiles(x: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -19,7 +44,7 @@ def _quantiles(x: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> np.ndar
 
 
 def weighted(weight: np.ndarray) -> dict[str, Any]:
-    """Each fills in the state of formulaic's function, which does the rest.
+    """For rows that stand for many animals. Each fills in the state of formulaic's function.
 
     `cr` needs none, as it places its knots among the distinct values.
     """
@@ -48,11 +73,12 @@ def weighted(weight: np.ndarray) -> dict[str, Any]:
         _state.update(alpha=alpha, norms2=norms)
         return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
-    def bs(x: Any, df: int | None = None, *more: Any, _state: Any, **options: Any) -> Any:
+    def knotted(x: Any, df: int | None = None, *more: Any, _state: Any, **options: Any) -> Any:
         inner = (df or 0) - options.get("degree", 3)
         if inner > 0 and not more and "knots" not in options:
             shares = np.linspace(0, 1, inner + 2)[1:-1]
             df, options["knots"] = None, _quantiles(np.asarray(x, float), weight, shares).tolist()
-        return TRANSFORMS["bs"](x, df, *more, _state=_state, **options)
+        return bs(x, df, *more, _state=_state, **options)
 
-    return {one.__name__: stateful_transform(one) for one in (scale, center, poly, bs)}
+    functions = {"scale": scale, "center": center, "poly": poly, "bs": knotted}
+    return {name: stateful_transform(one) for name, one in functions.items()}

@@ -1,5 +1,6 @@
 """`vitalrates.fit`: one data set or many, by maximum likelihood or a model's own estimator."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from vitalrates.inference.datasets import Member, for_each
 from vitalrates.inference.estimators import estimate_batch, estimator_warnings, stood_in
 from vitalrates.inference.likelihood.estimates import likelihood_fit, new_fit
 from vitalrates.inference.likelihood.intervals import with_intervals
-from vitalrates.inference.likelihood.maximise import OPTIMISERS, maximise
+from vitalrates.inference.likelihood.maximise import OPTIMISERS
 from vitalrates.inference.likelihood.solver import Solution
+from vitalrates.inference.likelihood.starts import Starts, highest
 from vitalrates.results.fit import Fit
 
 
@@ -36,9 +38,15 @@ def check_fit_options(
         raise ModelError(f"Profile intervals, c-hat and optimisers do not apply to {method}.")
 
 
-def _maxima(batch: Batch, level: float, optimiser: str) -> Solution:
+def starts_for(model: Model, method: str, count: Any, given: Any, seed: int) -> Starts:
+    if (count is not None or given) and kind_of(model, method) != "likelihood":
+        raise ModelError(f"Starts are for maximum likelihood, and do not apply to {method}.")
+    return Starts.checked(count, given, seed)
+
+
+def _maxima(batch: Batch, starts: Starts, level: float, optimiser: str) -> Solution:
     stand_in, restore = stood_in(batch)
-    found = maximise(stand_in, level=level, optimiser=optimiser)
+    found = highest(stand_in, starts, level=level, optimiser=optimiser)
     for i, precision in enumerate(() if stand_in is batch else found.precision):
         found.precision[i] = precision._replace(model=batch[0].model)
     return found._replace(summary=restore(found.summary))
@@ -54,6 +62,8 @@ def fit(
     c_hat: float | str | None = None,
     optimiser: str = "auto",
     seed: int = 0,
+    starts: int | None = None,
+    start: Mapping[str, float] | None = None,
 ) -> Any:
     """Fit `model` to a data set, or to a list or dict of them in one batch.
 
@@ -64,10 +74,14 @@ def fit(
             By default the model's usual one.
         level: the coverage of the intervals.
         intervals: "wald", on the log or logit scale, or "profile"; by default the method's own.
+            Beside a flat direction, profile limits replace Wald limits that would mislead.
         c_hat: widen the intervals by quasi-likelihood. A number, "deviance" or "pearson".
         optimiser: "auto" (Fisher scoring where the model allows it, with L-BFGS to fall back on),
             "newton", "lbfgs" or "adam". Each finishes with Newton steps.
-        seed: for methods that draw random numbers.
+        seed: for the starts, and for methods that draw random numbers.
+        starts: how many searches to run for the highest peak; by default 12, or 48 if those find
+            the likelihood rugged. Large data sets and slow models get fewer.
+        start: values by name, as in `fix`, for the first search. The model supplies the rest.
 
     Returns:
         A `Fit`, or a list or dict of them. A fit that fails says so in `status`; it does not raise.
@@ -85,6 +99,7 @@ def fit(
     chosen = method or model.default_method
     kind = kind_of(model, chosen)
     check_fit_options(model, chosen, intervals, c_hat, optimiser)
+    searches = starts_for(model, chosen, starts, start, seed)
     if kind == "sampler":
         from vitalrates.inference.mcmc.sampling import sample
 
@@ -92,7 +107,7 @@ def fit(
 
     def work(members: list[Member], batch: Batch, indices: np.ndarray) -> list[Fit]:
         if kind == "likelihood":
-            solutions = _maxima(batch, level, optimiser)
+            solutions = _maxima(batch, searches, level, optimiser)
             found = with_intervals(batch, solutions, level, intervals, c_hat)
             return [
                 likelihood_fit(member, take(found, i), level, intervals, c_hat)

@@ -1,10 +1,13 @@
 """The one ladder of retries: data sets in doubt go on to a finer numerical resolution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from vitalrates.core.capabilities import Resolution
+from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, put, take
 
@@ -45,7 +48,7 @@ def climb(batch: Batch, inputs: Any, attempt: Callable[[Batch, Any, Rung], Attem
     for precision, is_sent in zip(rung.above, rung.routes(doubt), strict=True):
         index = np.flatnonzero(is_sent)
         if len(index) and precision is not None:
-            finer = batch.take(index).transform(lambda b, precision=precision: b.at(precision))  # type: ignore[misc]
+            finer = batch.take(index).transform(partial(Binding.at, precision=precision))
             parts.append((index, climb(finer, take(inputs, index), attempt)))
     (index, whole), *later = parts
     if len(index) < batch.size:
@@ -53,6 +56,24 @@ def climb(batch: Batch, inputs: Any, attempt: Callable[[Batch, Any, Rung], Attem
     for index, part in later:
         put(whole, index, part)
     return whole
+
+
+def by_precision(
+    batch: Batch, precisions: np.ndarray, is_wanted: np.ndarray
+) -> Iterator[tuple[np.ndarray, Batch]]:
+    """The places of the wanted data sets that ended at each resolution, and their batch there."""
+    groups: dict[Any, list[int]] = {}
+    for place in np.flatnonzero(is_wanted).tolist():
+        groups.setdefault(precisions[place], []).append(place)
+    for precision, places in groups.items():
+        own = np.array(places)
+        yield own, batch.take(own).transform(partial(Binding.at, precision=precision))
+
+
+def distrust(status: np.ndarray, is_inaccurate: np.ndarray, resolution: Resolution) -> None:
+    """In place. A rule that the user forced still shows its numbers, for comparisons."""
+    least = Status.NOT_CONVERGED if resolution.is_resolution_forced else Status.FAILED
+    status[is_inaccurate] = np.maximum(status[is_inaccurate], least)
 
 
 def objects(value: Any, count: int) -> np.ndarray:

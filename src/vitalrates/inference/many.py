@@ -20,8 +20,9 @@ from vitalrates.inference.arguments import check_level, check_model, check_whole
 from vitalrates.inference.batching import Batch, group_width, joined
 from vitalrates.inference.devices import cores
 from vitalrates.inference.estimators import estimate_batch
+from vitalrates.inference.fitting import starts_for
 from vitalrates.inference.likelihood.intervals import with_intervals
-from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.likelihood.starts import highest
 from vitalrates.inference.placement import choose, placed, within_memory
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.fit import NOTES
@@ -129,6 +130,7 @@ def fit_many(
     seed: int = 0,
     device: str = "auto",
     batching: str | None = None,
+    starts: int | None = None,
 ) -> ManyFits:
     """Fit many data sets of one design, at the speed of a study.
 
@@ -141,9 +143,10 @@ def fit_many(
         design: one data set. Only a pytree of your own needs it.
         method: as in `fit`.
         level: the coverage of the intervals.
-        seed: for methods that draw random numbers.
+        seed: for the starts, and for methods that draw random numbers.
         device: "auto", "cpu" or "gpu".
         batching: "cache" or "wide", as in a study.
+        starts: how many searches to run for the highest peak; by default 1, as in a study.
 
     Returns:
         The fits, with `to_frame()`, and arrays of their `status` and `log_likelihood`.
@@ -160,6 +163,7 @@ def fit_many(
     check_whole("The seed", seed, 0)
     chosen = method or model.default_method
     kind, placement = kind_of(model, chosen), choose(device, batching)
+    searches = starts_for(model, chosen, starts, None, seed)._replace(count=starts or 1)
     with engine_mode(), placed(placement):
         if isinstance(data, Data):
             batch = _batch_of(data, design)
@@ -174,7 +178,7 @@ def fit_many(
     def fitted(indices: np.ndarray) -> Summary:
         part = batch.take(slice(indices[0], indices[-1] + 1))
         if kind == "likelihood":
-            solution = maximise(part, level=level)
+            solution = highest(part, searches, level=level)
             return with_intervals(part, solution, level, work="usual").solution.summary
         if kind == "estimator":
             return estimate_batch(chosen, part, (seed, 1), indices, level)

@@ -64,7 +64,7 @@ def _predict(
             return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
 
         names, values = quantities(x)
-        jacobian = jax.jacfwd(quantities)(x)[1]
+        jacobian = layout.unrounded(names, values, jax.jacfwd(quantities)(x)[1])
         summary = delta_method(names, values, jacobian, covariance, level)
         return flagged(summary, flags(names, values, jacobian, flat))
 

@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+from contextvars import copy_context
 from dataclasses import replace
 from typing import Any
 
@@ -42,8 +43,14 @@ def _contents(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _free_from_format_1(binding: Binding, contents: dict[str, Any]) -> dict[str, Any]:
     """Its coordinates differ from ours only in the bases of the regressions."""
+
+    def basis(name: str) -> np.ndarray:
+        whole = contents["bases"][name]
+        has_fixed = any(fixed.startswith(f"{name}:") for fixed, _ in binding.model.fix)
+        return np.diag(np.linalg.norm(whole, axis=1)) if has_fixed else whole
+
     predictors = {
-        name: p.replace(regression=replace(p.regression, basis=contents["bases"][name]))
+        name: p.replace(regression=replace(p.regression, basis=basis(name)))
         if name in contents["bases"]
         else p
         for name, p in binding.predictors.items()
@@ -72,8 +79,22 @@ def _in_coordinates(binding: Binding, free: dict[str, Any]) -> dict[str, Any]:
     } | ({} if draws is None else {"_positions": x[1:].reshape(draws.shape)})
 
 
+def _bound(contents: dict[str, Any], model: Model, data: Any) -> tuple[Binding, Any]:
+    """With the columns that were fitted: `cr` once kept one that the intercept made redundant."""
+    binding, kept = bind_with_data(model, data)
+    terms = [term for own in binding.predictors.values() for term in own.regression.terms]
+    saved = [row["name"] for row in contents["estimates"] if "cr(" in row["name"]]
+    if all(name.endswith((*terms, *(f"[{term}]" for term in terms))) for name in saved):
+        return binding, kept
+    from vitalrates.design.transforms import keeps_whole_splines
+
+    context = copy_context()
+    context.run(keeps_whole_splines.set, True)
+    return context.run(bind_with_data, model, data)
+
+
 def _restored(contents: dict[str, Any], model: Model, data: Any) -> Fit:
-    binding, data = bind_with_data(model, data)
+    binding, data = _bound(contents, model, data)
     binding = binding.condensed(contents["method"])
     binding = binding.replace(nodes=binding.nodes and contents["quadrature_nodes"])
     posterior = contents["posterior"]

@@ -24,7 +24,7 @@ from vitalrates.studies.user_code import UserCode
 
 Path = str | os.PathLike[str]
 _CONTENT = ("model", "truth", "design", "methods", "fitted", "priors", "grid")
-_SETTINGS = ("replicates", "seed", "level", "null", "target_mcse")
+_SETTINGS = ("replicates", "seed", "level", "null", "target_mcse", "starts")
 
 
 def study(
@@ -41,6 +41,7 @@ def study(
     null: Mapping[str, float] | None = None,
     target_mcse: Mapping[str, float] | None = None,
     grid: Mapping[str, Any] | None = None,
+    starts: int | None = None,
     **where: Any,
 ) -> Study:
     """Simulate data sets from `model`, fit each by every method, and summarise.
@@ -64,6 +65,8 @@ def study(
         target_mcse: stop a scenario once these measures have Monte Carlo errors this small.
         grid: a list of values for each factor. Every combination is a scenario. A factor is an
             argument of the generator, a true value, or an option of the methods.
+        starts: the searches for each likelihood's highest peak, unless a method sets its own; by
+            default 1.
         where: `keep` (hold every replicate in memory), `out` (a folder to store in and resume
             from), `workers`, `device`, `batching`, `scheduler`, `shard`, `chunk_size` and
             `progress`. Results do not depend on them, beyond rounding, which long chains magnify.

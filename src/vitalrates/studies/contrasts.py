@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vitalrates.core.quantities import stem_of
 from vitalrates.studies.outcome import TEST
-from vitalrates.studies.truths import common_names, counterpart, stem_of
+from vitalrates.studies.truths import common_names, counterpart
 
 if TYPE_CHECKING:
     import pandas as pd

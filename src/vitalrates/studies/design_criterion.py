@@ -15,12 +15,12 @@ from vitalrates.core.design_variables import DesignVariable, with_field
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.core.parameters import Params
+from vitalrates.core.quantities import stem_of
 from vitalrates.design.bind import bind
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.likelihood.information import exact_information, information
 from vitalrates.inference.simulation import cheapest_resolution, slots_of, true_params
-from vitalrates.studies.truths import stem_of
 
 _MOST_VALUES = 300
 _FLAT = 1e-9  # an eigenvalue of the information, scaled to a diagonal of 1

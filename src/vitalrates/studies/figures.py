@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from vitalrates.core.errors import VitalratesError
+from vitalrates.core.quantities import stem_of
 from vitalrates.results.figures import logarithmic, panels
 from vitalrates.results.tables import format_value
 from vitalrates.studies.outcome import TEST
-from vitalrates.studies.truths import counterpart, stem_of
+from vitalrates.studies.truths import counterpart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

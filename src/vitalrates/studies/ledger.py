@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.quantities import stem_of
 from vitalrates.core.status import ENDINGS, NOT_THE_POSTERIOR
 from vitalrates.studies.columns import factor_columns
 from vitalrates.studies.outcome import INACCURATE, LACK_OF_FIT, TEST, Chunk, Cost, Outcome, Task
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
-from vitalrates.studies.truths import stem_of
 
 _MOST_MESSAGES = 20  # different ones, for a method in a scenario
 _MOST_WARNINGS = 3  # of one kind, for a method

@@ -14,7 +14,7 @@ from vitalrates.studies.user_code import argument_names, name_of, plain
 CHAIN_OPTIONS = ("chains", "draws", "warmup", "thin", "blocks")
 # By the kind of method. Any method of a model also takes `level`, `seed` and the model's own.
 OPTIONS = {
-    "likelihood": ("intervals", "c_hat", "optimiser"),
+    "likelihood": ("intervals", "c_hat", "optimiser", "starts", "start"),
     "sampler": ("kernel", "priors", *CHAIN_OPTIONS),
     "estimator": (),
 }

@@ -19,11 +19,12 @@ from vitalrates.inference.arguments import check_level, check_whole
 from vitalrates.inference.batching import Batch, group_width, least_for, put, take, width_for
 from vitalrates.inference.datasets import alike, by_shape
 from vitalrates.inference.estimators import estimate_batch
-from vitalrates.inference.fitting import check_fit_options
+from vitalrates.inference.fitting import check_fit_options, starts_for
 from vitalrates.inference.likelihood.assessment import parameter_count
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import maximise
 from vitalrates.inference.likelihood.solver import Solution
+from vitalrates.inference.likelihood.starts import Starts, highest
 from vitalrates.inference.padding import in_bucket, is_resampled, with_rows
 from vitalrates.inference.placement import current
 from vitalrates.inference.streams import keys_for
@@ -47,6 +48,8 @@ from vitalrates.studies.sources import Drawn, ModelSource, Source
 from vitalrates.studies.user_code import message_of
 
 _LOST = "a profile limit could not be found"
+_DISTRUSTED = "Wald limits would have misled, and were replaced"
+_PEAKS = "the likelihood has more than one peak"
 
 
 class Fitted(NamedTuple):
@@ -76,6 +79,7 @@ class ModelFits:
         self.options, self.source = method.checked().options, source
         self.name, self.kind = method.name, method.kind
         self.priors: dict[str, Any] = {}
+        self._starts = Starts()
         self.level, own_seed = self.options.get("level", level), self.options.get("seed", 0)
         check_level(self.level)
         check_whole("The seed", own_seed, 0)
@@ -86,6 +90,9 @@ class ModelFits:
             model = self._prepare_chains(model, self.options.get("priors", priors))
         else:
             check_fit_options(model, self.name, *self._fit_options)
+        if self.kind == "likelihood":
+            count, given = self.options.get("starts", 1), self.options.get("start")
+            self._starts = starts_for(model, self.name, count, given, own_seed)
         self._bind(model)
         if self.kind == "sampler":
             from vitalrates.inference.mcmc.sampling import check_priors
@@ -137,7 +144,8 @@ class ModelFits:
     def is_plain(self) -> bool:
         """Whether one program gives an ordinary replicate its whole result."""
         if self.kind == "likelihood":
-            return self._fit_options in (("wald", None, "auto"), ("wald", None, "newton"))
+            is_usual = self._fit_options in (("wald", None, "auto"), ("wald", None, "newton"))
+            return is_usual and self._starts.count == 1 and not self._starts.given
         return self.kind == "estimator" and not self.binding.random
 
     @property
@@ -256,7 +264,7 @@ class ModelFits:
     ) -> tuple[Solution, dict[str, np.ndarray]]:
         intervals, c_hat, optimiser = self._fit_options
         options: Any = {"level": self.level, "optimiser": optimiser, "is_study": True}
-        solution, is_lost = maximise(batch, **options), np.zeros(batch.size, bool)
+        solution, of_limits = highest(batch, self._starts, **options), {}
         if self._needs_limits:
             how: Any = (self.level, intervals, c_hat, "usual")
             found = with_intervals(batch, solution, *how)
@@ -267,15 +275,18 @@ class ModelFits:
             ):
                 part, width = batch.take(close), width_for(batch.size, group_width(batch[0]))
                 finished = maximise(part, start=solution.position[close], width=width, **options)
+                finished = finished._replace(peaks=take(solution.peaks, close))
                 put(found, close, with_intervals(part, finished, *how))
-            solution, is_lost = found.solution, found.is_lost.any(axis=1)
-        cautions = likelihood_cautions(self.binding, solution) | {_LOST: is_lost}
+            solution = found.solution
+            of_limits = {_LOST: found.is_lost.any(1), _DISTRUSTED: found.is_distrusted.any(1)}
+        cautions = likelihood_cautions(self.binding, solution) | of_limits
+        cautions[_PEAKS] = solution.peaks.count > 1
         cautions[LACK_OF_FIT] &= c_hat is None
         return solution, cautions
 
     def fit(self, drawn: Drawn) -> tuple[Fitted, Cost]:
         """A maximum is found once, and each method that uses it is charged its time."""
-        key = (self.binding.precision, self.level, *self._fit_options)
+        key = (self.binding.precision, self.level, *self._fit_options, self._starts)
         for has_limits in (self._needs_limits, True) if self.kind == "likelihood" else ():
             if (key, has_limits) in drawn.fits:
                 return drawn.fits[key, has_limits]

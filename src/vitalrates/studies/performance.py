@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from vitalrates.core.quantities import stem_of
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary, usable
 from vitalrates.studies.order_statistics import RankWindow
 from vitalrates.studies.outcome import TEST
 from vitalrates.studies.totals import Sums, Totals
-from vitalrates.studies.truths import stem_of
 
 FIRST_KEPT = 300  # replicates, for zip plots
 _Z = 1.959964

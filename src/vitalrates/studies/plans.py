@@ -1,7 +1,7 @@
 """All that decides a study's results, and how the keywords of `vitalrates.study` make one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,9 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.inference.arguments import check_model
 from vitalrates.inference.comparison.averaging import distinct, labels_of
-from vitalrates.studies.grid import Grid, Scenarios
-from vitalrates.studies.methods import as_method, label_of, method
+from vitalrates.inference.likelihood.starts import Starts
+from vitalrates.studies.grid import Grid, Scenarios, methods_in
+from vitalrates.studies.methods import FunctionMethod, as_method, label_of, method
 from vitalrates.studies.user_code import name_of
 
 
@@ -35,6 +36,27 @@ class Plan:
         if isinstance(self.scenarios, Scenarios):
             return self.scenarios.places
         return [(scenario.name, scenario.factors) for scenario in self.scenarios]
+
+
+def with_starts(plan: Plan, starts: int | None) -> Plan:
+    """For every method that maximises a likelihood, and does not set its own."""
+    if starts is None:
+        return plan
+    Starts.checked(starts, None, 0)
+
+    def searching(scenario: Scenario) -> Scenario:
+        methods = methods_in(scenario, [*plan.methods, *scenario.fits]).items()
+        takers = {
+            label: one.given({"starts": starts})
+            for label, one in methods
+            if one.takes("starts") and not isinstance(one, FunctionMethod)
+        }
+        return replace(scenario, fits={**scenario.fits, **takers})
+
+    given = plan.scenarios
+    if not isinstance(given, Scenarios):
+        return replace(plan, scenarios=list(map(searching, given)))
+    return replace(plan, scenarios=Scenarios(plan.places, lambda index: searching(given[index])))
 
 
 def _labelled(values: Any, labels: Any) -> dict[str, Any]:
@@ -81,6 +103,7 @@ def plan_of(
     fitted: Any = None,
     priors: Any = None,
     grid: Mapping[str, Any] | None = None,
+    starts: int | None = None,
     **settings: Any,
 ) -> Plan:
     if isinstance(model, Model):
@@ -111,4 +134,4 @@ def plan_of(
         priors=priors,
     )
     scenarios = Grid({} if grid is None else grid, list(labelled)).around(base)
-    return Plan(scenarios=scenarios, methods=list(labelled), **settings)
+    return with_starts(Plan(scenarios=scenarios, methods=list(labelled), **settings), starts)

@@ -13,17 +13,15 @@ from vitalrates.core.summary import Summary, wald_limits
 from vitalrates.core.timing import stopwatch
 from vitalrates.design.layout import coordinates
 from vitalrates.inference.comparison.averaging import (
-    can_average,
     check_comparable,
     criteria,
-    has_one_meaning,
+    like_quantities,
     model_average,
 )
 from vitalrates.studies.methods import CRITERIA, Procedure
 from vitalrates.studies.model_fits import Fitted, ModelFits
 from vitalrates.studies.outcome import LACK_OF_FIT, TEST, Cost, Outcome, blank, no_messages
 from vitalrates.studies.sources import Drawn, Source
-from vitalrates.studies.truths import common_names, counterpart
 
 _SLACK = 1e-3  # in twice the log likelihood, for where two searches stopped
 _COLUMNS = ("estimate", "se", "lower", "upper", "flag")
@@ -94,11 +92,10 @@ class ProcedureFits:
     def _aligned(self, fits: tuple[Fitted, ...]) -> tuple[Summary, dict[str, np.ndarray]]:
         """A blank for the quantities in common, and columns, (model, replicate, quantity)."""
         lists = [fit.summary.names.names for fit in fits]
-        is_kept = can_average if self.kind == "average" else has_one_meaning
-        names = [name for name in common_names(lists) if is_kept(name, self._models)]
+        bindings = [one.binding for one in self.candidates.values()]
+        names, places = like_quantities(lists, bindings, has_coefficients=self.kind != "average")
         if not names:
             raise ModelError(f"The models of {self.kind} have no quantity in common to report.")
-        places = [[own.index(counterpart(name, own) or "") for name in names] for own in lists]
         constraints = [fits[0].summary.names.constraints[i] for i in places[0]]
         return blank(names, len(fits[0].parameters), constraints), {
             column: np.array(

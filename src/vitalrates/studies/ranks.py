@@ -17,6 +17,7 @@ from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.design.bind import bind, for_sampling, for_simulation
 from vitalrates.design.binding import Binding
+from vitalrates.design.coefficient_prior import CoefficientPrior
 from vitalrates.design.layout import Layout
 from vitalrates.inference.arguments import check_model, check_whole, methods_of
 from vitalrates.inference.batching import Batch, run, take
@@ -70,6 +71,11 @@ def _from_prior(design: Binding, key: Array, priors: dict[str, Any]) -> tuple[An
     params = target.constrain(jnp.zeros(target.size))
     for _ in range(2):  # again with the same keys, for priors that depend on other parameters
         for number, (slot, prior, coordinates) in enumerate(list(target.each_prior(params))):
+            name, shape = slot.parameter.name, slot.parameter.shape
+            if isinstance(prior, CoefficientPrior):
+                normal = jax.random.normal(jax.random.fold_in(key, number + 1), coordinates.shape)
+                params[name] = prior.conditional_draw(normal, params[name], slot.first[coordinates])
+                continue
             base = prior.base_dist if isinstance(prior, Truncated) else prior
             draws = base.expand(slot.source.shape).sample(
                 jax.random.fold_in(key, number + 1), (_CANDIDATES,)
@@ -79,7 +85,6 @@ def _from_prior(design: Binding, key: Array, priors: dict[str, Any]) -> tuple[An
                 is_inside &= (low < draws) & (draws < high)
             first = draws[jnp.argmax(is_inside, axis=0), np.arange(len(slot.source))]
             drawn = jnp.where(is_inside.any(axis=0), first, jnp.nan)[slot.first[slot.source]]
-            name, shape = slot.parameter.name, slot.parameter.shape
             params[name] = jnp.where(
                 np.isin(slot.source, coordinates), drawn, params[name].ravel()
             ).reshape(shape)

@@ -12,6 +12,7 @@ import numpy as np
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.files import write_file
 from vitalrates.core.model import as_tuple
+from vitalrates.core.quantities import stem_of
 from vitalrates.results.figures import Destination, render
 from vitalrates.results.tables import format_table, json_ready, notebook_html, printable
 from vitalrates.studies import typesetting
@@ -19,7 +20,6 @@ from vitalrates.studies.columns import COUNTS, MEASURES, WITHOUT_ERRORS
 from vitalrates.studies.contrasts import PAIRED_MEASURES, paired
 from vitalrates.studies.figures import KINDS, View
 from vitalrates.studies.records import Records
-from vitalrates.studies.truths import stem_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from vitalrates.core.errors import ModelError, VitalratesError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.studies.grid import Grid, check_truth, methods_in
 from vitalrates.studies.methods import RUN_OPTIONS, ModelMethod, procedure
-from vitalrates.studies.plans import Plan
+from vitalrates.studies.plans import Plan, with_starts
 from vitalrates.studies.user_code import argument_names, plain
 
 _PROCEDURES = ("best_of", "average", "ratio_test")
@@ -22,6 +22,7 @@ _KINDS: dict[str, Any] = {
         "study": str,
         "replicates": int,
         "seed": int,
+        "starts": int,
         "level": float,
         "methods": list,
         "priors": str | dict,
@@ -261,4 +262,5 @@ def plan_from(spec: Mapping[str, Any]) -> Plan:
         for key in ("replicates", "seed", "level", "null", "target_mcse")
         if key in spec
     }
-    return Plan(scenarios=scenarios, methods=methods, spec=spec, **settings)
+    plan = Plan(scenarios=scenarios, methods=methods, spec=spec, **settings)
+    return with_starts(plan, spec.get("starts"))

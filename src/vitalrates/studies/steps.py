@@ -14,13 +14,14 @@ from jax import Array
 
 from vitalrates.core.data import Data
 from vitalrates.core.parameters import Params
-from vitalrates.core.status import Status
-from vitalrates.core.summary import Summary
+from vitalrates.core.quantities import stem_of
+from vitalrates.core.summary import Summary, at_least
 from vitalrates.core.timing import count_evaluations, stopwatch
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch, Recipe, joined, launch, take
 from vitalrates.inference.estimators import estimate
+from vitalrates.inference.likelihood.intervals import is_plain_peak
 from vitalrates.inference.likelihood.solver import STRAGGLERS, Stopping, solve, stopping_for
 from vitalrates.inference.placement import current
 from vitalrates.inference.streams import key_for
@@ -29,7 +30,6 @@ from vitalrates.studies.model_fits import ModelFits
 from vitalrates.studies.outcome import TEST, Cost, Outcome, messages_where, no_messages
 from vitalrates.studies.sources import ModelSource, model_truths
 from vitalrates.studies.totals import Totals, totals_of
-from vitalrates.studies.truths import stem_of
 
 
 class _Shared(NamedTuple):
@@ -63,7 +63,7 @@ def step(method: str, design: Binding, index: Array, shared: _Shared) -> tuple[_
         binding = shared.fitted.with_data(data.unpacked() if isinstance(data, Data) else data)
     if method == "mle":
         solution = solve(binding, jnp.nan, None, shared.level, shared.stopping)
-        summary = solution.summary
+        summary = at_least(solution.summary, binding.assessment.least(binding.data))
     else:
         summary = estimate(method, binding, index, shared.stream, shared.level)
     names, values = Layout(simulated).report(shared.params)
@@ -72,7 +72,7 @@ def step(method: str, design: Binding, index: Array, shared: _Shared) -> tuple[_
 
     verdict = _Verdict(jnp.array(True), {}, jnp.array(0))
     if method == "mle":
-        is_settled = (summary.status == Status.OK) & solution.is_finished
+        is_settled = is_plain_peak(solution) & solution.is_finished
         is_settled &= solution.error < binding.resolution.likelihood_tolerance
         if not binding.shortcuts.is_costly:
             is_settled &= ~is_close_call(solution, truth)

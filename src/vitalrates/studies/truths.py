@@ -5,12 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from vitalrates.core.data import array_module
-
-
-def stem_of(name: str) -> str:
-    """A coefficient such as `survival:sex[T.m]` is its own stem."""
-    stem = name.partition("[")[0]
-    return name if ":" in stem else stem
+from vitalrates.core.quantities import stem_of
 
 
 def counterpart(name: str, others: Collection[str]) -> str | None:

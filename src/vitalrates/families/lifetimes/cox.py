@@ -19,6 +19,7 @@ from vitalrates.results.fit import Fit
 from vitalrates_kernels import risk_sets
 
 TIES = ("efron", "breslow")
+_DWARFED = 45.0  # in log risk
 
 
 def _is_plain(data: Lifetimes) -> bool:
@@ -87,7 +88,10 @@ class Cox(LifetimeModel):
         ordered, here = data.prepared[1], params["hazard"]
         weight, deaths, x = ordered[0], ordered[1], ordered[2:]
         predictor = here @ x
-        predictor -= predictor.max()
+        # A risk that dwarfs all the later ones is brought nearer to them, lest they underflow.
+        peak = lax.cummax(jnp.where(weight > 0, predictor, predictor.min()))
+        excess = jnp.cumsum(jnp.maximum(jnp.diff(peak, prepend=peak[0]) - _DWARFED, 0.0))
+        predictor = jnp.minimum(predictor - excess - (peak[-1] - excess[-1]), 0.0)
         risk = weight * jnp.exp(predictor)
         sums = jnp.cumsum(jnp.vstack([risk, risk * x]), axis=1)
         total = jnp.where(deaths > 0, sums[0], 1.0)

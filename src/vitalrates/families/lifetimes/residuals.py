@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,18 +27,17 @@ def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Arra
     sets = risk_sets.risk_sets(
         data.time, data.event, data.weight, entry=data.entry, strata=data.group
     )
-    risk = jnp.exp(data.linear(params))
 
-    def summed(values: Array) -> Array:
-        tied = sets.fraction * risk_sets.among_tied_events(risk * values, sets)
-        return risk_sets.at_risk(risk * values, sets) - tied * (ties == "efron")
+    def log_total(predictor: Array) -> Array:
+        return risk_sets.log_denominators(predictor, sets, ties)[0]
 
-    step = jnp.where(sets.event, 1 / summed(jnp.ones_like(risk)), 0.0)
-    mean, powers = lax.map(summed, x) * step, jnp.stack([clock**k for k in range(3)], axis=1)
+    logs, mean_of = jax.linearize(log_total, data.linear(params))
+    step, mean = jnp.where(sets.event, jnp.exp(-logs), 0.0), lax.map(mean_of, x)
+    powers = jnp.stack([clock**k for k in range(3)], axis=1)
 
     def information(pair: Array) -> Array:
         j, k = pair
-        return (summed(x[j] * x[k]) * step - mean[j] * mean[k]) @ powers
+        return (mean_of(x[j] * x[k]) - mean[j] * mean[k]) @ powers
 
     pairs = np.indices((len(x), len(x))).reshape(2, -1).T
     return step, mean, lax.map(information, pairs).reshape(len(x), len(x), 3)

@@ -1,7 +1,7 @@
 """Survival by age when nests cannot be aged (He 2003; Cao et al. 2009)."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array, lax
 from vitalrates.core.capabilities import Assessment, Estimator, Estimators, Moves, Shortcuts
 from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError
-from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import parse, variables
 from vitalrates.design.predictors import with_starts
@@ -87,13 +87,9 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
         return {"failure": of_units(frame, is_rate=False, has_intercept=False, individuals=nests)}
 
     def parameters(self, data: Nests) -> list[Parameter]:
-        levels, prior = (
-            smoothing.levels(self.period),
-            late_prior("Normal", 0.0, smoothing.COEFFICIENT_SD),
-        )
-        own = data.predictors["failure"].parameters() if data.predictors else []
+        levels, own = smoothing.levels(self.period), (data.predictors or {}).get("failure")
         return [
-            *(replace(one, prior=prior) if one.name == "failure" else one for one in own),
+            *(own.parameters(spread=smoothing.COEFFICIENT_SD) if own else ()),
             *smoothing.curve_parameters("failure", self.period, levels["failure"]),
             *smoothing.curve_parameters("discovery", self.period - 1, levels["discovery"]),
         ]

@@ -16,7 +16,7 @@ from vitalrates.families.nests.visits import Nests
 from vitalrates.inference.likelihood.solver import Stopping, search
 
 CURVES = ("failure", "discovery")
-LEVEL_SD, TREND_SD, COEFFICIENT_SD = 5.0, 10.0, 10**0.5
+LEVEL_SD, TREND_SD, COEFFICIENT_SD = 5.0, 10.0, 10**0.5  # the last, for an SD of a covariate
 SHAPE, RATE = 2.0, 1.0  # of the inverse gamma prior on the variance of the second differences
 _ROUNDS = 100
 
@@ -84,10 +84,11 @@ def penalised(model: Any, key: Array, data: Nests, level: Array) -> Summary:
     # Not prepared: in a batch of data sets, the tables would cost more than they save.
     layout = Layout(Binding.of(model.replace(fix=dict.fromkeys(names, 1.0) | fixed), data))
     places = [layout.slots[f"{name}_bends"].place for name in CURVES]
+    slopes = layout.slots["failure"].place if "failure" in layout.slots else slice(0)
 
     def penalty(variances: Array, x: Array) -> Array:
         params = layout.constrain(x)
-        squares = jnp.sum((params.get("failure", 0.0) / COEFFICIENT_SD) ** 2)
+        squares = jnp.sum((x[slopes] / COEFFICIENT_SD) ** 2)
         for name, variance in zip(CURVES, variances, strict=True):
             squares += ((params[f"{name}_level"] - levels(model.period)[name]) / LEVEL_SD) ** 2
             squares += (params[f"{name}_trend"] / TREND_SD) ** 2

@@ -34,7 +34,7 @@ from vitalrates_kernels.uniforms import uniforms
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-_FEW, _BELOW = "there are fewer than 7 recaptures", "the estimate is below the animals seen"
+_FEW, _BELOW = "there are fewer than 7 recaptures", "the estimate is just the animals seen"
 
 
 @record
@@ -148,7 +148,13 @@ def _abundance(
 ) -> Summary:
     is_bounded = data.weight @ data.recaptured > 0
     flag = jnp.where(jnp.isfinite(value), Flag.ESTIMATED, Flag.UNBOUNDED)
+    flag = jnp.where(value < data.fewest, Flag.AT_EDGE, flag)
+    se = jnp.where((value < data.fewest) | ~(se > 0), jnp.nan, se)
+    value = jnp.maximum(value, data.fewest)
     lower = jnp.minimum(jnp.maximum(lower, data.fewest), value)
+    # A formula's limits may both be impossible, or the same.
+    has_width = (upper > lower) | ~is_bounded
+    lower, upper = jnp.where(has_width, jnp.stack([lower, upper]), jnp.nan)
     row = Estimated(
         value,
         jnp.where(is_bounded, se, jnp.nan),
@@ -156,9 +162,8 @@ def _abundance(
         upper=jnp.where(is_bounded, upper, jnp.inf),
         flag=flag,
     )
-    return summarise(
-        {"abundance": row}, level, status=jnp.where(is_bounded, Status.OK, Status.BOUNDARY)
-    )
+    status = jnp.where(is_bounded & (flag == Flag.ESTIMATED), Status.OK, Status.BOUNDARY)
+    return summarise({"abundance": row}, level, status=status)
 
 
 def _check(model: "ClosedPopulation", method: str) -> None:
@@ -244,6 +249,9 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
     def outcomes(self, data: Samples) -> Any:
         return data.caught, data.recaptured, data.marked, data.removed
 
+    def least(self, data: Samples) -> dict[str, Any]:
+        return {"abundance": data.fewest}
+
     def parameters(self, data: Samples) -> list[Parameter]:
         prior = late_prior("LogNormal", jnp.log(data.weight @ data.caught), 3.0)
         return [Parameter("excess", "positive", prior=prior, is_reported=False)]
@@ -303,7 +311,7 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
         }
 
     def cautions(self, data: Samples, estimates: Mapping[str, Any]) -> dict[str, Any]:
-        return {_FEW: data.recaptured.sum(-1) < 7, _BELOW: estimates["abundance"] < data.fewest}
+        return {_FEW: data.recaptured.sum(-1) < 7, _BELOW: estimates["abundance"] <= data.fewest}
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         found, cautions = fit.statistics["recaptured"], self.cautions_of(fit)
@@ -314,10 +322,10 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
                 f"With only {found} recaptures, the estimate is biased and its standard "
                 "error is unreliable."
             )
-        if _BELOW in cautions:
+        if _BELOW in cautions and fit.method in self.estimators():
             yield (
-                f"The estimate is below the {fit.data.fewest:.0f} animals that were "
-                "seen. Use --method mle."
+                f"The formula gives no more than the {fit.data.fewest:.0f} animals that were "
+                "seen, so that number is shown. Use --method mle."
             )
         if (
             fit.data.removed[-1] > 0.05 * fit["abundance"].estimate

@@ -1,15 +1,20 @@
 """Information criteria and model averages, for one data set or many. Models are the first axis."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
+import jax
 import numpy as np
 
 from vitalrates.core.capabilities import Assessment, capability
 from vitalrates.core.data import fingerprint
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
+from vitalrates.core.quantities import stem_of
 from vitalrates.design.bind import traceable
+from vitalrates.design.binding import Binding
+from vitalrates.design.formulas import variables
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
 
 
@@ -22,17 +27,52 @@ def distinct(labels: list[str]) -> list[str]:
     return [f"{i}: {label}" for i, label in enumerate(labels, 1)] if is_repeated else labels
 
 
+def _has_outcomes(model: Model) -> bool:
+    return type(capability(model, Assessment)).outcomes is not Assessment.outcomes
+
+
+def _holds_outcomes(own: Any, data: Any) -> bool:
+    """Whether a user's arrays hold the outcomes of `data`, in any order."""
+
+    def digest(array: Any) -> str:
+        values = np.nan_to_num(np.asarray(array, float))
+        return fingerprint(np.sort(values[values != 0], axis=None))
+
+    names = [name for name in getattr(data, "outcome_names", ()) if name != "weight"]
+    arrays = [getattr(data, name) for name in names] or jax.tree.leaves(traceable(data))
+    wanted = {digest(array) for array in arrays if array is not None}
+    return wanted <= set(map(digest, jax.tree.leaves(traceable(own))))
+
+
+def _are_comparable(models: Sequence[Model], data: Sequence[Any]) -> bool:
+    """Of two models. One that does not say what its likelihood describes takes the other's word."""
+    judges = [capability(model, Assessment) for model in models]
+    if _has_outcomes(models[0]) != _has_outcomes(models[1]):
+        known = int(_has_outcomes(models[1]))
+        if not isinstance(data[1 - known], type(data[known])):
+            return _holds_outcomes(data[1 - known], data[known])
+        judges = [judges[known]] * 2
+    pairs = zip(judges, data, strict=True)
+    return len({fingerprint(judge.outcomes(traceable(own))) for judge, own in pairs}) == 1
+
+
 def check_comparable(labels: Sequence[str], models: Sequence[Model], data: Sequence[Any]) -> None:
-    digests = [
-        fingerprint(capability(model, Assessment).outcomes(traceable(own)))
-        for model, own in zip(models, data, strict=True)
-    ]
-    for label, digest in zip(labels, digests, strict=True):
-        if digest != digests[0]:
+    first = int(np.argmax([_has_outcomes(model) for model in models]))
+    for other, label in enumerate(labels):
+        if not _are_comparable([models[first], models[other]], [data[first], data[other]]):
             raise ModelError(
-                f"{labels[0]!r} and {label!r} describe different data, so their likelihoods cannot "
-                "be compared. Fit both to the same rows, in the same units and sampling scheme."
+                f"{labels[first]!r} and {label!r} describe different data, so their likelihoods "
+                "cannot be compared. Fit both to the same rows, in the same units and sampling "
+                "scheme."
             )
+
+
+def constant_warnings(models: Sequence[Model]) -> list[str]:
+    text = (
+        "Your model's likelihood must describe the same observations as the built-in one, and "
+        "leave out the same constants, such as multinomial coefficients. That cannot be checked."
+    )
+    return [text] * (len(set(map(_has_outcomes, models))) > 1)
 
 
 def criteria(log_likelihood: Any, parameters: Any, sample_size: Any) -> dict[str, Any]:
@@ -44,14 +84,46 @@ def criteria(log_likelihood: Any, parameters: Any, sample_size: Any) -> dict[str
     }
 
 
-def can_average(name: str, models: Sequence[Model]) -> bool:
-    """The meaning of a regression coefficient changes with the other terms."""
-    return ":" not in name.split("[")[0] and has_one_meaning(name, models)
+def _meaning(name: str, binding: Binding) -> Any:
+    """A shape of one distribution is not that of another, and a ratio for one term changes its
+    meaning with any other term in the same variables."""
+    label, related = name.partition("[")[2][:-1], set[str]()
+    for own in (p.regression for key, p in binding.predictors.items() if key != stem_of(name)):
+        if label in own.terms:
+            group = own.groups[own.terms.index(label)]
+            used = set(variables([group]))
+            related |= {other for other in own.groups if used & set(variables([other]))}
+    return binding.assessment.meaning(name), frozenset(related)
 
 
-def has_one_meaning(name: str, models: Sequence[Model]) -> bool:
-    """A shape of one distribution is not the shape of another."""
-    return len({capability(model, Assessment).meaning(name) for model in models}) == 1
+def _class_of(name: str, others: Sequence[str]) -> str | None:
+    """`name`, or else the one wider class that holds it: `survival[2]` holds `survival[F,2]`."""
+    stem = stem_of(name)
+    parts = name[len(stem) + 1 : -1].split(",")
+    wider = [
+        f"{stem}[{','.join(some)}]" if some else stem
+        for count in range(min(len(parts), 4))
+        for some in combinations(parts, count)
+    ]
+    found = [name] if name in others else list(set(wider).intersection(others))
+    return found[0] if len(found) == 1 else None
+
+
+def like_quantities(
+    lists: Sequence[Sequence[str]], bindings: Sequence[Binding], *, has_coefficients: bool = False
+) -> tuple[list[str], np.ndarray]:
+    """The quantities that every model has in one meaning, and their places, (model, quantity).
+
+    The meaning of a regression coefficient changes with the other terms.
+    """
+    found = {}
+    for name in dict.fromkeys(name for names in lists for name in names):
+        own = [_class_of(name, names) for names in lists]
+        if None in own or (":" in name.split("[")[0] and not has_coefficients):
+            continue
+        if len({_meaning(one or "", b) for one, b in zip(own, bindings, strict=True)}) == 1:
+            found[name] = [names.index(one) for names, one in zip(lists, own, strict=True)]
+    return list(found), np.array(list(found.values()), int).reshape(-1, len(lists)).T
 
 
 def model_average(

@@ -14,11 +14,12 @@ from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import Names
 from vitalrates.core.summary import wald_limits
 from vitalrates.inference.comparison.averaging import (
-    can_average,
     check_comparable,
+    constant_warnings,
     criteria,
     distinct,
     labels_of,
+    like_quantities,
     model_average,
 )
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
@@ -79,25 +80,26 @@ def _ratio_tests(fits: Mapping[str, Fit], c_hat: float) -> pd.DataFrame:
 
 
 def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.DataFrame:
-    tables = [{row.name: row for row in fit.estimates} for fit in fits]
-    constraints = {
-        row.name: kind for row, kind in zip(fits[0].estimates, fits[0]._constraints, strict=True)
-    }
-    models = [fit.model for fit in fits]
-    names = [n for n in tables[0] if all(n in table for table in tables) and can_average(n, models)]
-    values = np.array([[table[name].estimate for name in names] for table in tables])
-    errors = np.array(
-        [[0.0 if table[n].note == "fixed" else table[n].se for n in names] for table in tables]
-    )
+    lists = [[row.name for row in fit.estimates] for fit in fits]
+    names, places = like_quantities(lists, [fit._binding for fit in fits])
+
+    def column(field: str) -> np.ndarray:
+        pairs = zip(fits, places, strict=True)
+        return np.array([[getattr(fit.estimates[i], field) for i in own] for fit, own in pairs])
+
+    values, notes = column("estimate"), column("note").astype(str)
+    errors = np.where(notes == "fixed", 0.0, column("se"))
     errors = errors * np.sqrt([[c_hat / fit.statistics.get("c_hat", 1.0)] for fit in fits])
-    is_at_edge = np.array([[table[n].note == "boundary" for n in names] for table in tables], bool)
-    is_at_edge &= (values == 0) | (values == 1)  # and not on the way to infinity
+    is_at_edge = (notes == "boundary") & np.isin(values, (0, 1))  # not on the way to infinity
     estimate, se = model_average(weights[:, None], values, errors, is_at_edge)
     with engine_mode():
-        kinds = Names(tuple(names), tuple(constraints[name] for name in names))
+        kinds = Names(tuple(names), tuple(fits[0]._constraints[i] for i in places[0]))
         lower, upper = np.array(
             wald_limits(kinds, jnp.array(estimate), jnp.array(se), fits[0].level)
         )
+    for fit in fits:
+        for name, least in fit._binding.assessment.least(fit._binding.data).items():
+            lower = np.where(np.array(names, str) == name, np.maximum(lower, least), lower)
     return pd.DataFrame(
         {"name": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
     )
@@ -155,8 +157,8 @@ def compare(
         >>> list(vr.compare({x: vr.fit(model, data) for x, model in models.items()})["model"])
         ['bun', 'age']
     """
-    named, warnings = _named(fits), []
-    members = list(named.values())
+    members = list((named := _named(fits)).values())
+    warnings = constant_warnings([fit.model for fit in members])
     is_bayesian = isinstance(members[0], Posterior)
     if c_hat is not None and (is_bayesian or not 1 <= c_hat < np.inf):
         raise ModelError("c-hat must be at least 1, and is for maximum-likelihood fits only.")

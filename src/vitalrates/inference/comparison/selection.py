@@ -15,6 +15,7 @@ from vitalrates.design.formulas import formula_terms, has_coefficients, split_fo
 from vitalrates.inference.arguments import check_model
 from vitalrates.inference.comparison.subsets import Search, Term
 from vitalrates.inference.fitting import fit
+from vitalrates.inference.likelihood.starts import Starts
 from vitalrates.results.fit import Fit
 from vitalrates.results.tables import frame_table, json_ready, printable
 
@@ -95,6 +96,7 @@ def select(
     force: Sequence[str] = (),
     alpha: float = 0.1,
     criterion: str = "aicc",
+    starts: int | None = None,
 ) -> Selection:
     """Choose among the terms of `model`'s formulas, by maximum likelihood.
 
@@ -111,6 +113,7 @@ def select(
         force: terms that every model keeps, as `"hb"` or `"hazard:hb"`.
         alpha: the level of the stepwise tests.
         criterion: what ranks the models.
+        starts: the searches for each model's highest peak, as in `fit`.
 
     Returns:
         The chosen `formulas` and their `fit`, with tables of the `models` fitted and of the `path`.
@@ -145,14 +148,14 @@ def select(
         raise ModelError(
             f"All subsets are limited to {MOST_TERMS} free terms. Force some, or search stepwise."
         )
-    full = fit(model, data, method="mle")
+    full = fit(model, data, method="mle", starts=starts)
     if not isinstance(full, Fit) or full.status == "failed":
         raise ModelError(
             "Selection needs one data set, on which the model with all terms does not fail."
         )
 
     with engine_mode():
-        state = Search(full, written)
+        state = Search(full, written, Starts(starts))
         wanted = [name.replace(" ", "") for name in as_tuple(force)]
         spellings = {
             t: [s.replace(" ", "") for s in (t.text, f"{t.parameter}:{t.text}")]
@@ -180,7 +183,7 @@ def select(
         _formula(name, [t for t in texts if t not in written[name] or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
-    final = fit(model.replace(formulas=formulas), data, method="mle")
+    final = fit(model.replace(formulas=formulas), data, method="mle", starts=starts)
     models = state.table(criterion)
     warnings = [
         *final.warnings,

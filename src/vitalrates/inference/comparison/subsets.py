@@ -15,8 +15,8 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.status import Status
 from vitalrates.design.layout import Layout
 from vitalrates.inference.batching import Batch
-from vitalrates.inference.likelihood.assessment import small_sample_penalty
-from vitalrates.inference.likelihood.maximise import maximise
+from vitalrates.inference.likelihood.assessment import parameter_count, small_sample_penalty
+from vitalrates.inference.likelihood.starts import Starts, highest
 from vitalrates.inference.placement import as_job
 from vitalrates.results.fit import Fit
 
@@ -37,8 +37,8 @@ class Term(NamedTuple):
 
 
 class Search:
-    def __init__(self, full: Fit, written: dict[str, list[str]]) -> None:
-        self.full, self.layout = full, Layout(full._binding)
+    def __init__(self, full: Fit, written: dict[str, list[str]], starts: Starts) -> None:
+        self.full, self.layout, self.starts = full, Layout(full._binding), starts
         self.constraints: dict[Term, np.ndarray] = {}
         for name, texts in written.items():
             slot = self.layout.slots.get(name)
@@ -107,14 +107,15 @@ class Search:
         projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
         batch = Batch.repeat(self.full._binding, len(new))
         most = min(2 ** len(self.terms), _MOST_AT_ONCE)
-        found = as_job(lambda: maximise(batch, projectors=projectors, width=_WIDTH), most)
+        found = as_job(
+            lambda: highest(batch, self.starts, projectors=projectors, width=_WIDTH), most
+        )
         has_result = found.summary.status < Status.NOT_CONVERGED
         log_likelihoods = np.where(has_result, found.summary.log_likelihood, np.nan)
         flats = np.any((found.flatness.outward != 0) | (found.flatness.ridge != 0), 1).sum(axis=1)
-        for subset, log_likelihood, flat, rows in zip(
-            new, log_likelihoods, flats, held, strict=True
-        ):
-            self.results[subset] = float(log_likelihood), size - len(rows), int(flat)
+        counts = parameter_count(found) - [len(rows) for rows in held]
+        for subset, *result in zip(new, log_likelihoods, counts, flats, strict=True):
+            self.results[subset] = tuple(number.item() for number in result)
 
     def tests(self, step: str, current: Subset, terms: Iterable[Term]) -> dict[Term, float]:
         """The p-value of adding each term that is out, or dropping each that is in."""
@@ -140,7 +141,7 @@ class Search:
                     "term": self.label([term]),
                     "test": "drop" if term in current else "add",
                     "chi_square": statistic,
-                    "df": more - fewer,
+                    "df": max(more - fewer, 0),
                     "p_value": values[term],
                     "action": "",
                 }
@@ -176,16 +177,16 @@ class Search:
             pass
         while move("offer", False):
             pass
-        # Each move improves the likelihood less a fixed cost for each term, so this ends.
-        while move("recheck", True) or move("recheck", False):
-            pass
+        # A term's degrees of freedom may depend on the others, so the moves could go round.
+        seen = set()
+        while current not in seen:
+            seen.add(current)
+            move("recheck", True) or move("recheck", False)
         return current
 
     def table(self, criterion: str) -> pd.DataFrame:
         size, rows = self.full.statistics["sample_size"], []
-        ridges = self.layout.size - self.full.statistics["parameters"]
         for subset, (log_likelihood, count, flat) in self.results.items():
-            count -= min(flat, ridges)
             rows.append(
                 {
                     "terms": self.label(subset),

@@ -43,6 +43,7 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
         "aic": twice + 2 * count,
         "aicc": twice + float(small_sample_penalty(count, size)),
     }
+    statistics |= {"starts": int(solution.peaks.starts), "peaks": int(solution.peaks.count)}
     deviance, pearson, cells = map(float, solution.misfit)
     if math.isfinite(cells):
         df = round(cells) - count
@@ -99,13 +100,19 @@ def solution_warnings(
         return
     if not error < capability(model, Resolution).likelihood_tolerance:
         yield inaccuracy_warning(model, error)
-    if status == Status.NOT_CONVERGED:
+    elif status == Status.NOT_CONVERGED:
         yield (
             "The fit did not converge: the values shown are where the search stopped, not "
             "estimates. Try a simpler model, or share or fix parameters."
         )
     if status >= Status.NOT_CONVERGED:
         return
+    if (peaks := solution.peaks).count > 1:
+        yield (
+            f"The likelihood has more than one peak: {peaks.starts} starts met {peaks.count}. The "
+            f"highest is shown, and the next is lower by {peaks.lead:.3g} in log likelihood. The "
+            "intervals describe the highest alone. Search further with --starts."
+        )
     if statistics.get("deviance_p", 1) < POOR_FIT and "c_hat" not in statistics:
         deviance, df = statistics["deviance"], statistics["df"]
         yield (

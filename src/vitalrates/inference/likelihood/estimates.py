@@ -41,8 +41,19 @@ def likelihood_fit(
             raise ModelError(NO_C_HAT)
         statistics["c_hat"] = factor
     warnings = list(assessment.solution_warnings(binding.model, solution, statistics))
-    lost = np.array(summary.names.names)[found.is_lost]
-    warnings += [f"A profile limit of {name} could not be found." for name in lost]
+    names = np.array(summary.names.names)
+    if listed := ", ".join(names[found.is_distrusted]):
+        outcome = (
+            "have none. Ask for --intervals profile"
+            if binding.shortcuts.is_costly
+            else "have profile limits"
+        )
+        warnings.append(
+            f"The likelihood is nearly flat in some direction, so Wald limits would mislead for "
+            f"{listed}. These {outcome}."
+        )
+    if listed := ", ".join(names[found.is_lost]):
+        warnings.append(f"A profile limit of {listed} could not be found.")
     if summary.status == Status.FAILED:
         missing = np.full_like(summary.se, np.nan)
         summary = summary._replace(estimate=missing, se=missing, lower=missing, upper=missing)

@@ -1,5 +1,6 @@
 """The intervals of a batch of maximum-likelihood fits: the same in `fit` and in a study."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,25 @@ from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError
 from vitalrates.core.platforms import Work
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import wald_limits
+from vitalrates.core.summary import at_least, wald_limits
 from vitalrates.inference.batching import Batch, take
+from vitalrates.inference.ladder import by_precision
 from vitalrates.inference.likelihood.assessment import residual_df
 from vitalrates.inference.likelihood.solver import Solution
 
 NO_C_HAT = "c-hat cannot be estimated: this fit has no residual degrees of freedom. Give a number."
 _PROFILED = (Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED)
+_FLAT_VARIANCE = 4.0  # in coordinates of order one; a rate that rests on one event has 1
+_TRUSTED_SLOPES = 0.5, 2.0  # of `profile_slopes`; that rate has 0.76 and 1.47
+_MOST_WIDENED = 5.0  # past this, a standard error that takes a flat direction as known misleads
 
 
 class Intervals(NamedTuple):
     solution: Solution
     inflation: Any  # (data set,) of the variances
-    is_lost: Any  # (data set, quantity) a profile limit could not be found
+    # (data set, quantity)
+    is_lost: Any  # a profile limit could not be found
+    is_distrusted: Any  # Wald's limits gave way to the profile's, or to none
 
 
 def _inflation(c_hat: float | str, solution: Solution) -> np.ndarray:
@@ -34,6 +41,45 @@ def _inflation(c_hat: float | str, solution: Solution) -> np.ndarray:
     return np.maximum(solution.misfit[:, ("deviance", "pearson").index(c_hat)] / df, 1.0)
 
 
+def is_plain_peak(solution: Solution) -> Any:
+    """Whether Wald's limits need no check, for one fit that may be traced, or for many."""
+    summary, variance = solution.summary, (solution.covariance**2).sum(axis=(-2, -1)) ** 0.5
+    has_edge = (summary.flag == int(Flag.AT_EDGE)).any(axis=-1)
+    return (summary.status == int(Status.OK)) & (variance < _FLAT_VARIANCE) & ~has_edge
+
+
+def _profiled(
+    batch: Batch, solution: Solution, is_wanted: np.ndarray, work: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """(2, data set, quantity) from `work(batch, solution, is_wanted, places)`; else NaN."""
+    found = np.full((2, *is_wanted.shape), np.nan)
+    for own, part in by_precision(batch, solution.precision, is_wanted.any(axis=1)):
+        row, column = np.nonzero(is_wanted[own])
+        found[:, own[row], column] = work(part, take(solution, own), is_wanted[own], own)
+    return found
+
+
+def _distrusted(batch: Batch, solution: Solution, reach: float, work: Work) -> np.ndarray:
+    """(data set, quantity): beside a flat direction, Wald's limits are set against the profile."""
+    summary = solution.summary
+    is_doubtful = (summary.status < Status.NOT_CONVERGED) & ~is_plain_peak(solution)
+    is_doubtful = is_doubtful[:, None] & (summary.flag == Flag.ESTIMATED) & np.isfinite(summary.se)
+    if not is_doubtful.any():
+        return is_doubtful
+    from vitalrates.inference.likelihood import profile
+
+    if batch[0].shortcuts.is_costly:
+        kinds = np.array(summary.names.constraints)
+        spread = profile.on_link_scale(kinds, summary.estimate, summary.se)[1]
+        return is_doubtful & (kinds != "real") & (spread**2 > _FLAT_VARIANCE)
+    is_checked = is_doubtful & (summary.se > 0)
+    slopes = _profiled(
+        batch, solution, is_checked, lambda *own: profile.profile_slopes(*own[:3], reach, work)
+    )
+    is_off = ((slopes < _TRUSTED_SLOPES[0]) | (slopes > _TRUSTED_SLOPES[1])).any(axis=0)
+    return is_doubtful & (is_off | ~is_checked)
+
+
 def with_intervals(
     batch: Batch,
     solution: Solution,
@@ -42,31 +88,44 @@ def with_intervals(
     c_hat: float | str | None = None,
     work: Work = "brief",
 ) -> Intervals:
-    """An estimate at 0 or 1 has no Wald interval, but has a one-sided profile interval."""
-    summary, inflation = solution.summary, np.ones(batch.size)
+    """Profile limits stand in for Wald's at 0 or 1, and wherever those cannot be trusted."""
+    summary, inflation, reach = (
+        solution.summary,
+        np.ones(batch.size),
+        special.ndtri(0.5 + level / 2),
+    )
     has_result = summary.status < Status.NOT_CONVERGED
+    is_distrusted = np.zeros(summary.flag.shape, bool)
+    if kind == "wald":
+        is_distrusted = _distrusted(batch, solution, reach, work)
     if c_hat is not None:
         inflation = np.where(has_result, _inflation(c_hat, solution), 1.0)
         se = summary.se * np.sqrt(inflation)[:, None]
-        limits = program(wald_limits)(summary.names, summary.estimate, se, level)
-        summary = summary._replace(se=se, lower=limits[0].copy(), upper=limits[1].copy())
+        lower, upper = program(wald_limits)(summary.names, summary.estimate, se, level)
+        summary = summary._replace(se=se, lower=lower, upper=upper)
         solution = solution._replace(summary=summary)
-    usual = () if batch[0].shortcuts.is_costly else (Flag.AT_EDGE,)
-    is_wanted = np.isin(summary.flag, _PROFILED if kind == "profile" else usual)
+    if kind == "profile":
+        is_wanted = np.isin(summary.flag, _PROFILED)
+    else:
+        is_wanted = (is_distrusted | (summary.flag == Flag.AT_EDGE)) & (
+            not batch[0].shortcuts.is_costly
+        )
     is_wanted &= (has_result & ~np.isnan(inflation))[:, None]
-    floor = summary.log_likelihood - inflation * special.ndtri(0.5 + level / 2) ** 2 / 2
-    groups: dict[Any, list[int]] = {}
-    for place in np.flatnonzero(is_wanted.any(axis=1)).tolist():
-        groups.setdefault(solution.precision[place], []).append(place)
-    for precision, places in groups.items():
+    is_lost = np.zeros_like(is_wanted)
+    if (is_wanted | is_distrusted).any():
         from vitalrates.inference.likelihood.profile import profile_limits
 
-        own = np.array(places)
-        part = batch.take(own).transform(lambda b, precision=precision: b.at(precision))  # type: ignore[misc]
-        row, column = np.nonzero(is_wanted[own])
-        summary.lower[own[row], column], summary.upper[own[row], column] = profile_limits(
-            part, take(solution, own), is_wanted[own], floor[own], work
+        floor = summary.log_likelihood - inflation * reach**2 / 2
+        limits = _profiled(
+            batch, solution, is_wanted, lambda *own: profile_limits(*own[:3], floor[own[3]], work)
         )
-    return Intervals(
-        solution, inflation, is_wanted & np.isnan([summary.lower, summary.upper]).any(0)
-    )
+        is_lost = is_wanted & np.isnan(limits).any(axis=0)
+        # The end of the range, alone, is no interval.
+        limits[:, is_lost & (summary.flag == Flag.AT_EDGE)] = np.nan
+        is_narrow = ~(limits[1] - limits[0] < _MOST_WIDENED * (summary.upper - summary.lower))
+        is_narrow &= is_wanted & (summary.status != Status.OK)[:, None]
+        lower, upper = np.where(is_wanted | is_distrusted, limits, [summary.lower, summary.upper])
+        se = np.where(is_narrow, np.nan, summary.se)
+        summary = summary._replace(se=se, lower=lower, upper=upper)
+    summary = at_least(summary, batch[0].assessment.least(batch.stacked().data))
+    return Intervals(solution._replace(summary=summary), inflation, is_lost, is_distrusted)

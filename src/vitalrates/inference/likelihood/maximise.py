@@ -16,7 +16,7 @@ from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
-from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
+from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, distrust, objects
 from vitalrates.inference.likelihood.solver import (
     STRAGGLERS,
     Solution,
@@ -31,23 +31,25 @@ from vitalrates_kernels import optimisers
 OPTIMISERS = ("auto", "newton", "lbfgs", "adam")
 
 
-class _Inputs(NamedTuple):
+class Inputs(NamedTuple):
     start: Any  # (data set, coordinate); NaN for the model's own
     projector: np.ndarray | None
 
 
-def _descend(optimiser: str, binding: Binding, projector: Array | None) -> optimisers.Descent:
+def _descend(
+    optimiser: str, binding: Binding, start: Array, projector: Array | None
+) -> optimisers.Descent:
     layout = Layout(binding.prepared())
 
     def loss(x: Array) -> Array:
         x = jnp.clip(x if projector is None else projector @ x, *layout.bounds)
         return jnp.nan_to_num(-layout.log_likelihood(x), nan=jnp.inf)
 
-    return getattr(optimisers, optimiser)(loss, layout.start())
+    return getattr(optimisers, optimiser)(loss, jnp.where(jnp.isnan(start), layout.start(), start))
 
 
-def _solved(
-    batch: Batch, inputs: _Inputs, level: float, stopping: Stopping, work: Work, width: int
+def solved(
+    batch: Batch, inputs: Inputs, level: float, stopping: Stopping, work: Work, width: int
 ) -> Solution:
     """A full wide group does not wait for its stragglers. They start again in a narrow one."""
     if current().is_full(width, batch.size):
@@ -73,8 +75,8 @@ def maximise(
 ) -> Solution:
     """Fit every binding, at the first resolution from its own upwards that is accurate for it.
 
-    A study stops its search sooner than a lone fit, unless it goes on from an earlier `start`.
-    `projectors` hold each fit to a subspace.
+    A study stops its search sooner than a lone fit, unless it is given a `start`. `projectors` hold
+    each fit to a subspace.
     """
     first = batch[0]
     size, resolution = coordinates(first), first.resolution
@@ -85,18 +87,18 @@ def maximise(
         is_finite = np.isfinite(solution.summary.log_likelihood)
         return Doubt(solution.is_underresolved, is_finite & is_inaccurate)
 
-    def judged(part: Batch, inputs: _Inputs, optimiser: str, rung: Rung) -> Solution:
+    def judged(part: Batch, inputs: Inputs, optimiser: str, rung: Rung) -> Solution:
         widest = group_width(part[0])
         where: Any = {"width": min(width, widest) if width else width_for(part.size, widest)}
         if optimiser in ("lbfgs", "adam") and size:
             start, evaluations = run(
-                _descend, part, (inputs.projector,), static=(optimiser,), work="brief", **where
+                _descend, part, tuple(inputs), static=(optimiser,), work="brief", **where
             )
             inputs = inputs._replace(start=start)
             count_evaluations(evaluations)
         scoring_steps = stopping.scoring_steps if optimiser == "auto" else 0
         own = stopping._replace(scoring_steps=scoring_steps)
-        solution = _solved(part, inputs, level, own, "usual" if is_study else "brief", **where)
+        solution = solved(part, inputs, level, own, "usual" if is_study else "brief", **where)
         is_doubtful = solution.summary.status != Status.OK
         index = np.flatnonzero(is_doubtful & ~rung.will_refine(doubt_of(solution)))
         if len(index) and size:
@@ -106,7 +108,7 @@ def maximise(
             )
         return solution
 
-    def attempt(batch: Batch, inputs: _Inputs, rung: Rung) -> Attempt:
+    def attempt(batch: Batch, inputs: Inputs, rung: Rung) -> Attempt:
         solution = judged(batch, inputs, optimiser, rung)
         is_stuck = solution.summary.status == Status.NOT_CONVERGED
         stuck = np.flatnonzero(is_stuck & ~rung.will_refine(doubt_of(solution)))
@@ -114,13 +116,12 @@ def maximise(
             again = judged(batch.take(stuck), take(inputs, stuck), "lbfgs", rung)
             gain = again.summary.log_likelihood - solution.summary.log_likelihood[stuck]
             put(solution, stuck[gain > -1e-6], take(again, gain > -1e-6))
-        if not resolution.is_resolution_forced:
-            is_inaccurate = ~(solution.error < resolution.likelihood_tolerance)
-            solution.summary.status[is_inaccurate] = Status.FAILED
+        is_inaccurate = ~(solution.error < resolution.likelihood_tolerance)
+        distrust(solution.summary.status, is_inaccurate, resolution)
         if first.shortcuts.is_costly:
             inputs = inputs._replace(start=solution.position.copy())
         solution = solution._replace(precision=objects(rung.precision, batch.size))
         return Attempt([(np.arange(batch.size), solution)], doubt_of(solution), inputs)
 
     starts = np.full((batch.size, size), np.nan) if start is None else start
-    return climb(batch, _Inputs(starts, projectors), attempt)
+    return climb(batch, Inputs(starts, projectors), attempt)

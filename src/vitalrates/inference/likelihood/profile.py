@@ -23,6 +23,8 @@ from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb
 from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Solution, Stopping, search
 
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
+_NEARLY_SURE = 14.0  # a logit past which rounding stops a search
+_LEVEL = 0.01  # a fall in log likelihood
 _WIDEST = 16  # searches differ in length far more than fits do
 
 
@@ -31,6 +33,7 @@ class _Pulled(NamedTuple):
     value: Any  # of the quantity, on its link scale
     log_likelihood: Any
     is_found: Any
+    is_held: Any  # at a numerical limit
     is_underresolved: Any
     evaluations: Any
 
@@ -51,9 +54,8 @@ def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: An
     is_found = (found.decrement < CONVERGED) & jnp.isfinite(found.point.value)
     is_underresolved = layout.binding.resolution_error(layout.constrain(x)) > NEAR_LIMIT
     is_underresolved &= ~is_found
-    return _Pulled(
-        x, linked(x), layout.log_likelihood(x), is_found, is_underresolved, found.iterations
-    )
+    ends = is_found, found.is_held.any(), is_underresolved
+    return _Pulled(x, linked(x), layout.log_likelihood(x), *ends, found.iterations)
 
 
 class _Searches:
@@ -66,6 +68,7 @@ class _Searches:
         # The last point that was inside the interval, and the target that led there
         self._position, self._target = start.copy(), np.zeros(batch.size)
         self._stiffness, self._reached = np.zeros((2, batch.size))
+        self._is_held = np.zeros(batch.size, bool)
 
     def _attempt(self, batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
         pulled = run(_pull, batch, inputs, **self._how)
@@ -85,27 +88,41 @@ class _Searches:
         margin = np.where(pulled.is_found, pulled.log_likelihood - self._floor[which], np.nan)
         inside = which[is_inside := margin > 0]
         self._position[inside], self._target[inside] = pulled.position[is_inside], target[is_inside]
-        self._reached[which] = pulled.value
+        self._reached[which], self._is_held[which] = pulled.value, pulled.is_held
         return margin
 
-    def limits(self, step: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """On the side of `step`. Infinite if none is within `reach`, and NaN if it is lost."""
+    def towards(self, target: np.ndarray, se: np.ndarray) -> _Pulled:
+        """One point of each profile."""
+        self._stiffness = 100 / se**2
+        return self._pulled(target, np.arange(len(target)))
+
+    def limits(self, step: np.ndarray, reach: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """On the side of `step`; NaN if it is lost.
+
+        It is infinite if none is within `reach` of the estimate, or within `end` of 0.
+        """
         first = self._pulled(self._target, np.arange(len(step)))
         centre, stride = first.value, step.copy()
         self._target, self._stiffness = centre.copy(), 100 / step**2
         limit, beyond = np.full((2, len(step)), np.nan)
+        top = first.log_likelihood - self._floor
+        is_level = np.zeros(len(step), bool)  # as far as it has been followed
         active = np.flatnonzero(first.is_found)
         while len(active):
             target, size = self._target[active] + stride[active], np.abs(step[active])
             margin = self._margin(target, active)
             is_lost, is_outside = np.isnan(margin), margin <= 0
-            is_stopped = np.abs(self._reached[active] - target) > 2 * size  # by a parameter's limit
-            is_open = (margin > 0) & (
-                is_stopped | (np.abs(target - centre[active]) >= reach[active])
-            )
+            is_stopped = np.abs(self._reached[active] - target) > 2 * size
+            is_far = np.abs(target - centre[active]) >= reach[active]
+            is_far |= target * np.sign(step[active]) >= end[active]
+            is_level[active[~is_lost]] = (top[active] - margin < _LEVEL)[~is_lost]
             is_hopeless = is_lost & (np.abs(stride[active]) < size / 20)
+            is_open = ((margin > 0) & (is_stopped | is_far)) | (is_hopeless & is_level[active])
             beyond[active[is_outside]] = target[is_outside]
-            limit[active[is_open]] = np.inf * step[active[is_open]]
+            # The quantity's own range may end sooner than that of its link.
+            is_end = is_stopped & ~is_lost & ~self._is_held[active]
+            ends = np.where(is_end, self._reached[active], np.inf * step[active])
+            limit[active[is_open]] = ends[is_open]
             stride[active] *= np.where(is_lost, 0.25, 1.5)
             active = active[~(is_outside | is_open | is_hopeless)]
 
@@ -123,6 +140,43 @@ class _Searches:
         return limit
 
 
+def _searches(
+    batch: Batch, solution: Solution, where: Any, index: Any, floor: np.ndarray, work: Work
+) -> _Searches:
+    how = {"width": width_for(batch.size, min(group_width(batch[0]), _WIDEST)), "work": work}
+    return _Searches(batch.take(where), solution.position[where], index, floor[where], how)
+
+
+@np.errstate(all="ignore")
+def on_link_scale(kind: np.ndarray, estimate: np.ndarray, se: np.ndarray) -> tuple[Any, Any]:
+    kinds = [kind == "real", kind == "probability"]
+    return (
+        np.select(kinds, [estimate, special.logit(estimate)], np.log(estimate)),
+        se / np.select(kinds, [1.0, estimate * (1 - estimate)], estimate),
+    )
+
+
+def profile_slopes(
+    batch: Batch, solution: Solution, is_wanted: np.ndarray, reach: float, work: Work
+) -> np.ndarray:
+    """(2, wanted) how fast the profiles fall, `reach` standard errors below and above the estimate.
+
+    Each is the root of the deviance over the distance, which Wald's limits take to be 1.
+    """
+    summary, (dataset, index) = solution.summary, np.tile(np.nonzero(is_wanted), 2)
+    kind = np.array(summary.names.constraints)[index]
+    centre, se = on_link_scale(kind, summary.estimate[dataset, index], summary.se[dataset, index])
+    step = np.repeat([-reach, reach], len(se) // 2) * se
+    step = np.where(kind == "real", step, step.clip(-_REACH / 2, _REACH / 2))
+    top = summary.log_likelihood
+    pulled = _searches(batch, solution, dataset, index, top, work).towards(centre + step, se)
+    with np.errstate(all="ignore"):
+        deviance = np.maximum(2 * (top[dataset] - pulled.log_likelihood), 0.0)
+        slopes = np.sqrt(deviance) * se / np.abs(pulled.value - centre)
+    # A search that stopped short shows only that the profile falls no faster.
+    return np.where(pulled.is_found, slopes, np.fmin(slopes, 1.0)).reshape(2, -1)
+
+
 def profile_limits(
     batch: Batch, solution: Solution, is_wanted: np.ndarray, floor: np.ndarray, work: Work
 ) -> np.ndarray:
@@ -134,16 +188,14 @@ def profile_limits(
     estimate, se = summary.estimate[is_wanted], summary.se[is_wanted]
     kind = np.array(summary.names.constraints)[index]
     is_real, is_share = kind == "real", kind == "probability"
-    with np.errstate(all="ignore"):
-        step = se / np.where(is_real, 1.0, estimate * np.where(is_share, 1 - estimate, 1.0))
+    step = on_link_scale(kind, estimate, se)[1]
     step = np.where((step > 0) & (is_real | (step < 1)), step, 1.0)
     limits = np.array([(LINKS[k].low, LINKS[k].high) for k in kind], float).T
     side, own = np.nonzero(limits != estimate)
 
-    how = {"width": width_for(batch.size, min(group_width(batch[0]), _WIDEST)), "work": work}
-    where = dataset[own]
-    searches = _Searches(batch.take(where), solution.position[where], index[own], floor[where], how)
-    linked = searches.limits((2 * side - 1) * step[own], _REACH * np.maximum(step[own], 1.0))
+    searches = _searches(batch, solution, dataset[own], index[own], floor, work)
+    reach, end = _REACH * np.maximum(step[own], 1.0), np.where(is_share[own], _NEARLY_SURE, np.inf)
+    linked = searches.limits((2 * side - 1) * step[own], reach, end)
     with np.errstate(over="ignore"):
         limits[side, own] = np.select(
             [is_real[own], is_share[own]], [linked, special.expit(linked)], np.exp(linked)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from vitalrates.core.parameters import Params
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import wald_limits
+from vitalrates.core.summary import at_least, wald_limits
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.likelihood.solver import Solution, judge, solve, stopping_for
@@ -108,11 +108,14 @@ def mle(binding: Binding, level: Any) -> Found:
     is_known = is_estimated | (judged.flag == Flag.FIXED)
     has_result = judged.status < Status.FAILED
     se, lower, upper = jnp.where(is_estimated & has_result, jnp.stack([se, *limits]), jnp.nan)
+    estimate = jnp.where(has_result, jnp.where(is_known, values, judged.estimate), jnp.nan)
+    shown = judged._replace(estimate=estimate, lower=lower, upper=upper)
+    shown = at_least(shown, binding.assessment.least(binding.data))
     return Found(
-        jnp.where(has_result, jnp.where(is_known, values, judged.estimate), jnp.nan),
+        shown.estimate,
         se,
-        lower,
-        upper,
+        shown.lower,
+        shown.upper,
         covariance=jnp.where(is_known[:, None] & is_known & has_result, covariance, jnp.nan),
         params=layout.constrain(x),
         log_likelihood=log_likelihood,

@@ -16,6 +16,7 @@ from vitalrates.inference.likelihood.identifiability import curvature_floor, exa
 from vitalrates_kernels import optimisers
 
 CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
+_STEEPEST = 1e18  # a curvature
 NEAR_LIMIT = 0.7  # of `resolution_error`, where a search may have been stopped by it
 
 
@@ -58,7 +59,10 @@ class Solution(NamedTuple):
     misfit: Any  # deviance, Pearson's statistic and free cells
     evaluations: Any  # of the likelihood, by the search
     is_finished: Any  # it was not left as a straggler
-    precision: Any = None  # the resolution that was used; set on the host
+    own_start: Any  # (coordinate,) the model's
+    # Set on the host
+    precision: Any = None  # the resolution that was used
+    peaks: Any = None
 
 
 def search(
@@ -129,12 +133,14 @@ def solve(
     """
     binding = binding.prepared()
     layout = Layout(binding)
-    start = jnp.where(jnp.isnan(start), layout.start(), start)
+    own_start = layout.start()
+    start = jnp.where(jnp.isnan(start), own_start, start)
     found = search(layout, start, stopping, projector=projector)
     x, loss, gradient, hessian = found.point
     covariance = optimisers.positive_inverse(hessian)
     decrement = gradient @ covariance @ gradient
     is_curved = jnp.trace(covariance) * curvature_floor(gradient) < 1
+    is_curved &= jnp.max(jnp.abs(hessian), initial=0.0) <= _STEEPEST
     is_plain = jnp.isfinite(loss) & is_curved & (decrement < CONVERGED) & ~found.is_held.any()
     # The last step is too short to need another evaluation.
     x = jnp.where(is_plain, jnp.clip(x - covariance @ gradient, *layout.bounds), x)
@@ -159,7 +165,13 @@ def solve(
         misfit(binding, params),
         found.iterations,
         found.is_finished,
+        own_start,
     )
+
+
+def is_spike(solution: Solution) -> Any:
+    """Whether the peak is narrower than any data could make it. It may be of many fits."""
+    return abs(solution.hessian).max(axis=(-2, -1), initial=0.0) > _STEEPEST
 
 
 def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
@@ -171,12 +183,17 @@ def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
     )
     names, values, jacobian = layout.linearised(x)
     flag = flags(names, values, jacobian, flatness)
+    # Under separation a whole cone leads outwards, and the way across it is no ridge of its own.
+    is_cone = jnp.any(flatness.outward != 0) & ~jnp.any(flag == Flag.NOT_IDENTIFIED)
+    flatness = flatness._replace(
+        outward=flatness.outward + is_cone * flatness.ridge, ridge=~is_cone * flatness.ridge
+    )
     status = jnp.select(
         [
             ~jnp.isfinite(log_likelihood),
             ~(decrement < CONVERGED),
             jnp.any(flatness.ridge != 0),
-            jnp.any(flatness.outward != 0) | solution.is_held.any(),
+            jnp.any(flatness.outward != 0) | solution.is_held.any() | is_spike(solution),
         ],
         [Status.FAILED, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED, Status.BOUNDARY],
         Status.OK,
@@ -184,7 +201,10 @@ def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
     has_result = status < Status.NOT_CONVERGED
     flag = jnp.where(has_result | (flag == Flag.FIXED), flag, Flag.ESTIMATED)
     covariance = jnp.where(has_result, covariance, jnp.nan)
-    summary = flagged(delta_method(names, values, jacobian, covariance, level), flag)
+    summary = delta_method(names, values, jacobian, covariance, level)
+    # On a spike of an unbounded likelihood, the rest is pinned down only by where the search ended.
+    is_pinned = is_spike(solution) & (flag == Flag.ESTIMATED) & (summary.se < 1e-6 * abs(values))
+    summary = flagged(summary, jnp.where(is_pinned, Flag.UNBOUNDED, flag))
     summary = summary._replace(status=status, log_likelihood=log_likelihood)
     return solution._replace(
         summary=summary, covariance=covariance, flatness=flatness, decrement=decrement

@@ -14,6 +14,7 @@ from vitalrates.core.capabilities import Moves, capability
 from vitalrates.core.data import own_copy
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.parameters import LINKS, Params
+from vitalrates.design.coefficient_prior import CoefficientPrior
 from vitalrates.design.layout import Layout, Slot, check_single_rate
 
 DISTRIBUTIONS = {
@@ -188,9 +189,12 @@ def support(prior: Any) -> tuple[Any, Any]:
 
 def _describe(prior: Any, element: int) -> str:
     def number(value: Any) -> str:
-        return f"{np.ravel(value)[element if np.size(value) > 1 else 0]:.4g}"
+        return f"{np.ravel(value)[element if np.size(value) > 1 else 0] + 0.0:.4g}"
 
     name = type(prior).__name__
+    if isinstance(prior, CoefficientPrior):
+        marginal = f"Normal({number(prior.loc)}, {number(prior.scale)})"
+        return marginal + ", in a g-prior" * (len(prior.whitening) > 1)
     if "Truncated" in name and hasattr(prior, "base_dist"):
         return (
             f"{_describe(prior.base_dist, element)} on [{', '.join(map(number, support(prior)))}]"

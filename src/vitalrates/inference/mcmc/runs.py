@@ -17,7 +17,7 @@ from vitalrates.core.timing import count_evaluations
 from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
-from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, objects
+from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, distrust, objects
 from vitalrates.inference.mcmc.chains import HAMILTONIAN, ChainPlan, Effort, Run, run_chains
 from vitalrates.inference.mcmc.target import Mode, find_mode
 from vitalrates.inference.placement import current, placed
@@ -252,8 +252,7 @@ def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
         for first in range(0, len(ready), at_once):
             index = ready[first : first + at_once]
             sample = _sample_at(batch.take(index), keys[index], take(mode, index), settings)
-            if not resolution.is_resolution_forced:
-                sample.summary.status[is_inaccurate[index]] = Status.FAILED
+            distrust(sample.summary.status, is_inaccurate[index], resolution)
             doubt.is_underresolved[index] = is_underresolved(sample)
             precision = objects(rung.precision, len(index))
             parts.append((index, sample._replace(error=mode.error[index], precision=precision)))

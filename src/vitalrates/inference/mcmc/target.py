@@ -12,6 +12,7 @@ from numpyro.distributions import LogNormal
 
 from vitalrates.core.parameters import LINKS, Params
 from vitalrates.design.binding import Binding
+from vitalrates.design.coefficient_prior import CoefficientPrior
 from vitalrates.design.layout import Layout, Slot
 from vitalrates.inference.likelihood.solver import NEAR_LIMIT, Stopping, search
 from vitalrates.inference.mcmc.priors import OnRate, slot_priors, support
@@ -126,6 +127,10 @@ class Target(Layout):
         total = jnp.zeros(())
         for slot, prior, coordinates in self.each_prior(params):
             if slot.parameter.name == without:
+                continue
+            if isinstance(prior, CoefficientPrior):
+                whole = params[slot.parameter.name]
+                total += prior.conditional_log_prob(whole, slot.first[coordinates])
                 continue
             values = slot.free_values(x)
             slope = LINKS[slot.parameter.constraint].log_slope(x[slot.place] * slot.scale)

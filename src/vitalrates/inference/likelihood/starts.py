@@ -1,0 +1,151 @@
+"""The highest peak: search from several starts, and keep the best."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.status import Status
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import Layout, named_values
+from vitalrates.inference.arguments import check_whole, is_number
+from vitalrates.inference.batching import Batch, group_width, numbers_in, put, run, take, width_for
+from vitalrates.inference.ladder import by_precision
+from vitalrates.inference.likelihood.intervals import is_plain_peak
+from vitalrates.inference.likelihood.maximise import Inputs, maximise, solved
+from vitalrates.inference.likelihood.solver import Solution, is_spike, stopping_for
+
+MOST_STARTS = 10_000
+_SPREADS = (2.0, 1.0, 4.0, 8.0)  # of the starts around the model's own, in turn
+_DISTINCT = 1e-3  # in log likelihood, between two peaks
+_LARGE = 20_000  # numbers in a data set
+
+
+class Starts(NamedTuple):
+    count: int | None = 1  # None for as many as suit the data
+    given: tuple[tuple[str, float], ...] = ()  # the user's, which goes first
+    seed: int = 0
+
+    @classmethod
+    def checked(cls, count: Any, given: Any, seed: int) -> "Starts":
+        if count is not None:
+            check_whole("The number of starts", count, 1, MOST_STARTS)
+        given = {} if given is None else given
+        if not isinstance(given, Mapping) or not all(map(is_number, given.values())):
+            raise ModelError("start must map names to numbers, as in {'survival': 0.8}.")
+        return cls(count, tuple((str(name), float(x)) for name, x in given.items()), seed)
+
+
+class Peaks(NamedTuple):
+    """Each is (data set,)."""
+
+    starts: Any
+    count: Any
+    lead: Any  # of the highest over the next, in log likelihood
+
+
+def _rounds(binding: Binding) -> tuple[int, int]:
+    """The usual number of starts, and that for a likelihood which these show to be rugged."""
+    if binding.shortcuts.is_costly:
+        return 1, 4
+    return (4, 12) if binding.random or numbers_in(binding) > _LARGE else (12, 48)
+
+
+def _given_start(given: tuple[tuple[str, float], ...], binding: Binding) -> Array:
+    layout, named = Layout(binding.prepared()), binding.by_own_names(dict(given))
+    free = {name: slot for name, slot in layout.slots.items() if slot.size}
+    known = [
+        n for name, s in free.items() for n in (name, *np.array(s.parameter.names)[s.source >= 0])
+    ]
+    for name in named:
+        check_choice("free parameter to start called", name, dict.fromkeys(known))
+    params = layout.constrain(layout.start())
+    for name, slot in free.items():
+        values = named_values(slot.parameter, named, "start").reshape(slot.parameter.shape)
+        params[name] = jnp.where(np.isnan(values), params[name], values)
+    return layout.unconstrain(params)
+
+
+def _offsets(starts: Starts, count: int, size: int) -> np.ndarray:
+    """(start, coordinate). They are the same for every data set, and more only add to the list."""
+    normal = np.random.default_rng(starts.seed).normal(size=(count, size))
+    offsets = normal * np.resize(_SPREADS, count)[:, None]
+    return np.vstack([np.zeros((1 + bool(starts.given), size)), offsets])[:count]
+
+
+def _count_peaks(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the maxima that were met, (data set, start), with NaN for none."""
+    ordered = -np.sort(-heights, axis=1)
+    is_new = ordered[:, :-1] - ordered[:, 1:] > _DISTINCT
+    lead = np.where(is_new, ordered[:, :1] - ordered[:, 1:], np.inf).min(axis=1, initial=np.inf)
+    return 1 + is_new.sum(axis=1), lead
+
+
+def highest(
+    batch: Batch,
+    starts: Starts,
+    *,
+    level: float = 0.95,
+    optimiser: str = "auto",
+    is_study: bool = False,
+    projectors: np.ndarray | None = None,
+    width: int | None = None,
+) -> Solution:
+    """As `maximise`, whose result stands unless another start leads higher.
+
+    The other starts go through the same compiled program. Only the best of them is judged.
+    """
+    widest = group_width(batch[0])
+    width = min(width, widest) if width else width_for(batch.size, widest)
+    options: Any = {"level": level, "optimiser": optimiser, "is_study": is_study, "width": width}
+    first = run(_given_start, batch, static=(starts.given,), work="brief") if starts.given else None
+    best = maximise(batch, projectors=projectors, start=first, **options)
+    size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
+    stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
+    usual, most = _rounds(batch[0]) if starts.count is None else (starts.count, starts.count)
+    offsets = _offsets(starts, most, size)
+    heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
+
+    def height(solution: Solution) -> np.ndarray:
+        return np.where(
+            solution.summary.status < Status.FAILED, solution.summary.log_likelihood, -np.inf
+        )
+
+    def note_best(column: int) -> None:
+        has_result = (best.summary.status < Status.NOT_CONVERGED) & ~is_spike(best)
+        heights[:, column] = np.where(has_result, best.summary.log_likelihood, np.nan)
+
+    def search(own: np.ndarray, part: Batch, numbers: range) -> None:
+        top, position = height(best)[own] + _DISTINCT, np.full((len(own), size), np.nan)
+        held = None if projectors is None else projectors[own]
+        for number in numbers:
+            inputs = Inputs(best.own_start[own] + offsets[number], held)
+            found = solved(part, inputs, level, stopping, "usual" if is_study else "brief", width)
+            reached = found.summary.log_likelihood
+            is_accurate = found.error < part[0].resolution.likelihood_tolerance
+            # A search from afar may stop on a plain, which is no peak.
+            is_peak = is_accurate & (found.summary.status == Status.OK)
+            heights[own, number] = np.where(is_peak, reached, np.nan)
+            # An inaccurate likelihood has false peaks.
+            is_higher = np.isfinite(reached) & (reached - found.error > top)
+            top[is_higher], position[is_higher] = reached[is_higher], found.position[is_higher]
+        tried[own] = numbers.stop
+        if len(some := np.flatnonzero(~np.isnan(position).any(axis=1))):
+            again = maximise(
+                part.take(some), projectors=take(held, some), start=position[some], **options
+            )
+            is_better = height(again) > height(best)[own[some]]
+            put(best, own[some[is_better]], take(again, is_better))
+
+    note_best(0)
+    is_open = np.full(batch.size, size > 0)
+    for numbers in filter(None, (range(1, usual), range(usual, most))):
+        if numbers.start == usual:
+            is_open &= ~is_plain_peak(best) | (_count_peaks(heights)[0] > 1)
+        for own, part in by_precision(batch, best.precision, is_open):
+            search(own, part, numbers)
+        note_best(most)
+    return best._replace(peaks=Peaks(tried, *_count_peaks(heights)))
