@@ -2,7 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from vitalrates_kernels.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
+from vitalrates_kernels.diagnostics import (
+    ess_bulk,
+    ess_tail,
+    geweke,
+    mcse_mean,
+    multivariate_rhat,
+    rhat,
+)
 from vitalrates_kernels.laplace import hyperbola, stehfest, talbot
 
 if TYPE_CHECKING:
@@ -13,6 +20,7 @@ if TYPE_CHECKING:
 
 
 __all__ = ["ess_bulk", "ess_tail", "hyperbola", "mcse_mean", "rhat", "stehfest", "talbot"]
+__all__ += ["geweke", "multivariate_rhat"]
 __all__ += ["BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH"]
 
 

@@ -1,15 +1,43 @@
-"""Convergence diagnostics of Vehtari and others (2021), under `jit`. Draws are (chain, draw)."""
+"""Convergence diagnostics of Vehtari and others (2021), under `jit`. They follow ArviZ."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
 from vitalrates_kernels.platforms import once
 
 _LEVELS = 1024
+_FEWEST = 4  # draws in a chain
+
+
+def _checked(draws: Any) -> Array:
+    draws = jnp.asarray(draws)
+    if draws.ndim < 2:
+        raise ValueError(f"Draws have the shape (chain, draw, ...), not {draws.shape}.")
+    return draws.astype(jnp.result_type(draws, 0.0))
+
+
+def _by_element(diagnostic: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """From a function of (chain, draw). An element with a NaN draw, or too few draws, gets NaN."""
+
+    @wraps(diagnostic)
+    def each(draws: Array) -> Array:
+        draws = _checked(draws)
+        if draws.shape[1] < _FEWEST or not draws.size:
+            return jnp.full(draws.shape[2:], jnp.nan, draws.dtype)
+        one = diagnostic
+        for _ in draws.shape[2:]:
+            one = jax.vmap(one, -1, -1)
+        return jnp.where(jnp.isnan(draws).any(axis=(0, 1)), jnp.nan, one(draws))
+
+    return each
 
 
 def _split(draws: Array) -> Array:
@@ -66,7 +94,8 @@ def _plain_ess(draws: Array) -> Array:
         jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), size)[:length] / length
     )
     within = covariance[0] * length / (length - 1)
-    correlation = (1 - (within - covariance) / (covariance[0] + means.var(ddof=1))).at[0].set(1.0)
+    between = means.var(ddof=1) if len(means) > 1 else 0.0
+    correlation = (1 - (within - covariance) / (covariance[0] + between)).at[0].set(1.0)
     even, odd = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).T
     last = jnp.argmax((even + odd <= 0).at[-1].set(True))
     total = jnp.sum(jnp.where(np.arange(len(even)) < last, lax.cummin(even + odd), 0.0))
@@ -74,14 +103,23 @@ def _plain_ess(draws: Array) -> Array:
     return draws.size / jnp.maximum(2 * total - 1 + extra, 1 / np.log10(draws.size))
 
 
+def _is_constant(draws: Array) -> Array:
+    return jnp.all(draws == draws[0, 0])
+
+
+def _ess(draws: Array) -> Array:
+    return jnp.where(_is_constant(draws), draws.size, _plain_ess(draws))
+
+
+@_by_element
 def rhat(draws: Array) -> Array:
     """Rank-normalised split R-hat: the larger of those for location and for scale.
 
     Args:
-        draws: (chain, draw).
+        draws: (chain, draw, ...).
 
     Returns:
-        A scalar, below 1.01 if the chains agree.
+        One for each element, below 1.01 if the chains agree. It is NaN for constant draws.
 
     Examples:
         >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
@@ -90,38 +128,43 @@ def rhat(draws: Array) -> Array:
     """
     halves = _split(draws)
     folded = jnp.abs(halves - quantiles(halves, 0.5))
-    return jnp.maximum(_plain_rhat(_rank_normalised(halves)), _plain_rhat(_rank_normalised(folded)))
+    location, scale = (_plain_rhat(_rank_normalised(one)) for one in (halves, folded))
+    # Draws of two values may all lie equally far from the median.
+    worst = jnp.where(_is_constant(folded), location, jnp.maximum(location, scale))
+    return jnp.where(_is_constant(halves), jnp.nan, worst)
 
 
+@_by_element
 def ess_bulk(draws: Array) -> Array:
     """The effective sample size of the ranks.
 
     Args:
-        draws: (chain, draw).
+        draws: (chain, draw, ...).
 
     Returns:
-        A scalar, near the number of draws if they are independent.
+        One for each element, near the number of draws if they are independent.
 
     Examples:
         >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
         >>> bool(vitalrates_kernels.ess_bulk(draws) > 3000)
         True
     """
-    return _plain_ess(_rank_normalised(_split(draws)))
+    return _ess(_rank_normalised(_split(draws)))
 
 
 def ess_mean(draws: Array) -> Array:
-    return _plain_ess(_split(draws))
+    return _ess(_split(draws))
 
 
+@_by_element
 def ess_tail(draws: Array) -> Array:
     """The smaller effective sample size of the 5% and 95% quantiles.
 
     Args:
-        draws: (chain, draw).
+        draws: (chain, draw, ...).
 
     Returns:
-        A scalar, near the number of draws if they are independent.
+        One for each element, near the number of draws if they are independent.
 
     Examples:
         >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
@@ -134,14 +177,15 @@ def ess_tail(draws: Array) -> Array:
     )
 
 
+@_by_element
 def mcse_mean(draws: Array) -> Array:
     """The Monte Carlo standard error of the mean.
 
     Args:
-        draws: (chain, draw).
+        draws: (chain, draw, ...).
 
     Returns:
-        A scalar: the SD over the root of the effective sample size.
+        For each element, the SD over the root of the effective sample size.
 
     Examples:
         >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
@@ -149,6 +193,61 @@ def mcse_mean(draws: Array) -> Array:
         0.02
     """
     return draws.std(ddof=1) / jnp.sqrt(ess_mean(draws))
+
+
+def geweke(draws: Array, *, first: float = 0.1, last: float = 0.5) -> Array:
+    """Geweke's (1992) test that each chain's early and late draws have the same mean.
+
+    Args:
+        draws: (chain, draw, ...).
+        first, last: the shares of a chain that are compared, allowing for autocorrelation.
+
+    Returns:
+        Scores, (chain, ...), which are standard normal in chains that have settled.
+
+    Examples:
+        >>> drifting = np.random.default_rng(0).normal(size=(1, 1000)) + np.linspace(1, 0, 1000)
+        >>> bool(vitalrates_kernels.geweke(drifting)[0] > 4)
+        True
+    """
+    if not (first > 0 and last > 0 and first + last <= 1):
+        raise ValueError("first and last are shares of a chain, which add up to at most 1.")
+    draws = _checked(draws)
+    length = draws.shape[1]
+    parts = draws[:, : int(first * length)], draws[:, length - int(last * length) :]
+
+    @_by_element
+    def squared_error(chain: Array) -> Array:
+        return chain.var(ddof=1) / _ess(chain)
+
+    variance = sum(jax.vmap(squared_error)(part[:, None]) for part in parts)
+    scores = (parts[0].mean(axis=1) - parts[1].mean(axis=1)) / jnp.sqrt(variance)
+    return jnp.where(jnp.all(draws == draws[:, :1], axis=1), jnp.nan, scores)
+
+
+def multivariate_rhat(draws: Array) -> Array:
+    """Brooks and Gelman's (1998) scale reduction factor of the worst linear combination.
+
+    Args:
+        draws: (chain, draw, ...). No element may be constant, or a combination of the others.
+
+    Returns:
+        A scalar, near 1 if the chains agree. Like R-hat, it is a ratio of SDs. One chain has none.
+
+    Examples:
+        >>> draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
+        >>> round(float(vitalrates_kernels.multivariate_rhat(draws)), 2)
+        1.0
+    """
+    draws = _checked(draws)
+    chains, length = draws.shape[:2]
+    draws = draws.reshape(chains, length, -1)
+    means = draws.mean(axis=1)
+    offsets = (draws - means[:, None]).reshape(chains * length, -1)
+    root = jnp.linalg.cholesky(offsets.T @ offsets / (chains * (length - 1)))
+    apart = solve_triangular(root, (means - means.mean(axis=0)).T, lower=True)
+    largest = jnp.linalg.eigvalsh(apart.T @ apart)[-1] / (chains - 1)
+    return jnp.sqrt((length - 1) / length + (chains + 1) / chains * largest)
 
 
 def hpd_interval(draws: Array, level: Any) -> Array:

@@ -16,12 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from vitalrates_kernels.bromwich import series_error
 from vitalrates_kernels.elementary import complex_exp
 from vitalrates_kernels.precision import require_x64
 
 Transform = Callable[[Array], Array]
 
 _STEPS_PER_ANGLE = 5
+_WIDEST_SPAN = 1.001e4  # the latest time on one contour over the earliest
 _WIDEST_ANGLE = 0.62  # beyond this the error from the right of the contour passes 1e-10
 _GROWTH, _DECAY = 4.0, 28.0  # exp(s t) at the vertex and the latest time; at the ends and earliest
 
@@ -109,32 +111,69 @@ def _apply(rule: Rule, transform: Transform) -> Array:
     return jax.vmap(lambda row: _apply(row, transform))(rule)
 
 
+def _on_hyperbolas(times: Array, nodes: int, transform: Transform) -> Array:
+    """A time far from the others gets a contour of its own, or it would ruin theirs."""
+    middle = jnp.sort(times)[(len(times) - 1) // 2]
+    is_far = jnp.abs(jnp.log(times / middle)) > np.log(_WIDEST_SPAN) / 2
+    is_far &= times.max() > _WIDEST_SPAN * times.min()
+    shared = _apply(hyperbola_rule(jnp.where(is_far, middle, times), nodes), transform)
+
+    def apart() -> Array:
+        own = lax.map(lambda time: _apply(hyperbola_rule(time[None], nodes), transform)[0], times)
+        return jnp.where(_along_times(is_far, own), own, shared)
+
+    if len(times) > 1 and isinstance(is_far, jax.core.Tracer):
+        return lax.cond(is_far.any(), apart, lambda: shared)
+    return apart() if len(times) > 1 and is_far.any() else shared
+
+
+def _along_times(array: Array, values: Array) -> Array:
+    return array.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def _takes_complex(transform: Transform) -> bool:
+    try:
+        jax.eval_shape(transform, jnp.ones((), complex))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
 def _invert(
-    build: Callable[[Array, int], Rule],
-    sizes: tuple[int, ...],
+    invert: Callable[[Array, Transform], Array],
     transform: Transform,
     times: ArrayLike,
-    return_error: bool,
+    shift: Any,
+    estimate_error: Callable[[Array, Array, Transform], Array] | None,
 ) -> Any:
-    """Invert with the first size; the others estimate its error."""
     require_x64("Laplace inversion")
     times = jnp.asarray(times, float)
-    is_valid = times.ravel() > 0
-    harmless = jnp.where(is_valid, times.ravel(), jnp.max(jnp.where(times > 0, times, 1e-100)))
+    flat = times.ravel()
+    is_valid = (flat > 0) & (flat < jnp.inf)
+    harmless = jnp.where(is_valid, flat, jnp.where(is_valid.any(), flat[is_valid.argmax()], 1.0))
 
-    def invert(size: int) -> Array:
-        values = _apply(build(harmless, size), transform)
-        values = jnp.where(is_valid.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+    def shifted(s: Array) -> Array:
+        return transform(s + shift)
+
+    def restored(values: Array) -> Array:
+        values *= _along_times(jnp.exp(shift * harmless), values)
+        values = jnp.where(_along_times(is_valid, values), values, jnp.nan)
         return values.reshape(times.shape + values.shape[1:])
 
-    values = invert(sizes[0])
-    if not return_error:
-        return values
-    return values, jnp.max(jnp.stack([jnp.abs(values - invert(n)) for n in sizes[1:]]), axis=0)
+    values = invert(harmless, shifted)
+    if estimate_error is None:
+        return restored(values)
+    error = jnp.nan_to_num(estimate_error(values, harmless, shifted), nan=jnp.inf, posinf=jnp.inf)
+    return restored(values), restored(lax.stop_gradient(error))
 
 
 def talbot(
-    transform: Transform, times: ArrayLike, *, nodes: int = 32, return_error: bool = False
+    transform: Transform,
+    times: ArrayLike,
+    *,
+    nodes: int = 32,
+    shift: Any = 0.0,
+    return_error: bool = False,
 ) -> Any:
     """Invert a Laplace transform on Talbot's contour.
 
@@ -143,28 +182,41 @@ def talbot(
             the negative real axis.
         times: where to invert it.
         nodes: the points on the contour.
-        return_error: also return an estimate of the absolute error, from a second rule.
+        shift: for a function that grows like exp(a t), any number from a upwards.
+        return_error: also return an estimate of the absolute error, from a Fourier series on a
+            vertical line. It is infinite where a singularity lies too far to the right.
 
     Returns:
         An array with the shape of `times` followed by the transform's. It is NaN at times that are
-        not positive.
+        not positive and finite.
 
     Examples:
         >>> with jax.enable_x64(True):
         ...     round(float(vitalrates_kernels.talbot(lambda s: 1 / (s + 1), 1.0)), 4)
         0.3679
     """
-    return _invert(talbot_rule, (nodes, nodes + 12), transform, times, return_error)
+
+    def invert(times: Array, transform: Transform) -> Array:
+        return _apply(talbot_rule(times, nodes), transform)
+
+    return _invert(invert, transform, times, shift, series_error if return_error else None)
 
 
 def stehfest(
-    transform: Transform, times: ArrayLike, *, terms: int = 14, return_error: bool = False
+    transform: Transform,
+    times: ArrayLike,
+    *,
+    terms: int = 14,
+    shift: Any = 0.0,
+    return_error: bool = False,
 ) -> Any:
     """Invert a Laplace transform from its values at real arguments.
 
     Args:
-        transform, times, return_error: as in `talbot`.
+        transform, times, shift: as in `talbot`.
         terms: the number of values, which must be even.
+        return_error: as in `talbot`. If the transform refuses complex numbers, the estimate comes
+            from more and fewer terms, which miss oscillations and sharp peaks alike.
 
     Returns:
         As `talbot`.
@@ -174,17 +226,31 @@ def stehfest(
         ...     round(float(vitalrates_kernels.stehfest(lambda s: 1 / (s + 1), 1.0)), 4)
         0.3679
     """
-    sizes = (terms, terms + 2, max(terms - 2, 2))
-    return _invert(stehfest_rule, sizes, transform, times, return_error)
+
+    def invert(times: Array, transform: Transform, terms: int = terms) -> Array:
+        return _apply(stehfest_rule(times, terms), transform)
+
+    def error(values: Array, times: Array, transform: Transform) -> Array:
+        if _takes_complex(transform):
+            return series_error(values, times, transform)
+        others = [invert(times, transform, n) for n in (terms + 2, max(terms - 2, 2))]
+        return jnp.abs(values - jnp.stack(others)).max(axis=0)
+
+    return _invert(invert, transform, times, shift, error if return_error else None)
 
 
 def hyperbola(
-    transform: Transform, times: ArrayLike, *, nodes: int = 192, return_error: bool = False
+    transform: Transform,
+    times: ArrayLike,
+    *,
+    nodes: int = 192,
+    shift: Any = 0.0,
+    return_error: bool = False,
 ) -> Any:
     """Invert a Laplace transform on one contour that all times share.
 
     Args:
-        transform, times, return_error: as in `talbot`.
+        transform, times, shift, return_error: as in `talbot`.
         nodes: the points on the contour.
 
     Returns:
@@ -195,4 +261,8 @@ def hyperbola(
         ...     round(float(vitalrates_kernels.hyperbola(lambda s: 1 / (s + 1), 1.0)), 4)
         0.3679
     """
-    return _invert(hyperbola_rule, (nodes, 2 * nodes), transform, times, return_error)
+
+    def invert(times: Array, transform: Transform) -> Array:
+        return _on_hyperbolas(times, nodes, transform)
+
+    return _invert(invert, transform, times, shift, series_error if return_error else None)

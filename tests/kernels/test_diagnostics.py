@@ -1,3 +1,5 @@
+from functools import partial
+
 import arviz
 import jax
 import numpy as np
@@ -73,3 +75,53 @@ def test_quantiles_are_numpys(kind, precision):
     for missing in (np.nan, -np.nan):
         draws[1, 7] = missing
         assert np.isnan(diagnostics.quantiles(draws, levels)).all()
+
+
+def awkward_draws():
+    """(chain, draw, element)"""
+    rng = np.random.default_rng(0)
+    holed = rng.normal(size=(4, 200))
+    holed[2, 7] = np.nan
+    shape = holed.shape
+    kinds = [np.full(shape, 0.3), holed, rng.integers(2, size=shape), rng.poisson(2, shape)]
+    kinds += [rng.random(shape) < 0.02, np.arange(800).reshape(shape) % 2, rng.normal(size=shape)]
+    return np.stack(kinds, axis=2)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["rhat", "ess_bulk", "ess_tail", "mcse_mean"])
+def test_constant_discrete_and_missing_draws_agree_with_arviz_for_each_element(name):
+    oracle = {
+        "rhat": arviz.rhat,
+        "ess_bulk": arviz.ess,
+        "ess_tail": partial(arviz.ess, method="tail", prob=(0.05, 0.95)),
+        "mcse_mean": arviz.mcse,
+    }[name]
+    draws, ours = awkward_draws(), jax.jit(getattr(diagnostics, name))
+    wanted = [float(oracle(one)) for one in np.moveaxis(draws, 2, 0)]
+    np.testing.assert_allclose(ours(draws), wanted, rtol=1e-8, atol=1e-15)
+    assert np.isnan(ours(draws[:, :3])).all()
+
+
+def test_geweke_scores_are_standard_normal_unless_a_chain_drifts():
+    count = 400
+    noise = np.random.default_rng(1).normal(size=(count, 5000))
+    draws = signal.lfilter([1], [1, -0.7], noise)
+    scores = jax.jit(diagnostics.geweke)(draws)
+    assert abs(scores.mean()) < 4 / count**0.5
+    assert abs(scores.std() - 1) < 4 / (2 * count) ** 0.5
+    # The shift over the error of AR(1) means, 1 / (1 - 0.7) for each root draw
+    shifted = jax.jit(diagnostics.geweke)(draws + (np.arange(5000) < 500))
+    assert shifted.mean() == pytest.approx(0.3 / (1 / 500 + 1 / 2500) ** 0.5, rel=0.05)
+
+
+def test_the_multivariate_factor_is_that_of_the_worst_direction():
+    rng = np.random.default_rng(2)
+    draws = rng.normal(size=(3, 500, 2)) @ [[1, 1], [0, 0.1]]
+    draws[0, :, 1] += 0.1  # nothing, beside the spread of that element
+    angles = np.linspace(0, np.pi, 5001)
+    along = draws @ [np.cos(angles), np.sin(angles)]
+    ratios = along.mean(axis=1).var(axis=0, ddof=1) / along.var(axis=1, ddof=1).mean(axis=0)
+    found = diagnostics.multivariate_rhat(draws)
+    assert found == pytest.approx(np.sqrt(499 / 500 + 4 / 3 * ratios.max()), rel=1e-5)
+    assert found > 1.1 > 1.02 > diagnostics.rhat(draws).max()

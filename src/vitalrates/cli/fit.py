@@ -20,9 +20,11 @@ from vitalrates.cli.options import (
 from vitalrates.cli.outputs import (
     add_file_options,
     check_distinct,
+    check_ending,
     check_figure,
     check_files,
     write_files,
+    write_table,
 )
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.files import check_output
@@ -133,7 +135,7 @@ def _check_group_files(flags: argparse.Namespace, groups: Sequence[str]) -> None
         for order, group in enumerate(groups if path else (), 1):
             paths.append(_group_path(path, group, order))
             check_output(paths[-1], flags.file, may_exist=may_exist)
-    check_distinct(*paths, flags.csv, flags.report)
+    check_distinct(*paths, flags.csv, flags.report, flags.draws_out)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -165,8 +167,14 @@ def run(arguments: Sequence[str]) -> int:
     )
     output.add_argument(
         "--plot-kind",
-        choices=("trace", "density", "autocorrelation"),
+        choices=("trace", "density", "autocorrelation", "rhat"),
         help="for MCMC, draw the chains instead",
+    )
+    output.add_argument(
+        "--draws-out", metavar="FILE.csv", help="for MCMC, write every draw to a new file"
+    )
+    output.add_argument(
+        "--correlations", action="store_true", help="also show those between the estimates"
     )
     output.add_argument(
         "--check",
@@ -190,13 +198,16 @@ def run(arguments: Sequence[str]) -> int:
     check_figure(flags.plot, flags.file)
     check_files(flags, flags.file)
     check_output(flags.save, flags.file, may_exist=bool(flags.by))
-    check_distinct(flags.save, flags.plot, flags.csv, flags.report)
+    check_output(flags.draws_out, flags.file, may_exist=False)
+    check_ending("--draws-out", flags.draws_out, ".csv")
+    check_distinct(flags.save, flags.plot, flags.csv, flags.report, flags.draws_out)
 
     model = inputs.build_model(entry, flags)
-    if flags.plot_kind and not (
-        flags.plot and methods_of(model).get(flags.method or model.default_method) == "sampler"
-    ):
+    is_sampled = methods_of(model).get(flags.method or model.default_method) == "sampler"
+    if flags.plot_kind and not (flags.plot and is_sampled):
         raise VitalratesError("--plot-kind needs --plot and an MCMC method.")
+    if flags.draws_out and not is_sampled:
+        raise VitalratesError("--draws-out needs an MCMC method, such as --method bayes.")
     data = inputs.read_data(name, flags, [model])
     if flags.by:
         _check_group_files(flags, list(data))
@@ -211,6 +222,10 @@ def run(arguments: Sequence[str]) -> int:
             frame = fit.predict(grid)
             extra["predictions"] = json_ready(frame.to_dict("records"))
             text += "\n\n" + frame_table(frame)
+        if flags.correlations and fit.succeeded:
+            frame = fit.correlation.reset_index(names="name")
+            extra["correlations"] = json_ready(fit.correlation.to_dict())
+            text += f"\n\nCorrelations\n\n{frame_table(frame, 3)}"
         if flags.check is not None and fit.succeeded:
             check = check_fit(fit, replicates=flags.check, seed=flags.seed)
             extra["check"], text = json_ready(check.to_dict()), f"{text}\n\n{check}"
@@ -235,5 +250,7 @@ def run(arguments: Sequence[str]) -> int:
             fit.plot(_group_path(flags.plot, group, order))
     if flags.json:
         print_json(objects if flags.by else objects[0])
+    if flags.draws_out:
+        write_table(flags.draws_out, {group: fit._draws_frame() for group, fit in fits.items()})
     write_files(flags, ["fit", *arguments], fits)
     return int(not all(fit.succeeded for fit in fits.values()))

@@ -56,6 +56,15 @@ def csv_bytes(frame: Any) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
+def write_table(path: str, frames: dict[Any, Any]) -> None:
+    """One table from those of the groups, or from that under the one key None."""
+    import pandas as pd
+
+    is_grouped = None not in frames
+    frame = pd.concat(frames, names=["group"]).reset_index("group") if is_grouped else frames[None]
+    write_new(path, csv_bytes(frame))
+
+
 def write_files(
     flags: argparse.Namespace,
     command: Sequence[str],
@@ -73,12 +82,7 @@ def write_files(
             key: pd.DataFrame(one) if isinstance(one, pd.DataFrame) else one.to_frame()
             for key, one in results.items()
         }
-        frame = (
-            frames[None]
-            if None in frames
-            else pd.concat(frames, names=["group"]).reset_index("group")
-        )
-        write_new(flags.csv, csv_bytes(frame))
+        write_table(flags.csv, frames)
     if flags.report:
         from vitalrates.report import html
 

@@ -24,6 +24,8 @@ class Detail(NamedTuple):
     mcse: Any
     hpd_lower: Any
     hpd_upper: Any
+    median: Any
+    geweke: Any  # the score of the chain in which it is farthest from 0
 
 
 def summarise_draws(
@@ -43,15 +45,21 @@ def summarise_draws(
     else:
 
         def exact(draws: Array) -> tuple:
+            limits, scores = (
+                diagnostics.quantiles(draws, jnp.append(tails, 0.5)),
+                diagnostics.geweke(draws),
+            )
             more = (
                 diagnostics.ess_tail(draws),
                 diagnostics.mcse_mean(draws),
                 *diagnostics.hpd_interval(draws, level),
+                limits[2],
+                scores[jnp.argmax(jnp.abs(scores))],
             )
             return (
                 diagnostics.rhat(draws),
                 diagnostics.ess_bulk(draws),
-                diagnostics.quantiles(draws, tails),
+                limits,
                 Detail(*more),
             )
 

@@ -13,6 +13,7 @@ from vitalrates.core.files import write_file
 from vitalrates.results.estimates import Estimate
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -92,6 +93,23 @@ def draw_estimates(estimates: Sequence[Estimate], figure: "Figure") -> None:
         axes.set_ylim(len(rows) - 0.5, -0.5)
 
 
+def _note_omitted(figure: "Figure", count: int) -> None:
+    if count > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {count} quantities")
+
+
+def draw_rhat(table: "pd.DataFrame", figure: "Figure") -> None:
+    """A panel for each column, against the number of draws."""
+    shown = list(table)[:_MOST_PANELS]
+    for axes, name in zip(panels(figure, len(shown)), shown, strict=True):
+        axes.axhline(1.01, color="0.6", linestyle=":")
+        axes.plot(table[name], marker=".")
+        axes.set_title(name)
+    figure.supxlabel("draws in each chain")
+    figure.supylabel("R-hat")
+    _note_omitted(figure, table.shape[1])
+
+
 def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") -> None:
     """A "trace", "density" or "autocorrelation" panel for each quantity, (chain, draw)."""
     shown = list(draws.items())[:_MOST_PANELS]
@@ -107,5 +125,4 @@ def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") ->
                 lags = [centred[k:] @ centred[: len(chain) - k] for k in range(min(40, len(chain)))]
                 axes.plot(np.array(lags) / max(lags[0], 1e-300))
         axes.set_title(name)
-    if len(draws) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(draws)} quantities")
+    _note_omitted(figure, len(draws))

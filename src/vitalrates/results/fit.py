@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_UNSHOWN = ("note", "ess_tail", "mcse", "hpd_lower", "hpd_upper")  # in the text table
+_UNSHOWN = ("note", "ess_tail", "mcse", "hpd_lower", "hpd_upper", "geweke")  # in the text table
 NOTES = {
     Flag.ESTIMATED: "",
     Flag.FIXED: "fixed",
@@ -140,6 +140,13 @@ class Fit:
         is_missing = np.isnan(se) & ~is_fixed
         table = table.mask(is_fixed[:, None] | is_fixed, 0.0)
         return table.mask(is_missing[:, None] | is_missing)
+
+    @property
+    def correlation(self) -> "pd.DataFrame":
+        """Between the reported quantities that have a standard error."""
+        table = self.covariance
+        table = table.loc[np.diag(table) > 0, np.diag(table) > 0]
+        return table / np.sqrt(np.outer(np.diag(table), np.diag(table)))
 
     def _whole_covariance(self) -> "pd.DataFrame":
         import pandas as pd

@@ -1,5 +1,6 @@
 """The result of sampling a posterior."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -8,15 +9,18 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.compilation import program
 from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import flatten_quantities
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.results.draws import reported_draws, summarise_draws
-from vitalrates.results.figures import Destination, draw_chains, render
+from vitalrates.results.figures import Destination, draw_chains, draw_rhat, render
 from vitalrates.results.fit import Fit
 from vitalrates.results.tables import printable
+from vitalrates_kernels.diagnostics import rhat
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +28,8 @@ if TYPE_CHECKING:
 
 
 _MOST_NUMBERS = 2**19  # in the data, times the draws that are evaluated at once
+_MOST_REPEATED = 2**22
+_log = logging.getLogger(__name__)
 
 
 def _pointwise(binding: Binding, positions: Array) -> tuple[Array, Array]:
@@ -51,9 +57,9 @@ def _predict(binding: Binding, inputs: Any, positions: Array, level: float) -> S
 class Posterior(Fit):
     """A `Fit` whose estimates are posterior means and SDs, with equal-tailed intervals.
 
-    `to_frame` adds `rhat`, `ess` (bulk), `ess_tail`, `mcse` and the HPD interval. `kernel` is the
-    one that ran, `priors` says in words which were used, and `params` is the posterior mean on the
-    link scale.
+    `to_frame` adds `rhat`, `ess` (bulk), `ess_tail`, `mcse`, the HPD interval, the `median` and
+    `geweke`. `kernel` is the one that ran, `priors` says in words which were used, and `params` is
+    the posterior mean on the link scale.
     """
 
     kernel: str
@@ -97,16 +103,45 @@ class Posterior(Fit):
         lines += [printable(f"  {name} ~ {text}") for name, text in self.priors.items()]
         return "\n".join([super()._table(), *lines])
 
+    def _moving(self) -> dict[str, np.ndarray]:
+        return {name: draws for name, draws in self.draws.items() if np.ptp(draws) > 0}
+
+    def rhat_by_iteration(self) -> "pd.DataFrame":
+        """Each quantity's R-hat from the first draws of the chains, at up to ten lengths."""
+        import pandas as pd
+
+        moving, count = self._moving(), self._positions.shape[1]
+        lengths = sorted({max(count * k // 10, 4) for k in range(1, 11)})
+        values = np.moveaxis(
+            np.reshape(list(moving.values()), (-1, *self._positions.shape[:2])), 0, 2
+        )
+        with engine_mode():
+            rows = [program(rhat, "brief")(values[:, :length]) for length in lengths]
+        return pd.DataFrame(rows, pd.Index(lengths, name="draws"), list(moving))
+
+    def _draws_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        places = [range(1, size + 1) for size in self._positions.shape[:2]]
+        index = pd.MultiIndex.from_product(places, names=["chain", "draw"])
+        columns = {name: draws.ravel() for name, draws in self.draws.items()}
+        return pd.DataFrame(columns, index).reset_index(allow_duplicates=True)
+
     def plot(self, path: Destination = None, *, kind: str = "fit") -> "Figure":
-        """`kind` is "fit", "trace", "density" or "autocorrelation"."""
-        check_choice("kind of plot", kind, ("fit", "trace", "density", "autocorrelation"))
+        """`kind` is "fit", "trace", "density", "autocorrelation" or "rhat"."""
+        check_choice("kind of plot", kind, ("fit", "trace", "density", "autocorrelation", "rhat"))
         if kind == "fit":
             return super().plot(path)
-        moving = {name: draws for name, draws in self.draws.items() if np.ptp(draws) > 0}
-        return render(partial(draw_chains, moving, kind), path)
+        if kind == "rhat":
+            return render(partial(draw_rhat, self.rhat_by_iteration()), path)
+        return render(partial(draw_chains, self._moving(), kind), path)
 
     def to_arviz(self) -> Any:
-        """The draws and each unit's log likelihood, a unit of weight w being repeated w times."""
+        """The draws and each animal's log likelihood.
+
+        Where that would take over 32 MB, a row that stands for many animals keeps their sum, and
+        its weight goes in `constant_data`. ArviZ's LOO and WAIC then leave out whole rows.
+        """
         try:
             import arviz
         except ImportError:
@@ -114,14 +149,18 @@ class Posterior(Fit):
                 "This needs ArviZ: install vitalrates with its [arviz] extra."
             ) from None
         terms, weights = self._terms()
-        is_whole = np.all(weights % 1 == 0)
-        terms = np.repeat(terms, weights.astype(int), axis=1) if is_whole else terms * weights
-        groups = {
-            "posterior": self.draws,
-            "log_likelihood": {"unit": terms.reshape(*self._positions.shape[:2], -1)},
-        }
         # A slash would be read as a path in the tree that ArviZ 1 returns.
-        groups["posterior"] = {name.replace("/", "_"): draws for name, draws in self.draws.items()}
+        groups = {"posterior": {name.replace("/", "_"): x for name, x in self.draws.items()}}
+        is_small = len(terms) * weights.sum() <= max(_MOST_REPEATED, 2 * terms.size)
+        if is_small and np.all(weights % 1 == 0):
+            terms = np.repeat(terms, weights.astype(int), axis=1)
+        else:
+            terms, groups["constant_data"] = terms * weights, {"weight": weights}
+            _log.warning(
+                "Each log likelihood in this export is that of a whole weighted row, so ArviZ's "
+                "LOO and WAIC leave out rows, not animals. vitalrates.compare leaves out animals."
+            )
+        groups["log_likelihood"] = {"unit": terms.reshape(*self._positions.shape[:2], -1)}
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")

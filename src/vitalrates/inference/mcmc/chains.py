@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.moves import Block
+from vitalrates.core.quantities import Names
 from vitalrates.design.binding import Binding
 from vitalrates.inference.mcmc.target import Mode, Target
 from vitalrates_kernels import independence, metropolis
@@ -48,6 +49,7 @@ class Run(NamedTuple):
     evaluations: Any  # of the likelihood, warm-up included
     divergences: Any = 0
     max_weight: Any = 0.0  # the largest importance weight of an independence proposal
+    by_move: tuple[Names, Any] | None = None  # the acceptance of each of a sweep's moves
 
 
 def _drive(
@@ -57,10 +59,12 @@ def _drive(
     plan: ChainPlan,
     warmup: Any,
     thin: Any,
+    moves: int = 1,
 ) -> tuple:
-    """The kept positions, the mean acceptance and divergence after warm-up, and the evaluations.
+    """The kept positions, the evaluations, and the means of the other records after warm-up.
 
-    `step(count, state)` gives the next state, and those three numbers for the step.
+    `step(count, state)` gives the next state, and for that step the evaluations, whether it
+    diverged, and the acceptance of each of its `moves`.
     """
 
     def segment(carry: tuple, index: Array) -> tuple[tuple, Any]:
@@ -70,13 +74,13 @@ def _drive(
 
         first, state = carry
         last = first + jnp.where(index == 0, warmup, thin)
-        state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(3)))
+        state, total = lax.fori_loop(first, last, advance, (state, jnp.zeros(2 + moves)))
         return (last, state), (read(state), total)
 
     start: tuple = (jnp.array(0), state)
     kept: Any = lax.scan(segment, start, jnp.arange(plan.draws + 1))[1]
     positions, totals = kept
-    return positions[1:], totals[1:, :2].mean(axis=0) / thin, totals[:, 2].sum()
+    return positions[1:], totals[:, 0].sum(), totals[1:, 1:].mean(axis=0) / thin
 
 
 def _scattered_start(key: Array, log_density: LogDensity, mode: Mode) -> Array:
@@ -130,7 +134,7 @@ def _numpyro_chain(
 
     def step(count: Array, state: Any) -> tuple:
         state = kernel.sample(state, (), {})
-        defaults = {"accept_prob": jnp.nan, "diverging": 0, "num_steps": 1}
+        defaults = {"num_steps": 1, "diverging": 0, "accept_prob": jnp.nan}
         return state, jnp.array([getattr(state, *field) for field in defaults.items()], float)
 
     def read(state: Any) -> Array:
@@ -156,10 +160,10 @@ def _metropolis_chain(
         state, info = metropolis.step(
             jax.random.fold_in(key, count), state, log_density, moves, count, warmup
         )
-        return state, jnp.array([info.acceptance.mean(), 0.0, len(moves)])
+        return state, jnp.hstack([len(moves), 0.0, info.acceptance])
 
     state = metropolis.init(log_density, moves, start, mode.position, mode.factor @ mode.factor.T)
-    return _drive(step, state, lambda state: state.position, plan, warmup, effort.thin)
+    return _drive(step, state, lambda state: state.position, plan, warmup, effort.thin, len(moves))
 
 
 def _block_moves(target: Target, blocks: Sequence[Block]) -> list[metropolis.Move]:
@@ -178,7 +182,7 @@ def _block_moves(target: Target, blocks: Sequence[Block]) -> list[metropolis.Mov
         rest -= set(indices)
         if indices:
             moves.append(
-                metropolis.Gibbs(partial(redraw, block, indices))
+                metropolis.Gibbs(partial(redraw, block, indices), indices)
                 if block.draw
                 else metropolis.Walk(indices)
             )
@@ -226,6 +230,18 @@ def _on_curve(
 
     free = sorted(set(range(target.size)) - set(target.coordinates[curve.dependent]))
     return log_density, [metropolis.Walk((i,)) for i in free], project
+
+
+def _labels(target: Target, moves: Sequence[metropolis.Move]) -> Names:
+    names = target.free_names
+
+    def label(move: Any) -> str:
+        if isinstance(move, metropolis.Transform):
+            return f"ridge of {names[move.lead]}"
+        own = [names[i] for i in move.indices]
+        return " ".join(own if len(own) <= 4 else [*own[:3], f"and {len(own) - 3} more"])
+
+    return Names(tuple(map(label, moves)), ())
 
 
 def run_chains(
@@ -277,8 +293,10 @@ def run_chains(
             return _numpyro_chain(key, target, mode, plan, effort)
         return _metropolis_chain(key, log_density, moves, mode, plan, effort)
 
-    positions, records, evaluations = jax.vmap(chain)(jax.random.split(key, plan.chains))
+    positions, evaluations, records = jax.vmap(chain)(jax.random.split(key, plan.chains))
     if project is not None:
         positions = jax.vmap(jax.vmap(project))(positions)
-    divergences = jnp.round(records[:, 1].sum() * plan.draws * effort.thin).astype(int)
-    return Run(to_bounded(positions), records[:, 0].mean(), evaluations.sum(), divergences)
+    divergences = jnp.round(records[:, 0].sum() * plan.draws * effort.thin).astype(int)
+    acceptance = records[:, 1:].mean(axis=0)
+    run = Run(to_bounded(positions), acceptance.mean(), evaluations.sum(), divergences)
+    return run if moves is None else run._replace(by_move=(_labels(target, moves), acceptance))

@@ -13,6 +13,7 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.moves import Block
+from vitalrates.core.quantities import Names
 from vitalrates.core.status import NOT_THE_POSTERIOR, Status
 from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
@@ -27,6 +28,7 @@ from vitalrates.inference.mcmc.priors import describe_priors, given_priors
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.fit import estimates_of
 from vitalrates.results.posterior import Posterior
+from vitalrates_kernels.diagnostics import multivariate_rhat
 
 
 def _at(binding: Binding, x: Any) -> tuple[Any, Any]:
@@ -64,7 +66,7 @@ def _warnings(binding: Binding, sample: runs.Sample, is_length_given: bool) -> I
             f"{kernel} had {sample.run.divergences} divergent transitions, so it may have missed "
             "part of the posterior. Tighter priors or a simpler model may help."
         )
-    if summary.status == Status.NOT_CONVERGED:
+    if summary.status == Status.NOT_CONVERGED and not is_inaccurate:
         assert sample.detail is not None
         is_poor = (sample.rhat > runs.MOST_RHAT) | (
             np.minimum(summary.ess, sample.detail.ess_tail) < runs.LEAST_ESS
@@ -109,6 +111,7 @@ def _posterior(
         if isinstance(plan.kernel, str)
         else getattr(plan.kernel, "func", plan.kernel).__name__
     )
+    moves, rates = sample.run.by_move or (Names((), ()), ())
     posterior = Posterior(
         model=binding.model,
         data=member.data,
@@ -127,6 +130,8 @@ def _posterior(
             "thin": int(sample.thin),
             "acceptance": float(sample.run.acceptance),
             "divergences": int(sample.run.divergences),
+            "multivariate_rhat": float(program(multivariate_rhat, "brief")(positions)),
+            **{f"acceptance[{name}]": float(x) for name, x in zip(moves.names, rates, strict=True)},
         },
         priors=priors,
         params=params,
