@@ -236,10 +236,15 @@ class Layout:
 
 
 @jax.jit
-def _origin(binding: Binding) -> Array:
-    return jnp.zeros(Layout(binding).size)
+def _origin(binding: Binding) -> list[Array]:
+    return [jnp.zeros(slot.size) for slot in Layout(binding).slots.values() if slot.size]
+
+
+def slot_sizes(binding: Binding) -> list[int]:
+    """How many coordinates each free parameter has."""
+    return [part.size for part in _origin.eval_shape(binding)]
 
 
 def coordinates(binding: Binding) -> int:
     """How many free parameters there are."""
-    return _origin.eval_shape(binding).shape[0]
+    return sum(slot_sizes(binding))

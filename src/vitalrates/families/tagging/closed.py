@@ -275,9 +275,9 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
             return log_rising_ratio(base, count) + count * jnp.log(base)
 
         present = data.baseline + params["excess"] - data.removed
-        return log_falling(present - data.marked, data.caught - data.recaptured) - log_falling(
-            present, data.caught
-        )
+        unmarked, new = present - data.marked, data.caught - data.recaptured
+        terms = log_falling(unmarked, new) - log_falling(present, data.caught)
+        return jnp.where((new > 0) & (unmarked <= new - 1), -jnp.inf, terms)
 
     def simulate(self, key: Array, params: Params, design: Samples) -> Samples:
         size = jnp.round(design.baseline + params["excess"])

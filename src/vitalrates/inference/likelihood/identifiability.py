@@ -13,6 +13,7 @@ from vitalrates.design.layout import Layout
 from vitalrates_kernels.optimisers import free_part
 
 _LEVEL, _FALLEN = 1e-4, 3e-3  # falls in log likelihood
+_FURTHER = np.array([4.0, 10.0])
 
 
 def curvature_floor(gradient: Array) -> Array:
@@ -45,6 +46,9 @@ def examine(
     # longer probes would find the end of the arithmetic on any ridge.
     travel = jnp.abs((x - layout.start()) @ vectors) / jnp.sum(vectors**2, axis=0)
     lengths = np.array([0.7, 1.5, 2.0, 3.0]) + travel[:, None] * np.array([0.0, 0.0, 0.5, 1.0])
+    # But a variance may start so near 0 that only a long way up its own axis shows the fall.
+    is_axis = (jnp.sum(probes != 0, axis=0) == 1) & (not layout.binding.shortcuts.is_costly)
+    lengths = jnp.hstack([lengths, lengths[:, -1:] + _FURTHER * is_axis[:, None]])
     lengths = jnp.concatenate([0 * lengths[:, :1], lengths, -lengths], axis=1)
     points = jnp.clip(x + lengths[:, :, None] * probes.T[:, None, :], *layout.bounds)
 

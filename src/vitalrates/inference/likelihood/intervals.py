@@ -41,11 +41,11 @@ def _inflation(c_hat: float | str, solution: Solution) -> np.ndarray:
     return np.maximum(solution.misfit[:, ("deviance", "pearson").index(c_hat)] / df, 1.0)
 
 
-def is_plain_peak(solution: Solution) -> Any:
+def is_plain_peak(solution: Solution, most_variance: float = _FLAT_VARIANCE) -> Any:
     """Whether Wald's limits need no check, for one fit that may be traced, or for many."""
     summary, variance = solution.summary, (solution.covariance**2).sum(axis=(-2, -1)) ** 0.5
     has_edge = (summary.flag == int(Flag.AT_EDGE)).any(axis=-1)
-    return (summary.status == int(Status.OK)) & (variance < _FLAT_VARIANCE) & ~has_edge
+    return (summary.status == int(Status.OK)) & (variance < most_variance) & ~has_edge
 
 
 def _profiled(

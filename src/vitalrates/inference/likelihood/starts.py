@@ -1,6 +1,7 @@
 """The highest peak: search from several starts, and keep the best."""
 
 from collections.abc import Mapping
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
-from vitalrates.design.layout import Layout, named_values
+from vitalrates.design.layout import Layout, named_values, slot_sizes
 from vitalrates.inference.arguments import check_whole, is_number
 from vitalrates.inference.batching import Batch, group_width, numbers_in, put, run, take, width_for
 from vitalrates.inference.ladder import by_precision
@@ -19,9 +20,12 @@ from vitalrates.inference.likelihood.maximise import Inputs, maximise, solved
 from vitalrates.inference.likelihood.solver import Solution, is_spike, stopping_for
 
 MOST_STARTS = 10_000
-_SPREADS = (2.0, 1.0, 4.0, 8.0)  # of the starts around the model's own, in turn
+# In turn: the spread of a start around the model's own, and whether only one parameter gets it
+_SPREADS = ((1, False), (2, False), (4, False), (8, True), (16, False), (16, True), (32, True))
+_WEAK = 0.25  # a variance, in coordinates of order one
 _DISTINCT = 1e-3  # in log likelihood, between two peaks
 _LARGE = 20_000  # numbers in a data set
+_FEW_ROWS = 64
 
 
 class Starts(NamedTuple):
@@ -48,10 +52,13 @@ class Peaks(NamedTuple):
 
 
 def _rounds(binding: Binding) -> tuple[int, int]:
-    """The usual number of starts, and that for a likelihood which these show to be rugged."""
+    """The usual number of starts, and that for data which say little or show several peaks."""
+    is_small = numbers_in(binding) <= _LARGE and not binding.random
     if binding.shortcuts.is_costly:
-        return 1, 4
-    return (4, 12) if binding.random or numbers_in(binding) > _LARGE else (12, 48)
+        return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1, 1)
+    # With covariates the highest point may be a separation, which few starts lead to.
+    has_slopes = any(len(own.regression.terms) > 1 for own in binding.predictors.values())
+    return (12, 192 if has_slopes else 48) if is_small else (4, 12)
 
 
 def _given_start(given: tuple[tuple[str, float], ...], binding: Binding) -> Array:
@@ -69,11 +76,14 @@ def _given_start(given: tuple[tuple[str, float], ...], binding: Binding) -> Arra
     return layout.unconstrain(params)
 
 
-def _offsets(starts: Starts, count: int, size: int) -> np.ndarray:
+def _offsets(starts: Starts, count: int, sizes: list[int]) -> np.ndarray:
     """(start, coordinate). They are the same for every data set, and more only add to the list."""
-    normal = np.random.default_rng(starts.seed).normal(size=(count, size))
-    offsets = normal * np.resize(_SPREADS, count)[:, None]
-    return np.vstack([np.zeros((1 + bool(starts.given), size)), offsets])[:count]
+    rng, owner = np.random.default_rng(starts.seed), np.repeat(np.arange(len(sizes)), sizes)
+    offsets = [np.zeros(len(owner))] * (1 + bool(starts.given))
+    for spread, is_local in islice(cycle(_SPREADS), count):
+        is_moved = (owner == rng.integers(max(len(sizes), 1))) | (not is_local)
+        offsets.append(rng.normal(size=len(owner)) * np.where(is_moved, spread, 1.0))
+    return np.array(offsets[:count])
 
 
 def _count_peaks(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +116,7 @@ def highest(
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
     usual, most = _rounds(batch[0]) if starts.count is None else (starts.count, starts.count)
-    offsets = _offsets(starts, most, size)
+    offsets = _offsets(starts, most, slot_sizes(batch[0]))
     heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
 
     def height(solution: Solution) -> np.ndarray:
@@ -144,7 +154,7 @@ def highest(
     is_open = np.full(batch.size, size > 0)
     for numbers in filter(None, (range(1, usual), range(usual, most))):
         if numbers.start == usual:
-            is_open &= ~is_plain_peak(best) | (_count_peaks(heights)[0] > 1)
+            is_open &= ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
         for own, part in by_precision(batch, best.precision, is_open):
             search(own, part, numbers)
         note_best(most)
