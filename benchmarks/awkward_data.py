@@ -7,6 +7,7 @@ starts with `fit`: it is L-BFGS from 50 uniform starts, and then Newton's method
 import sys
 import time
 from functools import partial
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
@@ -158,13 +159,12 @@ def drawn(case, count):
     return (other or [model])[0], datasets, truths
 
 
-def fits_of(model, datasets, **options):
-    """None for a data set that the model refuses, as one with no deaths may be."""
-    for data in datasets:
-        try:
-            yield vr.fit(model, data, method="mle", **options)
-        except vr.VitalratesError:
-            yield None
+def is_accepted(model, data):
+    """A model may refuse a data set, such as one in which no animal is seen again."""
+    try:
+        return bool(bind(model, data))
+    except vr.VitalratesError:
+        return False
 
 
 def coverage(fits, truths):
@@ -172,7 +172,7 @@ def coverage(fits, truths):
     rows = pd.DataFrame(
         (row.name, row.lower <= truth[row.name] <= row.upper, row.lower <= row.upper)
         for fit, truth in zip(fits, truths, strict=True)
-        if fit and fit.succeeded
+        if fit.succeeded
         for row in fit.estimates
         if row.name in truth and row.note != "fixed"
     ).groupby(0, sort=False)
@@ -182,18 +182,22 @@ def coverage(fits, truths):
 def run(name, count):
     began = time.perf_counter()
     model, datasets, truths = drawn(CASES[name], count)
-    fits = list(fits_of(model, datasets))
-    is_ok = [bool(fit) and fit.status == "ok" for fit in fits]
-    gaps = []
-    for i in np.flatnonzero(is_ok):
-        other = vr.fit(model, datasets[i], method="mle", starts=STARTS, seed=1).log_likelihood
-        best = np.fmax(program(searched)(fits[i]._binding, np.array([0, i], np.uint32)), other)
-        gaps.append(best - fits[i].log_likelihood)
+    is_kept = [is_accepted(model, data) for data in datasets]
+    datasets, truths = (list(compress(every, is_kept)) for every in (datasets, truths))
+    fits = vr.fit(model, datasets, method="mle")
+    plain = [fit for fit in fits if fit.status == "ok"]
+    others = vr.fit(model, [fit.data for fit in plain], method="mle", starts=STARTS, seed=1)
+    gaps = [
+        np.fmax(program(searched)(fit._binding, np.array([0, i], np.uint32)), other.log_likelihood)
+        - fit.log_likelihood
+        for i, (fit, other) in enumerate(zip(plain, others, strict=True))
+    ]
     missed = int(np.sum(np.array(gaps) > BELOW))
-    statuses = pd.Series([fit.status if fit else "refused" for fit in fits]).value_counts()
-    rows = [row for fit in fits if fit and fit.succeeded for row in fit.estimates]
+    statuses = pd.Series([fit.status for fit in fits] + ["refused"] * (count - len(fits)))
+    statuses = statuses.value_counts()
+    rows = [row for fit in fits if fit.succeeded for row in fit.estimates]
     faults = sum(row.lower == row.upper or row.note == "fixed" for row in rows)
-    profiles = coverage(list(fits_of(model, datasets, intervals="profile")), truths)
+    profiles = coverage(vr.fit(model, datasets, method="mle", intervals="profile"), truths)
     table = coverage(fits, truths).join(profiles.add_prefix("profile_")).rename_axis(None)
     print(f"{name}: {statuses.to_dict()}, in {time.perf_counter() - began:.0f} s")
     print(f"{missed} of {len(gaps)} ok fits are below the best; {faults} rows are fixed or a point")

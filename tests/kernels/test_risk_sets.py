@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 from vitalrates_kernels.risk_sets import hazard_increments, partial_log_likelihood, risk_sets
 
@@ -40,3 +41,15 @@ def test_partial_likelihood_matches_enumeration(ties, is_plain, rows):
     np.testing.assert_allclose(
         compute(*arrays), by_enumeration(*(a[:-10] for a in arrays), ties), rtol=1e-12
     )
+
+
+@pytest.mark.parametrize("has_entry", [False, True])
+def test_an_outlying_risk_swamps_only_the_sets_that_it_is_in(has_entry):
+    rng = np.random.default_rng(2)
+    time, predictor = rng.uniform(1, 9, 37), rng.normal(size=37)
+    entry = time * rng.random(37) * has_entry
+    time[0], entry[0], predictor[0] = 5.0, 4.0 * has_entry, 5000.0
+    sets = risk_sets(time, np.ones(37), np.ones(37), entry=entry if has_entry else None)
+    wanted = predictor - [special.logsumexp(predictor[(entry < t) & (t <= time)]) for t in time]
+    found = jax.jit(partial_log_likelihood)(predictor, sets)
+    np.testing.assert_allclose(found, wanted, atol=1e-10)

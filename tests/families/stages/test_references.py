@@ -196,8 +196,8 @@ def test_a_stray_animal_far_in_the_tail_gets_its_exact_probability():
 
 
 @pytest.mark.parametrize(("inversion", "is_accurate"), [("talbot", True), ("stehfest", False)])
-def test_a_forced_inversion_warns_when_it_is_inaccurate(inversion, is_accurate):
+def test_a_forced_inversion_is_not_ok_when_it_is_inaccurate(inversion, is_accurate):
     fit = vr.fit(StageDuration(inversion=inversion), table("pham_a1"))
-    assert fit.status == "ok"
+    assert fit.status == ("ok" if is_accurate else "not_converged")
     assert any("inaccurate" in text for text in fit.warnings) != is_accurate
     assert (abs(fit.log_likelihood + 131.69107) < 1e-4) == is_accurate
