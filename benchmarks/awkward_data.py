@@ -2,6 +2,7 @@
 
 Arguments: models, and a number of data sets (500). The search shares neither its optimiser nor its
 starts with `fit`: it is L-BFGS from 50 uniform starts, and then Newton's method from 50 others.
+The profile intervals are around the peak that the first start leads to.
 """
 
 import sys
@@ -184,9 +185,13 @@ def run(name, count):
     model, datasets, truths = drawn(CASES[name], count)
     is_kept = [is_accepted(model, data) for data in datasets]
     datasets, truths = (list(compress(every, is_kept)) for every in (datasets, truths))
-    fits = vr.fit(model, datasets, method="mle")
+
+    def each(datasets, **options):
+        return [vr.fit(model, data, method="mle", **options) for data in datasets]
+
+    fits = each(datasets)
     plain = [fit for fit in fits if fit.status == "ok"]
-    others = vr.fit(model, [fit.data for fit in plain], method="mle", starts=STARTS, seed=1)
+    others = each([fit.data for fit in plain], starts=STARTS, seed=1)
     gaps = [
         np.fmax(program(searched)(fit._binding, np.array([0, i], np.uint32)), other.log_likelihood)
         - fit.log_likelihood
@@ -197,7 +202,7 @@ def run(name, count):
     statuses = statuses.value_counts()
     rows = [row for fit in fits if fit.succeeded for row in fit.estimates]
     faults = sum(row.lower == row.upper or row.note == "fixed" for row in rows)
-    profiles = coverage(vr.fit(model, datasets, method="mle", intervals="profile"), truths)
+    profiles = coverage(each(datasets, intervals="profile", starts=1), truths)
     table = coverage(fits, truths).join(profiles.add_prefix("profile_")).rename_axis(None)
     print(f"{name}: {statuses.to_dict()}, in {time.perf_counter() - began:.0f} s")
     print(f"{missed} of {len(gaps)} ok fits are below the best; {faults} rows are fixed or a point")

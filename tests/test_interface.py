@@ -25,13 +25,13 @@ from vitalrates.studies.runner import run_plan
 PINNED = Path(__file__).with_name("interface.txt")
 MEMBERS = {
     "Fit": "to_frame to_dict plot save predict",
-    "Posterior": "plot to_arviz",
+    "Posterior": "plot to_arviz rhat_by_iteration",
     "Problem": "params simulate log_likelihood mle sample information refined",
     "Study": "to_frame to_dict plot timings estimates contrast to_latex to_markdown",
     "Model": "parameters initial log_likelihood simulate derived design_data bind replace",
 }
 ATTRIBUTES = {
-    "Fit": "__getitem__ succeeded covariance",
+    "Fit": "__getitem__ succeeded covariance correlation",
     "Posterior": "draws",
     "Study": "messages",
     "Problem": "names free_names model",

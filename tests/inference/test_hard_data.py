@@ -119,6 +119,19 @@ def test_abundance_is_never_below_the_animals_seen():
     assert (fit.status, fit["abundance"].estimate, fit["abundance"].lower) == ("boundary", 101, 101)
 
 
+def test_closed_form_limits_stay_within_the_possible():
+    def regression(catch):
+        data = vr.catch_curves.read(pd.DataFrame({"age": [1, 2, 3, 4], "catch": catch}))
+        return vr.fit(vr.catch_curves.CatchCurve(), data, method="regression")
+
+    line = stats.linregress([1, 2, 3, 4], np.log([9, 5, 8, 6]))
+    lowest = np.exp(line.slope - stats.t.ppf(0.975, 2) * line.stderr)
+    fit = regression([9, 5, 8, 6])
+    assert fit["survival"][3:5] == pytest.approx((lowest, 1))
+    assert fit["mortality_rate"].lower == 0
+    assert np.isnan(regression([4, 4, 4, 4])["survival"][3:5]).all()
+
+
 def test_wald_limits_give_way_beside_a_flat_direction(command):
     found = command("fit", "weibull", CASES / "weibull_entry.csv", "--times", "2,5", "--json")
     assert found.estimates["shape"]["upper"] == pytest.approx(1.69, abs=5e-3)

@@ -12,7 +12,7 @@ from jax import Array
 from vitalrates.core.model import Model
 from vitalrates.core.moves import Block, Curve, Ridge
 from vitalrates.core.parameters import Params
-from vitalrates.core.summary import Summary
+from vitalrates.core.summary import Possible, Summary
 
 C = TypeVar("C")
 # (model, key, data, level) -> the estimates for one data set. It runs under jit and vmap.
@@ -48,8 +48,8 @@ class Assessment:
         """The arrays that the likelihood describes. Fits are compared only if these are equal."""
         return data
 
-    def least(self, data: Any) -> Mapping[str, Any]:
-        """What the data prove that a quantity is at least, by name. They may have a first axis."""
+    def ranges(self, data: Any) -> Mapping[str, Possible]:
+        """Where limits may lie, if a quantity's link allows more. Data may have a first axis."""
         return {}
 
     def meaning(self, name: str) -> Any:

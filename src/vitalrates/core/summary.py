@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 
 from vitalrates.core.data import array_module
 from vitalrates.core.parameters import Quantity
-from vitalrates.core.quantities import Names, flatten_quantities
+from vitalrates.core.quantities import Names, flatten_quantities, stem_of
 from vitalrates.core.status import Flag, Status
 
 
@@ -95,15 +95,29 @@ def flags(names: Names, values: Array, jacobian: Array, flatness: Flatness) -> A
     )
 
 
-def at_least(summary: Summary, least: Mapping[str, Any]) -> Summary:
-    """With estimates and limits raised to what the data prove. It may be of many fits."""
-    for name, floor in least.items():
-        module, is_own = array_module(summary.estimate), np.array(summary.names.names) == name
-        floor = module.where(is_own, module.asarray(floor)[..., None], -np.inf)
-        columns = ("estimate", "lower", "upper")
-        raised: Any = {key: module.maximum(getattr(summary, key), floor) for key in columns}
-        summary = summary._replace(**raised)
-    return summary
+class Possible(NamedTuple):
+    """The range of a quantity. A formula's estimate may leave it, unless it `binds`."""
+
+    low: Any = -np.inf
+    high: Any = np.inf
+    binds: bool = False
+
+
+def within(summary: Summary, ranges: Mapping[str, Possible]) -> Summary:
+    """With limits cut to the `ranges`, and none that meet. It may be of many fits."""
+    module, stems = (
+        array_module((summary.lower, dict(ranges))),
+        list(map(stem_of, summary.names.names)),
+    )
+    estimate, lower, upper = summary.estimate, summary.lower, summary.upper
+    for name, (low, high, binds) in ranges.items():
+        is_own = np.array(stems, str) == name
+        low, high = (module.asarray(end)[..., None] for end in (low, high))
+        low, high = module.where(is_own, low, -np.inf), module.where(is_own, high, np.inf)
+        lower, upper = module.clip(lower, low, high), module.clip(upper, low, high)
+        estimate = module.clip(estimate, low, high) if binds else estimate
+    lower, upper = (module.where(lower == upper, np.nan, limit) for limit in (lower, upper))
+    return summary._replace(estimate=estimate, lower=lower, upper=upper)
 
 
 def flagged(summary: Summary, flag: Array) -> Summary:

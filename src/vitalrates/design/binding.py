@@ -21,6 +21,7 @@ from vitalrates.core.data import Data, lent_fields, record, static
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity, late_prior
 from vitalrates.core.quantities import Entry, entries_of
+from vitalrates.core.summary import Summary, within
 from vitalrates.design.predictors import Predictor, RandomTerm, with_coefficients, with_starts
 from vitalrates.design.regression_model import RegressionModel, predicted_rates
 from vitalrates_kernels.random_effects import laplace_marginal, log_marginal
@@ -229,6 +230,10 @@ class Binding:
             return size
         weights = self.model.weights(self.view)
         return jnp.sum(weights if jnp.size(weights) > 1 else self.unit_terms(params)[1])
+
+    def possible(self, summary: Summary) -> Summary:
+        """With its intervals cut to what the model and the data allow."""
+        return within(summary, self.assessment.ranges(self.data))
 
     def simulate(self, key: Array, params: Params) -> "Binding":
         """With new outcomes, and new random effects unless `params` holds them."""

@@ -16,7 +16,8 @@ from vitalrates.inference.streams import key_for
 
 def estimate(method: str, binding: Binding, index: Any, stream: Any, level: Any) -> Summary:
     estimator = capability(binding.model, Estimators).estimators()[method]
-    return estimator(binding.model, key_for(stream[0], stream[1], index), binding.view, level)
+    key = key_for(stream[0], stream[1], index)
+    return binding.possible(estimator(binding.model, key, binding.view, level))
 
 
 def _same(summary: Summary) -> Summary:

@@ -163,7 +163,7 @@ def fit_many(
     check_whole("The seed", seed, 0)
     chosen = method or model.default_method
     kind, placement = kind_of(model, chosen), choose(device, batching)
-    searches = starts_for(model, chosen, starts, None, seed)._replace(count=starts or 1)
+    searches = starts_for(model, chosen, starts, None, seed)._replace(number=starts or 1)
     with engine_mode(), placed(placement):
         if isinstance(data, Data):
             batch = _batch_of(data, design)

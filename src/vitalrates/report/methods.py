@@ -40,6 +40,12 @@ def method_text(fit: Fit) -> str:
         "Parameters were estimated by maximum likelihood, with standard errors from the observed "
         f"information and the delta method, and {level} {kind} intervals."
     )
+    if listed := ", ".join(found.get("without_wald_limits", ())):
+        text += (
+            f" The likelihood was too flat for Wald limits of {listed}; any given are by profile."
+        )
+    if found.get("starts", 1) > 1:
+        text += f" The maximum was the highest found from {found['starts']} starts."
     if "c_hat" in found:
         text += f" Variances were multiplied by {found['c_hat']:.3g} for overdispersion."
     return text

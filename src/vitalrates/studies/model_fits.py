@@ -145,7 +145,7 @@ class ModelFits:
         """Whether one program gives an ordinary replicate its whole result."""
         if self.kind == "likelihood":
             is_usual = self._fit_options in (("wald", None, "auto"), ("wald", None, "newton"))
-            return is_usual and self._starts.count == 1 and not self._starts.given
+            return is_usual and self._starts.number == 1 and not self._starts.given
         return self.kind == "estimator" and not self.binding.random
 
     @property
@@ -280,7 +280,7 @@ class ModelFits:
             solution = found.solution
             of_limits = {_LOST: found.is_lost.any(1), _DISTRUSTED: found.is_distrusted.any(1)}
         cautions = likelihood_cautions(self.binding, solution) | of_limits
-        cautions[_PEAKS] = solution.peaks.count > 1
+        cautions[_PEAKS] = solution.peaks.number > 1
         cautions[LACK_OF_FIT] &= c_hat is None
         return solution, cautions
 

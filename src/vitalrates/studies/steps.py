@@ -15,7 +15,7 @@ from jax import Array
 from vitalrates.core.data import Data
 from vitalrates.core.parameters import Params
 from vitalrates.core.quantities import stem_of
-from vitalrates.core.summary import Summary, at_least
+from vitalrates.core.summary import Summary
 from vitalrates.core.timing import count_evaluations, stopwatch
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
@@ -63,7 +63,7 @@ def step(method: str, design: Binding, index: Array, shared: _Shared) -> tuple[_
         binding = shared.fitted.with_data(data.unpacked() if isinstance(data, Data) else data)
     if method == "mle":
         solution = solve(binding, jnp.nan, None, shared.level, shared.stopping)
-        summary = at_least(solution.summary, binding.assessment.least(binding.data))
+        summary = binding.possible(solution.summary)
     else:
         summary = estimate(method, binding, index, shared.stream, shared.level)
     names, values = Layout(simulated).report(shared.params)

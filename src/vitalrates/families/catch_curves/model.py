@@ -14,6 +14,7 @@ from vitalrates.core.data import array_module, is_traced
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.core.summary import Possible
 from vitalrates.families.catch_curves.catch import Catch
 from vitalrates.families.catch_curves.estimators import ESTIMATORS, dispersion
 from vitalrates.families.catch_curves.zero_class import tested_counts, zero_class
@@ -120,6 +121,9 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
 
     def sample_size(self, data: Catch) -> Array:
         return data.fish
+
+    def ranges(self, data: Catch) -> dict[str, Possible]:
+        return {"survival": Possible(0.0, 1.0), "mortality_rate": Possible(0.0)}
 
     def outcomes(self, data: Catch) -> Any:
         return data.count, self.truncate

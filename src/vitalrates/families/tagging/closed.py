@@ -25,7 +25,7 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates.core.summary import Estimated, Possible, Summary, summarise
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.quantiles import poisson_limits, student_t_critical_value
 from vitalrates_kernels.special import log_rising_ratio
@@ -150,11 +150,7 @@ def _abundance(
     flag = jnp.where(jnp.isfinite(value), Flag.ESTIMATED, Flag.UNBOUNDED)
     flag = jnp.where(value < data.fewest, Flag.AT_EDGE, flag)
     se = jnp.where((value < data.fewest) | ~(se > 0), jnp.nan, se)
-    value = jnp.maximum(value, data.fewest)
-    lower = jnp.minimum(jnp.maximum(lower, data.fewest), value)
-    # A formula's limits may both be impossible, or the same.
-    has_width = (upper > lower) | ~is_bounded
-    lower, upper = jnp.where(has_width, jnp.stack([lower, upper]), jnp.nan)
+    lower = jnp.minimum(lower, value)
     row = Estimated(
         value,
         jnp.where(is_bounded, se, jnp.nan),
@@ -249,8 +245,8 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
     def outcomes(self, data: Samples) -> Any:
         return data.caught, data.recaptured, data.marked, data.removed
 
-    def least(self, data: Samples) -> dict[str, Any]:
-        return {"abundance": data.fewest}
+    def ranges(self, data: Samples) -> dict[str, Possible]:
+        return {"abundance": Possible(data.fewest, binds=True)}
 
     def parameters(self, data: Samples) -> list[Parameter]:
         prior = late_prior("LogNormal", jnp.log(data.weight @ data.caught), 3.0)

@@ -14,6 +14,7 @@ from vitalrates.core.data import array_module, surely
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
+from vitalrates.core.summary import Possible
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.tabled_counts import tabled_poisson
@@ -113,6 +114,12 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
             seen * jnp.log(jnp.where((seen > 0) | (expected > 1e-30), expected, 1.0)) - expected,
             axis=1,
         )
+
+    def ranges(self, data: Survey) -> dict[str, Possible]:
+        """Wald's limits are those of the source, which pass 0 and 1."""
+        untagged = (data.weight * (data.caught - data.recaptured)).sum(-1)
+        known = {"abundance": Possible(data.marked + untagged, binds=True)}
+        return known if self.intervals == "wald" else known | {"exploitation": Possible(0.0, 1.0)}
 
     def sample_size(self, data: Survey) -> Array:
         return data.weight @ data.units_sampled

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from vitalrates.core.capabilities import Estimator, Estimators
+from vitalrates.core.capabilities import Assessment, Estimator, Estimators
 from vitalrates.core.data import MOST_OCCASIONS, Data, array_module, record
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates.core.summary import Estimated, Possible, Summary, summarise
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import binomial, poisson
 
@@ -152,6 +152,10 @@ def jolly(model: "JollySeber", key: Array, data: Captures, level: Array) -> Summ
             lower = jnp.maximum(value * jnp.exp(-reach / value), least)
             upper = value * jnp.exp(reach / value)
         flag = jnp.where(exists, Flag.ESTIMATED, Flag.NOT_IDENTIFIED)
+        if least is not None:
+            is_below = exists & (value < least)
+            value, flag = jnp.where(is_below, least, value), jnp.where(is_below, Flag.AT_EDGE, flag)
+            upper = jnp.maximum(upper, lower)
         value, se, lower, upper, flag = (
             part[first - 1 : last]
             for part in (jnp.where(exists, value, jnp.nan), se, lower, upper, flag)
@@ -172,7 +176,7 @@ def jolly(model: "JollySeber", key: Array, data: Captures, level: Array) -> Summ
 
 
 @dataclass(frozen=True, kw_only=True)
-class JollySeber(Model, Estimators, Reporting):
+class JollySeber(Model, Assessment, Estimators, Reporting):
     """Animals die, leave for good and join between occasions, and all are equally catchable.
 
     `survival[i]` and `recruits[i]` refer to the interval after occasion i. A simulation takes the
@@ -192,6 +196,9 @@ class JollySeber(Model, Estimators, Reporting):
             Parameter("initial_abundance", "positive"),
             Parameter("mean_recruits", "positive", labels=_labels(1, count - 1)),
         ]
+
+    def ranges(self, data: Captures) -> dict[str, Possible]:
+        return {"survival": Possible(0.0, 1.0), "recruits": Possible(0.0)}
 
     def initial(self, data: Captures) -> Params:
         raise ModelError("jolly-seber is in closed form only. Leave out --method.")

@@ -12,7 +12,7 @@ from scipy import special
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import Names
-from vitalrates.core.summary import wald_limits
+from vitalrates.core.summary import Summary, wald_limits
 from vitalrates.inference.comparison.averaging import (
     check_comparable,
     constant_warnings,
@@ -97,9 +97,9 @@ def _averaged(fits: Sequence[Fit], weights: np.ndarray, c_hat: float) -> pd.Data
         lower, upper = np.array(
             wald_limits(kinds, jnp.array(estimate), jnp.array(se), fits[0].level)
         )
-    for fit in fits:
-        for name, least in fit._binding.assessment.least(fit._binding.data).items():
-            lower = np.where(np.array(names, str) == name, np.maximum(lower, least), lower)
+    blank: Any = [None] * 4
+    found = fits[0]._binding.possible(Summary(kinds, estimate, se, lower, upper, *blank))
+    lower, upper = found.lower, found.upper
     return pd.DataFrame(
         {"name": names, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
     )

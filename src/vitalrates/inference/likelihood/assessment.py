@@ -43,7 +43,7 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
         "aic": twice + 2 * count,
         "aicc": twice + float(small_sample_penalty(count, size)),
     }
-    statistics |= {"starts": int(solution.peaks.starts), "peaks": int(solution.peaks.count)}
+    statistics |= {"starts": int(solution.peaks.starts), "peaks": int(solution.peaks.number)}
     deviance, pearson, cells = map(float, solution.misfit)
     if math.isfinite(cells):
         df = round(cells) - count
@@ -107,9 +107,9 @@ def solution_warnings(
         )
     if status >= Status.NOT_CONVERGED:
         return
-    if (peaks := solution.peaks).count > 1:
+    if (peaks := solution.peaks).number > 1:
         yield (
-            f"The likelihood has more than one peak: {peaks.starts} starts met {peaks.count}. The "
+            f"The likelihood has more than one peak: {peaks.starts} starts met {peaks.number}. The "
             f"highest is shown, and the next is lower by {peaks.lead:.3g} in log likelihood. The "
             "intervals describe the highest alone. Search further with --starts."
         )

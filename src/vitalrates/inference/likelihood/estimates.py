@@ -43,6 +43,7 @@ def likelihood_fit(
     warnings = list(assessment.solution_warnings(binding.model, solution, statistics))
     names = np.array(summary.names.names)
     if listed := ", ".join(names[found.is_distrusted]):
+        statistics["without_wald_limits"] = names[found.is_distrusted].tolist()
         outcome = (
             "have none. Ask for --intervals profile"
             if binding.shortcuts.is_costly

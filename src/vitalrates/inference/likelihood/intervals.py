@@ -10,7 +10,7 @@ from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError
 from vitalrates.core.platforms import Work
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import at_least, wald_limits
+from vitalrates.core.summary import wald_limits
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.ladder import by_precision
 from vitalrates.inference.likelihood.assessment import residual_df
@@ -49,13 +49,20 @@ def is_plain_peak(solution: Solution, most_variance: float = _FLAT_VARIANCE) -> 
 
 
 def _profiled(
-    batch: Batch, solution: Solution, is_wanted: np.ndarray, work: Callable[..., np.ndarray]
+    find: Callable[..., np.ndarray],
+    batch: Batch,
+    solution: Solution,
+    is_wanted: np.ndarray,
+    depth: np.ndarray,
+    work: Work,
 ) -> np.ndarray:
-    """(2, data set, quantity) from `work(batch, solution, is_wanted, places)`; else NaN."""
+    """(2, data set, quantity) what `find` gives on the profiles that are wanted; else NaN."""
     found = np.full((2, *is_wanted.shape), np.nan)
-    for own, part in by_precision(batch, solution.precision, is_wanted.any(axis=1)):
+    for own, part in by_precision(batch, solution.precision, is_wanted.sum(axis=1) > 0):
         row, column = np.nonzero(is_wanted[own])
-        found[:, own[row], column] = work(part, take(solution, own), is_wanted[own], own)
+        found[:, own[row], column] = find(
+            part, take(solution, own), is_wanted[own], depth[own], work
+        )
     return found
 
 
@@ -73,9 +80,8 @@ def _distrusted(batch: Batch, solution: Solution, reach: float, work: Work) -> n
         spread = profile.on_link_scale(kinds, summary.estimate, summary.se)[1]
         return is_doubtful & (kinds != "real") & (spread**2 > _FLAT_VARIANCE)
     is_checked = is_doubtful & (summary.se > 0)
-    slopes = _profiled(
-        batch, solution, is_checked, lambda *own: profile.profile_slopes(*own[:3], reach, work)
-    )
+    depth = np.full(batch.size, reach)
+    slopes = _profiled(profile.profile_slopes, batch, solution, is_checked, depth, work)
     is_off = ((slopes < _TRUSTED_SLOPES[0]) | (slopes > _TRUSTED_SLOPES[1])).any(axis=0)
     return is_doubtful & (is_off | ~is_checked)
 
@@ -115,10 +121,8 @@ def with_intervals(
     if (is_wanted | is_distrusted).any():
         from vitalrates.inference.likelihood.profile import profile_limits
 
-        floor = summary.log_likelihood - inflation * reach**2 / 2
-        limits = _profiled(
-            batch, solution, is_wanted, lambda *own: profile_limits(*own[:3], floor[own[3]], work)
-        )
+        depth = reach * np.sqrt(inflation)
+        limits = _profiled(profile_limits, batch, solution, is_wanted, depth, work)
         is_lost = is_wanted & np.isnan(limits).any(axis=0)
         # The end of the range, alone, is no interval.
         limits[:, is_lost & (summary.flag == Flag.AT_EDGE)] = np.nan
@@ -127,5 +131,5 @@ def with_intervals(
         lower, upper = np.where(is_wanted | is_distrusted, limits, [summary.lower, summary.upper])
         se = np.where(is_narrow, np.nan, summary.se)
         summary = summary._replace(se=se, lower=lower, upper=upper)
-    summary = at_least(summary, batch[0].assessment.least(batch.stacked().data))
+    summary = batch.stacked().possible(summary)
     return Intervals(solution._replace(summary=summary), inflation, is_lost, is_distrusted)

@@ -157,16 +157,16 @@ def on_link_scale(kind: np.ndarray, estimate: np.ndarray, se: np.ndarray) -> tup
 
 
 def profile_slopes(
-    batch: Batch, solution: Solution, is_wanted: np.ndarray, reach: float, work: Work
+    batch: Batch, solution: Solution, is_wanted: np.ndarray, depth: np.ndarray, work: Work
 ) -> np.ndarray:
-    """(2, wanted) how fast the profiles fall, `reach` standard errors below and above the estimate.
+    """(2, wanted) how fast the profiles fall, `depth` standard errors below and above the estimate.
 
     Each is the root of the deviance over the distance, which Wald's limits take to be 1.
     """
     summary, (dataset, index) = solution.summary, np.tile(np.nonzero(is_wanted), 2)
     kind = np.array(summary.names.constraints)[index]
     centre, se = on_link_scale(kind, summary.estimate[dataset, index], summary.se[dataset, index])
-    step = np.repeat([-reach, reach], len(se) // 2) * se
+    step = np.repeat([-1, 1], len(se) // 2) * depth[dataset] * se
     step = np.where(kind == "real", step, step.clip(-_REACH / 2, _REACH / 2))
     top = summary.log_likelihood
     pulled = _searches(batch, solution, dataset, index, top, work).towards(centre + step, se)
@@ -178,9 +178,9 @@ def profile_slopes(
 
 
 def profile_limits(
-    batch: Batch, solution: Solution, is_wanted: np.ndarray, floor: np.ndarray, work: Work
+    batch: Batch, solution: Solution, is_wanted: np.ndarray, depth: np.ndarray, work: Work
 ) -> np.ndarray:
-    """(2, wanted) where the profiles fall to `floor`, (data set,); NaN where one is lost.
+    """(2, wanted) where the root of the deviance reaches `depth`, (data set,); NaN if it is lost.
 
     `is_wanted` is (data set, quantity). The data sets share a resolution.
     """
@@ -193,6 +193,7 @@ def profile_limits(
     limits = np.array([(LINKS[k].low, LINKS[k].high) for k in kind], float).T
     side, own = np.nonzero(limits != estimate)
 
+    floor = summary.log_likelihood - depth**2 / 2
     searches = _searches(batch, solution, dataset[own], index[own], floor, work)
     reach, end = _REACH * np.maximum(step[own], 1.0), np.where(is_share[own], _NEARLY_SURE, np.inf)
     linked = searches.limits((2 * side - 1) * step[own], reach, end)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from vitalrates.core.parameters import Params
 from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import at_least, wald_limits
+from vitalrates.core.summary import wald_limits
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.likelihood.solver import Solution, judge, solve, stopping_for
@@ -109,8 +109,7 @@ def mle(binding: Binding, level: Any) -> Found:
     has_result = judged.status < Status.FAILED
     se, lower, upper = jnp.where(is_estimated & has_result, jnp.stack([se, *limits]), jnp.nan)
     estimate = jnp.where(has_result, jnp.where(is_known, values, judged.estimate), jnp.nan)
-    shown = judged._replace(estimate=estimate, lower=lower, upper=upper)
-    shown = at_least(shown, binding.assessment.least(binding.data))
+    shown = binding.possible(judged._replace(estimate=estimate, lower=lower, upper=upper))
     return Found(
         shown.estimate,
         se,

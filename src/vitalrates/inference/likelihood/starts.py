@@ -29,7 +29,7 @@ _FEW_ROWS = 64
 
 
 class Starts(NamedTuple):
-    count: int | None = 1  # None for as many as suit the data
+    number: int | None = 1  # None for as many as suit the data
     given: tuple[tuple[str, float], ...] = ()  # the user's, which goes first
     seed: int = 0
 
@@ -47,12 +47,12 @@ class Peaks(NamedTuple):
     """Each is (data set,)."""
 
     starts: Any
-    count: Any
+    number: Any
     lead: Any  # of the highest over the next, in log likelihood
 
 
 def _rounds(binding: Binding) -> tuple[int, int]:
-    """The usual number of starts, and that for data which say little or show several peaks."""
+    """The usual number of starts, and the most: for weak data on which those searches differ."""
     is_small = numbers_in(binding) <= _LARGE and not binding.random
     if binding.shortcuts.is_costly:
         return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1, 1)
@@ -109,13 +109,15 @@ def highest(
     The other starts go through the same compiled program. Only the best of them is judged.
     """
     widest = group_width(batch[0])
-    width = min(width, widest) if width else width_for(batch.size, widest)
     options: Any = {"level": level, "optimiser": optimiser, "is_study": is_study, "width": width}
-    first = run(_given_start, batch, static=(starts.given,), work="brief") if starts.given else None
+    width = min(width, widest) if width else width_for(batch.size, widest)
+    first: Any = (
+        run(_given_start, batch, static=(starts.given,), work="brief") if starts.given else None
+    )
     best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
-    usual, most = _rounds(batch[0]) if starts.count is None else (starts.count, starts.count)
+    usual, most = _rounds(batch[0]) if starts.number is None else (starts.number, starts.number)
     offsets = _offsets(starts, most, slot_sizes(batch[0]))
     heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
 
@@ -139,6 +141,7 @@ def highest(
             # A search from afar may stop on a plain, which is no peak.
             is_peak = is_accurate & (found.summary.status == Status.OK)
             heights[own, number] = np.where(is_peak, reached, np.nan)
+            is_rugged[own] |= is_accurate & (abs(reached - heights[own, 0]) > _DISTINCT)
             # An inaccurate likelihood has false peaks.
             is_higher = np.isfinite(reached) & (reached - found.error > top)
             top[is_higher], position[is_higher] = reached[is_higher], found.position[is_higher]
@@ -151,10 +154,10 @@ def highest(
             put(best, own[some[is_better]], take(again, is_better))
 
     note_best(0)
-    is_open = np.full(batch.size, size > 0)
+    is_open, is_rugged = np.full(batch.size, size > 0), np.isnan(heights[:, 0]) | (usual < 4)
     for numbers in filter(None, (range(1, usual), range(usual, most))):
         if numbers.start == usual:
-            is_open &= ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
+            is_open &= is_rugged & ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
         for own, part in by_precision(batch, best.precision, is_open):
             search(own, part, numbers)
         note_best(most)

@@ -58,7 +58,8 @@ class Sample(NamedTuple):
 
 def summarise_run(is_quick: bool, binding: Binding, positions: Array, level: Array) -> Sample:
     names, values, errors = reported_draws(binding, positions)
-    return Sample(*summarise_draws(names, values, level, is_quick=is_quick), jnp.mean(errors > 0.8))
+    summary, rhat, detail = summarise_draws(names, values, level, is_quick=is_quick)
+    return Sample(binding.possible(summary), rhat, detail, jnp.mean(errors > 0.8))
 
 
 def _shortfall(sample: Sample, wanted_ess: float) -> np.ndarray:
