@@ -79,7 +79,7 @@ def fit(
         optimiser: "auto" (Fisher scoring where the model allows it, with L-BFGS to fall back on),
             "newton", "lbfgs" or "adam". Each finishes with Newton steps.
         seed: for the starts, and for methods that draw random numbers.
-        starts: how many searches to run for the highest peak; by default 12, and up to 192 where
+        starts: how many searches to run for the highest peak; by default 12, and up to 384 where
             the data say little. Large data sets and slow models get fewer.
         start: values by name, as in `fix`, for the first search. The model supplies the rest.
 

@@ -1,7 +1,7 @@
 """The highest peak: search from several starts, and keep the best."""
 
 from collections.abc import Mapping
-from itertools import cycle, islice
+from itertools import cycle, islice, pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,14 +51,16 @@ class Peaks(NamedTuple):
     lead: Any  # of the highest over the next, in log likelihood
 
 
-def _rounds(binding: Binding) -> tuple[int, int]:
-    """The usual number of starts, and the most: for weak data on which those searches differ."""
+def _rounds(binding: Binding) -> tuple[int, ...]:
+    """The usual number of starts; then for weak data; then if those end at different heights."""
     is_small = numbers_in(binding) <= _LARGE and not binding.random
     if binding.shortcuts.is_costly:
-        return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1, 1)
-    # With covariates the highest point may be a separation, which few starts lead to.
-    has_slopes = any(len(own.regression.terms) > 1 for own in binding.predictors.values())
-    return (12, 192 if has_slopes else 48) if is_small else (4, 12)
+        return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1,)
+    if not is_small:
+        return 4, 12
+    # With a covariate the highest point may be a separation, which few starts lead to.
+    has_covariate = any(len(np.unique(p.rows.matrix)) > 2 for p in binding.predictors.values())
+    return (12, 96, 384) if has_covariate else (12, 48)
 
 
 def _given_start(given: tuple[tuple[str, float], ...], binding: Binding) -> Array:
@@ -117,8 +119,8 @@ def highest(
     best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
-    usual, most = _rounds(batch[0]) if starts.number is None else (starts.number, starts.number)
-    offsets = _offsets(starts, most, slot_sizes(batch[0]))
+    rounds = _rounds(batch[0]) if starts.number is None else (starts.number,)
+    offsets = _offsets(starts, most := rounds[-1], slot_sizes(batch[0]))
     heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
 
     def height(solution: Solution) -> np.ndarray:
@@ -154,11 +156,12 @@ def highest(
             put(best, own[some[is_better]], take(again, is_better))
 
     note_best(0)
-    is_open, is_rugged = np.full(batch.size, size > 0), np.isnan(heights[:, 0]) | (usual < 4)
-    for numbers in filter(None, (range(1, usual), range(usual, most))):
-        if numbers.start == usual:
-            is_open &= is_rugged & ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
-        for own, part in by_precision(batch, best.precision, is_open):
-            search(own, part, numbers)
+    is_open, is_rugged = np.full(batch.size, size > 0), np.isnan(heights[:, 0])
+    for turn, (begun, end) in enumerate(pairwise((1, *rounds))):
+        if turn:
+            is_weak = ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
+            is_open &= is_weak & (is_rugged | (turn == 1))
+        for own, part in by_precision(batch, best.precision, is_open & (end > begun)):
+            search(own, part, range(begun, end))
         note_best(most)
     return best._replace(peaks=Peaks(tried, *_count_peaks(heights)))
