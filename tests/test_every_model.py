@@ -184,8 +184,11 @@ def assert_agrees_with_fit(name, datasets, found):
         np.testing.assert_allclose(found.log_likelihood[i], fit.log_likelihood, atol=1e-4)
         if status == 0:
             table = fit.to_frame().set_index("name").loc[list(problem.names)]
+            is_wald = ~table.index.isin(fit.statistics.get("without_wald_limits", []))
             for column in ("estimate", "se", "lower", "upper"):
-                np.testing.assert_allclose(getattr(found, column)[i], table[column], 1e-3, 1e-6)
+                rows = is_wald | (column in ("estimate", "se"))
+                values = np.asarray(getattr(found, column)[i])
+                np.testing.assert_allclose(values[rows], table[column][rows], 1e-3, 1e-6)
 
 
 @each_fitted_case

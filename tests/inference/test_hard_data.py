@@ -124,8 +124,8 @@ def test_closed_form_limits_stay_within_the_possible():
         data = vr.catch_curves.read(pd.DataFrame({"age": [1, 2, 3, 4], "catch": catch}))
         return vr.fit(vr.catch_curves.CatchCurve(), data, method="regression")
 
-    line = stats.linregress([1, 2, 3, 4], np.log([9, 5, 8, 6]))
-    lowest = np.exp(line.slope - stats.t.ppf(0.975, 2) * line.stderr)
+    line = stats.linregress([2, 3, 4], np.log([5, 8, 6]))  # from the age after the peak
+    lowest = np.exp(line.slope - stats.t.ppf(0.975, 1) * line.stderr)
     fit = regression([9, 5, 8, 6])
     assert fit["survival"][3:5] == pytest.approx((lowest, 1))
     assert fit["mortality_rate"].lower == 0

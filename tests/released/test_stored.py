@@ -34,6 +34,20 @@ def assert_includes(found, expected, keys=("name",), columns=NUMBERS, tolerance=
     np.testing.assert_allclose(found[columns], expected[columns], rtol=tolerance, atol=1e-6)
 
 
+def assert_refits(name, again):
+    """Two results depended on the unit or the origin of a covariate, and are corrected."""
+    old, new = (fit.to_frame().set_index("name") for fit in (opened(name), again))
+    if name == "nest-age":  # the penalty on a coefficient is now for an SD of its covariate
+        assert ((new["estimate"] - old["estimate"]).abs() / old["se"])[old.index].max() < 0.01
+    elif name == "stage-hazards":  # the lines were for a heat of 0, and are now for its mean
+        heat = FITS[name].data().covariates.numbers("heat").mean()
+        hazard, slope, effect = old["estimate"].to_numpy().reshape(3, -1)
+        moved = np.r_[hazard * np.exp(effect * heat), slope * np.exp(effect * heat), effect]
+        np.testing.assert_allclose(new["estimate"], moved, rtol=1e-6)
+    else:
+        assert_includes(new.reset_index(), old.reset_index())
+
+
 @each(FITS)
 def test_a_saved_fit_opens_whole_and_predicts(name, tmp_path):
     with zipfile.ZipFile(FOLDER / f"{name}.zip") as archive:
@@ -63,18 +77,21 @@ def test_a_saved_fit_refits(name):
         old, new = (fit.to_frame().set_index("name") for fit in (saved, again))
         gaps = (new["estimate"] - old["estimate"]).abs() / (2**0.5 * old["mcse"])
         assert gaps[old.index].max() < 4
-        assert again.priors == saved.priors
+        # Coefficients keep their own means and SDs, but are now correlated.
+        assert {
+            k: v.removesuffix(", in a g-prior") for k, v in again.priors.items()
+        } == saved.priors
     else:
-        assert_includes(again.to_frame(), saved.to_frame())
-        np.testing.assert_allclose(again.log_likelihood, saved.log_likelihood, rtol=1e-8)
+        assert_refits(name, again)
+        tolerance = 1e-5 if name == "nest-age" else 1e-8
+        np.testing.assert_allclose(again.log_likelihood, saved.log_likelihood, rtol=tolerance)
 
 
 @each(sorted(set(FITS) - {"cjs-centred", "cjs-posterior", "weibull-posterior"}))
 def test_a_released_program_gives_its_results(name):
     """But for `scale(mass)` over pooled rows, which the release centred on the wrong mean."""
     case = FITS[name]
-    fit = vr.fit(case.model, case.data(), method=case.method)
-    assert_includes(fit.to_frame(), opened(name).to_frame())
+    assert_refits(name, vr.fit(case.model, case.data(), method=case.method))
 
 
 @each(STUDIES)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -139,6 +140,27 @@ def test_a_worker_of_another_version_is_refused(cluster):
             in_background(cluster).result(120)
     finally:
         cluster[1].run(pretend, vr.__version__)
+
+
+def test_a_result_that_never_arrives_holds_up_no_other_study(cluster, monkeypatch):
+    """As when a study ends, and closes its client, while a result is being fetched."""
+    answer, stuck, is_released = clusters._Cluster._answer, [], threading.Event()
+
+    def late(self, sent):
+        if not stuck:
+            stuck.append(sent)
+            is_released.wait()
+        return answer(self, sent)
+
+    monkeypatch.setattr(clusters._Cluster, "_answer", late)
+    scale(cluster, 2)
+    first = in_background(cluster, replicates=8)
+    until(lambda: stuck)
+    try:
+        second = in_background(cluster, replicates=8).result(30)
+    finally:
+        is_released.set()
+    np.testing.assert_array_equal(column(first.result(60), "mean"), column(second, "mean"))
 
 
 def test_wide_workers_keep_a_design_of_jax_arrays_in_64_bits(cluster, x64):

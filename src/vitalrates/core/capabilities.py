@@ -103,6 +103,10 @@ class Shortcuts:
         """Whether the likelihood's arrays are so large that derivatives should go one by one."""
         return False
 
+    def is_unimodal(self, data: Any) -> bool:
+        """Whether the likelihood is known to have one peak, so that few starts will do."""
+        return False
+
     @property
     def uses_scoring(self) -> bool:
         """Whether the search starts on a cheaper curvature, from `expansion` or from `counts`."""

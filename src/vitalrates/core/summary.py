@@ -101,6 +101,7 @@ class Possible(NamedTuple):
     low: Any = -np.inf
     high: Any = np.inf
     binds: bool = False
+    may_meet: bool = False  # its limits, where the user asks for a published formula that does so
 
 
 def within(summary: Summary, ranges: Mapping[str, Possible]) -> Summary:
@@ -110,13 +111,16 @@ def within(summary: Summary, ranges: Mapping[str, Possible]) -> Summary:
         list(map(stem_of, summary.names.names)),
     )
     estimate, lower, upper = summary.estimate, summary.lower, summary.upper
-    for name, (low, high, binds) in ranges.items():
+    is_spared = np.zeros(len(stems), bool)
+    for name, (low, high, binds, may_meet) in ranges.items():
         is_own = np.array(stems, str) == name
+        is_spared |= is_own & may_meet
         low, high = (module.asarray(end)[..., None] for end in (low, high))
         low, high = module.where(is_own, low, -np.inf), module.where(is_own, high, np.inf)
         lower, upper = module.clip(lower, low, high), module.clip(upper, low, high)
         estimate = module.clip(estimate, low, high) if binds else estimate
-    lower, upper = (module.where(lower == upper, np.nan, limit) for limit in (lower, upper))
+    is_point = (lower == upper) & ~is_spared
+    lower, upper = (module.where(is_point, np.nan, limit) for limit in (lower, upper))
     return summary._replace(estimate=estimate, lower=lower, upper=upper)
 
 

@@ -1,5 +1,6 @@
 """Design matrices: a formula evaluated on a table."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -79,6 +80,11 @@ class Regression:
     # With the levels, knots and centres
     spec: Any = host(default=None)
     columns: Any = host(default=None)  # which of its columns are coefficients, and which offsets
+
+    @property
+    def involves_factor(self) -> np.ndarray:
+        """(term,) as `sex[M]:mass` and `C(year)[2001]` do, and `poly(mass, 2)[1]` does not."""
+        return np.array([bool(re.search(r"[^)]\[|\bC\(", term)) for term in self.terms], bool)
 
     def encode(self, frame: "pd.DataFrame") -> Rows:
         """The design, (row, term), at new covariates."""

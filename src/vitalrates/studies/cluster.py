@@ -81,7 +81,10 @@ class _Cluster:
                 raise VitalratesError(self._failure)
             sent = self._client.submit(self._call, message, pure=False)
             self._sent[sent.key] = sent, message, result
-        sent.add_done_callback(self._receive)
+        # Dask has one thread for all callbacks, and a fetch waits for ever if its client closes.
+        sent.add_done_callback(
+            lambda done: threading.Thread(target=self._receive, args=[done], daemon=True).start()
+        )
 
     @property
     def _lost_scheduler(self) -> str:

@@ -172,9 +172,10 @@ def test_hazards_from_known_times_of_death():
         }
     )
     fit = vr.fit(vr.stages.StageHazards(formulas="hazard ~ dose"), vr.stages.read_deaths(frame))
-    assert_recovers(
-        fit, {"hazard[egg]": 0.5, "hazard_slope[larva]": 0.6, "hazard:stage[egg]:dose": 0.7}
-    )
+    truth = {"hazard_slope[larva]": 0.6, "hazard:stage[egg]:dose": 0.7}
+    assert_recovers(fit, truth | {"hazard[egg]": 0.5 * np.exp(0.7 * dose.mean())})
+    as_factor = vr.stages.read_deaths(frame.assign(dose=np.where(dose, "some", "none")))
+    assert_recovers(vr.fit(fit.model, as_factor), {"hazard[egg]": 0.5})
     for name in ("hazard_slope[egg]", "hazard:stage[larva]:dose"):
         assert abs(fit[name].estimate) < 4 * fit[name].se < 0.4
 

@@ -199,8 +199,9 @@ def test_a_users_column_wins_and_age_classes_vary_by_occasion():
 def test_centres_count_every_animal_and_classes_stand_beside_the_released_mean():
     frame = marked(mass=[3.0, 1, 1, 2, 2, 5], sex=list("fmfmmf"))
     mean = np.average(frame["mass"], weights=frame["freq"])
-    fit = vr.fit(model("center(mass) + sex"), read(frame))
-    by_hand = vr.fit(model("mass + sex"), read(frame.assign(mass=frame["mass"] - mean)))
+    # The nearest peak: these six histories have a higher one, where mass and sex separate them.
+    fit = vr.fit(model("center(mass) + sex"), read(frame), starts=1)
+    by_hand = vr.fit(model("mass + sex"), read(frame.assign(mass=frame["mass"] - mean)), starts=1)
     np.testing.assert_allclose(fit.to_frame()["estimate"], by_hand.to_frame()["estimate"], 1e-6)
     intercept, male = fit["survival:Intercept"].estimate, fit["survival:sex[m]"].estimate
     assert fit["survival[m]"].estimate == pytest.approx(special.expit(intercept + male))

@@ -60,6 +60,9 @@ class Cox(LifetimeModel):
         _, index, counts = np.unique(data.time, return_inverse=True, return_counts=True)
         return data.replace(has_ties=bool(np.any(data.event & (counts[index] > 1))))
 
+    def is_unimodal(self, data: Lifetimes) -> bool:
+        return True  # the partial log likelihood is concave
+
     def prepare(self, data: Lifetimes) -> Lifetimes:
         sets = risk_sets.risk_sets(
             data.time, data.event, data.weight, entry=data.entry, strata=data.group

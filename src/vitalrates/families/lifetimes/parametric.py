@@ -81,6 +81,9 @@ class WeibullLifetimes(LifetimeModel, Estimators):
                 raise ModelError(f"A true {name} of 0 lies outside the model.")
         return values
 
+    def is_unimodal(self, data: Lifetimes) -> bool:
+        return data.entry is None  # it is then concave in the shape and the log hazard
+
     def prepare(self, data: Lifetimes) -> Lifetimes:
         return data.replace(prepared=jnp.log(data.time))
 

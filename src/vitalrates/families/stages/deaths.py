@@ -120,7 +120,7 @@ class StageHazards(RegressionModel, Estimators, Reporting):
 
     `bandwidth` is the kernel's half width; by default a tenth of the times used, which are those up
     to the 95th percentile. With `formulas="hazard ~ ..."` each stage has its own coefficients, and
-    the line is that of an animal with the mean covariates.
+    the line is for each factor's first level, at the means of the other covariates.
     """
 
     name: ClassVar[str] = "stage-hazards"
@@ -162,9 +162,9 @@ def _line(model: StageHazards, data: StageDeaths, sets: RiskSets, end: Array) ->
     """The intercept, the slope and any coefficients, for one stage."""
     predictor, coefficients = jnp.zeros_like(data.time), jnp.zeros(0)
     if own := (data.predictors or {}).get("hazard"):
-        design = own.rows.map(lambda centred: centred[:, 0])
-        if design.offset is not None:  # the hazard is for an offset of 0, as for a unit of effort
-            design = design._replace(offset=design.offset + own.mean.offset)
+        # The hazard is for each factor's first level, and an offset of 0, as for a unit of effort.
+        back = own.mean._replace(matrix=own.mean.matrix * own.regression.involves_factor)
+        design = own.rows.map(lambda centred, mean: centred[:, 0] + mean, back)
         predictor = design.linear(jnp.zeros(len(own.regression.terms)))
     if own and own.regression.terms:
         whitened = design._replace(matrix=design.matrix @ own.regression.basis)

@@ -116,10 +116,12 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
         )
 
     def ranges(self, data: Survey) -> dict[str, Possible]:
-        """Wald's limits are those of the source, which pass 0 and 1."""
+        """Wald's limits are those of the source, which may pass 0 and 1, or both be 0."""
         untagged = (data.weight * (data.caught - data.recaptured)).sum(-1)
-        known = {"abundance": Possible(data.marked + untagged, binds=True)}
-        return known if self.intervals == "wald" else known | {"exploitation": Possible(0.0, 1.0)}
+        return {
+            "abundance": Possible(data.marked + untagged, binds=True),
+            "exploitation": Possible(may_meet=True) if self.intervals == "wald" else Possible(0, 1),
+        }
 
     def sample_size(self, data: Survey) -> Array:
         return data.weight @ data.units_sampled

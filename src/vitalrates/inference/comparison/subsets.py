@@ -23,6 +23,7 @@ from vitalrates.results.fit import Fit
 Subset = frozenset["Term"]
 _WIDTH = 8  # a step of a search has few subsets
 _MOST_AT_ONCE = 512  # on a wide device
+_MOST_SEARCHES = 768  # by default, among the subsets that are fitted together
 
 
 class Term(NamedTuple):
@@ -107,9 +108,8 @@ class Search:
         projectors = np.stack([np.eye(size) - basis @ basis.T for basis in bases])
         batch = Batch.repeat(self.full._binding, len(new))
         most = min(2 ** len(self.terms), _MOST_AT_ONCE)
-        found = as_job(
-            lambda: highest(batch, self.starts, projectors=projectors, width=_WIDTH), most
-        )
+        starts = self.starts._replace(most=max(_MOST_SEARCHES // len(new), 1))
+        found = as_job(lambda: highest(batch, starts, projectors=projectors, width=_WIDTH), most)
         has_result = found.summary.status < Status.NOT_CONVERGED
         log_likelihoods = np.where(has_result, found.summary.log_likelihood, np.nan)
         flats = np.any((found.flatness.outward != 0) | (found.flatness.ridge != 0), 1).sum(axis=1)

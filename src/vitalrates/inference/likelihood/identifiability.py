@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.core.capabilities import Resolution
 from vitalrates.core.summary import Flatness
 from vitalrates.design.layout import Layout
 from vitalrates_kernels.optimisers import free_part
@@ -47,13 +48,19 @@ def examine(
     travel = jnp.abs((x - layout.start()) @ vectors) / jnp.sum(vectors**2, axis=0)
     lengths = np.array([0.7, 1.5, 2.0, 3.0]) + travel[:, None] * np.array([0.0, 0.0, 0.5, 1.0])
     # But a variance may start so near 0 that only a long way up its own axis shows the fall.
-    is_axis = (jnp.sum(probes != 0, axis=0) == 1) & (not layout.binding.shortcuts.is_costly)
+    # A numerical approximation would give out first.
+    is_axis = (jnp.sum(probes != 0, axis=0) == 1) & (
+        not isinstance(layout.binding.model, Resolution)
+    )
     lengths = jnp.hstack([lengths, lengths[:, -1:] + _FURTHER * is_axis[:, None]])
+    is_further = np.r_[False, np.tile(np.arange(lengths.shape[1])[::-1] < len(_FURTHER), 2)]
     lengths = jnp.concatenate([0 * lengths[:, :1], lengths, -lengths], axis=1)
     points = jnp.clip(x + lengths[:, :, None] * probes.T[:, None, :], *layout.bounds)
 
     def probe(index: Array, values_along: Array) -> Array:
-        return values_along.at[index].set(lax.map(layout.log_likelihood, points[index]))
+        heights = lax.map(layout.log_likelihood, points[index])
+        is_spurious = is_further & ~jnp.isfinite(heights)
+        return values_along.at[index].set(jnp.where(is_spurious, jnp.nan, heights))
 
     # Only the flat directions matter, and they come first.
     values_along = lax.fori_loop(0, is_flat.sum(), probe, jnp.zeros(lengths.shape))

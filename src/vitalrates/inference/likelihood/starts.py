@@ -1,6 +1,6 @@
 """The highest peak: search from several starts, and keep the best."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import cycle, islice, pairwise
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.platforms import Work
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, named_values, slot_sizes
@@ -32,6 +33,7 @@ class Starts(NamedTuple):
     number: int | None = 1  # None for as many as suit the data
     given: tuple[tuple[str, float], ...] = ()  # the user's, which goes first
     seed: int = 0
+    most: int = MOST_STARTS  # where `number` is None
 
     @classmethod
     def checked(cls, count: Any, given: Any, seed: int) -> "Starts":
@@ -53,13 +55,18 @@ class Peaks(NamedTuple):
 
 def _rounds(binding: Binding) -> tuple[int, ...]:
     """The usual number of starts; then for weak data; then if those end at different heights."""
+    if binding.shortcuts.is_unimodal(binding.view) and not binding.random:
+        return (4,)
     is_small = numbers_in(binding) <= _LARGE and not binding.random
     if binding.shortcuts.is_costly:
         return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1,)
     if not is_small:
         return 4, 12
     # With a covariate the highest point may be a separation, which few starts lead to.
-    has_covariate = any(len(np.unique(p.rows.matrix)) > 2 for p in binding.predictors.values())
+    has_covariate = any(
+        one.constraint != "positive" and len(np.unique(one.rows.matrix)) > 2
+        for one in binding.predictors.values()
+    )
     return (12, 96, 384) if has_covariate else (12, 48)
 
 
@@ -119,8 +126,8 @@ def highest(
     best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
-    rounds = _rounds(batch[0]) if starts.number is None else (starts.number,)
-    offsets = _offsets(starts, most := rounds[-1], slot_sizes(batch[0]))
+    rounds = [starts.number] if starts.number else np.minimum(_rounds(batch[0]), starts.most)
+    offsets = _offsets(starts, most := int(rounds[-1]), slot_sizes(batch[0]))
     heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
 
     def height(solution: Solution) -> np.ndarray:
@@ -132,12 +139,22 @@ def highest(
         has_result = (best.summary.status < Status.NOT_CONVERGED) & ~is_spike(best)
         heights[:, column] = np.where(has_result, best.summary.log_likelihood, np.nan)
 
+    def searches(own: np.ndarray, part: Batch, numbers: range) -> Iterator[Solution]:
+        """One for each start. Several starts run together if the data sets do not fill a group."""
+        work: Work = "usual" if is_study else "brief"
+        for at in range(0, len(numbers), together := max(width // len(own), 1)):
+            some = numbers[at : at + together]
+            rows = np.tile(np.arange(len(own)), len(some))
+            start = best.own_start[own[rows]] + offsets[np.repeat(some, len(own))]
+            inputs = Inputs(start, take(projectors, own[rows]))
+            found = solved(
+                part.take(rows) if len(some) > 1 else part, inputs, level, stopping, work, width
+            )
+            yield from (take(found, index) for index in np.arange(len(rows)).reshape(len(some), -1))
+
     def search(own: np.ndarray, part: Batch, numbers: range) -> None:
         top, position = height(best)[own] + _DISTINCT, np.full((len(own), size), np.nan)
-        held = None if projectors is None else projectors[own]
-        for number in numbers:
-            inputs = Inputs(best.own_start[own] + offsets[number], held)
-            found = solved(part, inputs, level, stopping, "usual" if is_study else "brief", width)
+        for number, found in zip(numbers, searches(own, part, numbers), strict=True):
             reached = found.summary.log_likelihood
             is_accurate = found.error < part[0].resolution.likelihood_tolerance
             # A search from afar may stop on a plain, which is no peak.
@@ -150,7 +167,10 @@ def highest(
         tried[own] = numbers.stop
         if len(some := np.flatnonzero(~np.isnan(position).any(axis=1))):
             again = maximise(
-                part.take(some), projectors=take(held, some), start=position[some], **options
+                part.take(some),
+                projectors=take(projectors, own[some]),
+                start=position[some],
+                **options,
             )
             is_better = height(again) > height(best)[own[some]]
             put(best, own[some[is_better]], take(again, is_better))
