@@ -151,7 +151,7 @@ def test_new_data_do_not_recompile(name, compilations):
     for seed in range(1, 6):
         data = vr.simulate(case.model, case.truth, case.design, seed=seed)
         compilations.clear()
-        fit = vr.fit(model, data, method="mle")
+        fit = vr.fit(model, data, method="mle", starts=2)
         # Rows are padded in steps, and each step of the ladder is a program of its own.
         size = len(fit._binding.data.weight), fit._binding.precision
         if size in sizes:
@@ -179,7 +179,7 @@ def assert_agrees_with_fit(name, datasets, found):
         status = found.status[i]
         assert status < 3
         data = jax.tree.map(lambda leaf, i=i: leaf[i], datasets)
-        fit = vr.fit(problem.model, data, method="mle")
+        fit = vr.fit(problem.model, data, method="mle", starts=1)
         assert (fit.status == "ok") == (status == 0)
         np.testing.assert_allclose(found.log_likelihood[i], fit.log_likelihood, atol=1e-4)
         if status == 0:
@@ -226,7 +226,8 @@ def test_the_compiler_settings_of_users_give_the_same_study_and_fit(family, requ
 
     def results():
         study = vr.study(case.model, case.truth, case.design, replicates=64, methods="mle")
-        fit = vr.fit(case.model, vr.simulate(case.model, case.truth, case.design), method="mle")
+        data = vr.simulate(case.model, case.truth, case.design)
+        fit = vr.fit(case.model, data, method="mle", starts=2)
         return study.to_frame()[["mean", "model_se", "failed"]], fit.to_frame()[["estimate", "se"]]
 
     hasty = results()

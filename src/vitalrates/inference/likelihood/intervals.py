@@ -19,6 +19,7 @@ from vitalrates.inference.likelihood.solver import Solution
 NO_C_HAT = "c-hat cannot be estimated: this fit has no residual degrees of freedom. Give a number."
 _PROFILED = (Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED)
 _FLAT_VARIANCE = 4.0  # in coordinates of order one; a rate that rests on one event has 1
+_NEAR = 3.0  # in those coordinates
 _TRUSTED_SLOPES = 0.5, 2.0  # of `profile_slopes`; that rate has 0.76 and 1.47
 _MOST_WIDENED = 5.0  # past this, a standard error that takes a flat direction as known misleads
 
@@ -45,7 +46,11 @@ def is_plain_peak(solution: Solution, most_variance: float = _FLAT_VARIANCE) -> 
     """Whether Wald's limits need no check, for one fit that may be traced, or for many."""
     summary, variance = solution.summary, (solution.covariance**2).sum(axis=(-2, -1)) ** 0.5
     has_edge = (summary.flag == int(Flag.AT_EDGE)).any(axis=-1)
-    return (summary.status == int(Status.OK)) & (variance < most_variance) & ~has_edge
+    # A ridge near the start is in the model's structure, as in CJS. One far off may be a plain.
+    is_near = (abs(solution.position - solution.own_start) < _NEAR).all(axis=-1)
+    is_bounded = (solution.flatness.outward != 0).any(axis=(-2, -1)) | solution.is_held.any(axis=-1)
+    is_ridge = (summary.status == int(Status.NOT_IDENTIFIED)) & is_near & ~is_bounded
+    return ((summary.status == int(Status.OK)) | is_ridge) & (variance < most_variance) & ~has_edge
 
 
 def _profiled(
