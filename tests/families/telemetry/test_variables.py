@@ -123,6 +123,7 @@ def test_random_effects_of_years_and_of_animals(field, path, rate, group, devian
     fit = vr.fit(
         model(**{rate: f"(1 | {group})"}),
         read(field / f"{path}.inp", groups=["M", "F"] * ("dipper" in path)),
+        starts=1,
     )
     intercept, sd = fit[f"{rate}:Intercept"], fit[f"{rate}_sd[{group}]"]
     assert (fit.status, -2 * fit.log_likelihood) == ("ok", pytest.approx(deviance, abs=2e-3))
@@ -131,7 +132,8 @@ def test_random_effects_of_years_and_of_animals(field, path, rate, group, devian
 
 
 def test_a_variance_of_zero_is_a_boundary(field):
-    fit = vr.fit(model(detection="(1 | time)"), read(field / DIPPERS, groups=["M", "F"]))
+    data = read(field / DIPPERS, groups=["M", "F"])
+    fit = vr.fit(model(detection="(1 | time)"), data, starts=2)
     assert -2 * fit.log_likelihood == pytest.approx(666.83766, abs=1e-4)
     assert (fit.status, fit["detection_sd[time]"].estimate) == ("boundary", 0)
 
