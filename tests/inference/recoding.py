@@ -86,6 +86,7 @@ MODELS = {
 
 
 def rates(fit):
-    """All but coefficients, and the ratios that they give."""
+    """All but coefficients, and the ratios that depend on `x`, as all do in an interaction."""
     table = fit.to_frame().set_index("name").drop(columns="note")
-    return table[~table.index.str.contains(":|hazard_ratio")]
+    ratios = "hazard_ratio" if "*" in str(fit.model.formulas) else r"hazard_ratio\[x"
+    return table[~table.index.str.contains(f":|{ratios}")]

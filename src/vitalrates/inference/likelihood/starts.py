@@ -177,6 +177,8 @@ def highest(
 
     note_best(0)
     is_open, is_rugged = np.full(batch.size, size > 0), np.isnan(heights[:, 0])
+    if starts.number is None and batch[0].shortcuts.is_costly:
+        is_open &= best.summary.status < Status.FAILED  # at the finest resolution, after minutes
     for turn, (begun, end) in enumerate(pairwise((1, *rounds))):
         if turn:
             is_weak = ~is_plain_peak(best, _WEAK) | (_count_peaks(heights)[0] > 1)
