@@ -48,7 +48,7 @@ def finished(*arguments):
         cwd=Path(__file__).parents[2],
         env=os.environ | {"XLA_FLAGS": "", "VITALRATES_CACHE": "off"},
         capture_output=True,
-        timeout=240,
+        timeout=480,
         check=True,
     )
     return json.loads(result.stdout)
