@@ -101,7 +101,7 @@ class Possible(NamedTuple):
     low: Any = -np.inf
     high: Any = np.inf
     binds: bool = False
-    may_meet: bool = False  # its limits, where the user asks for a published formula that does so
+    may_meet: bool = False  # keep an interval of no width, as a published formula gives it
 
 
 def within(summary: Summary, ranges: Mapping[str, Possible]) -> Summary:
