@@ -1,12 +1,16 @@
 """How a family describes its models, examples and studies to the command line."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from importlib import import_module
+from inspect import unwrap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from vitalrates.core.model import Model
+from vitalrates.core.reading import UnusableGroup
+
+if TYPE_CHECKING:
+    from vitalrates.core.model import Model
 
 
 @dataclass(frozen=True)
@@ -70,25 +74,46 @@ class Simulator:
     """`vitalrates simulate MODEL`: `build(**options)` gives the model, the truth and the design."""
 
     options: Sequence[Option]
-    build: Callable[..., tuple[Model, Mapping[str, Any], Any]]
+    build: Callable[..., tuple["Model", Mapping[str, Any], Any]]
     to_frame: Callable[[Any], Any]  # a data set as a table that the reader takes back
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A function `read(source, **options)`, which is imported when it is first wanted.
+
+    It also takes the options of `vitalrates.io.table.ReadOptions`. With `reads_covariates` it is
+    given the columns that the formulas name, as `covariates`.
+    """
+
+    place: str  # family.module:function
+    options: Sequence[Option] = ()
+    reads_covariates: bool = False
+
+    @property
+    def read(self) -> Callable[..., Any]:
+        module, _, function = self.place.partition(":")
+        return getattr(import_module(f"vitalrates.families.{module}"), function)
+
+    @property
+    def parse(self) -> Callable[..., Any]:
+        """As `read`, but it stops short of the class of the data, and so needs no JAX."""
+        return unwrap(self.read)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Entry:
-    """One MODEL of `vitalrates fit MODEL`.
+    """One MODEL of `vitalrates fit MODEL`."""
 
-    `read(source, **options)` also takes the options of `vitalrates.io.table.ReadOptions`. With
-    `reads_covariates` it is given the columns that the formulas name, as `covariates`.
-    """
-
-    model: type[Model]
-    read: Callable[..., Any]
+    model: type["Model"]
+    reader: Reader
     model_options: Sequence[Option] = ()
-    read_options: Sequence[Option] = ()
-    reads_covariates: bool = False
     simulator: Simulator | None = None
     least_options: Mapping[str, Any] = field(default_factory=dict)  # to build one for the help
+
+    @property
+    def read(self) -> Callable[..., Any]:
+        return self.reader.read
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,11 +124,14 @@ class Example:
     read_options: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # warnings that go with every fit
 
-    def read(self, entry: Entry, options: Mapping[str, Any]) -> Any:
+    def read(self, name: str, read: Callable[..., Any], options: Mapping[str, Any]) -> Any:
         def noted(data: Any) -> Any:
-            return data.replace(notes=(*self.notes, *data.notes))
+            reading = replace(data.reading, source=f"the example {name}")
+            if isinstance(data, UnusableGroup):
+                return data._replace(reading=reading)
+            return data.replace(notes=(*self.notes, *data.notes), reading=reading)
 
-        data = entry.read(self.path, **{**self.read_options, **options})
+        data = read(self.path, **{**self.read_options, **options})
         return {k: noted(one) for k, one in data.items()} if isinstance(data, dict) else noted(data)
 
 
@@ -119,7 +147,7 @@ class Scenario:
     model: Any
     truth: Mapping[str, Any] = field(default_factory=dict)
     design: Any = None
-    fitted: Model | None = None
+    fitted: "Model | None" = None
     fits: Mapping[str, Any] = field(default_factory=dict)
     priors: Any = None
     factors: Mapping[str, Any] = field(default_factory=dict)  # its place in the grid, as shown
@@ -141,17 +169,18 @@ class BuiltInStudy:
 class Tool:
     """A command of one family. `run(file, **options)` returns the text to print.
 
-    `reading` names those of every reader's flags that it takes too.
+    `reading` names those of every reader's flags that it takes too. If it `takes_several` files,
+    `run` gets a list.
     """
 
     options: Sequence[Option]
     reading: Sequence[str]
     run: Callable[..., str]
+    takes_several: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Catalogue:
     entries: Mapping[str, Entry]
-    examples: Mapping[str, Example] = field(default_factory=dict)
     studies: Mapping[str, BuiltInStudy] = field(default_factory=dict)
     tools: Mapping[str, Tool] = field(default_factory=dict)

@@ -1,8 +1,8 @@
 """The one list of families and their models. Importing it imports nothing heavy.
 
 Each package in `families` names its `MODELS`, any `TOOLS`, and the tags of what is `STORED`, in an
-`__init__.py` without imports, so that the command's help is instant. The rest is in its
-`catalogue.py`.
+`__init__.py` without imports, so that the command's help is instant. Its readers and examples are
+in `inputs.py`, which needs no JAX, and the rest is in `catalogue.py`.
 """
 
 from importlib import import_module
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from vitalrates.core.errors import check_choice
 
 if TYPE_CHECKING:
-    from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Example
+    from vitalrates.catalogue import BuiltInStudy, Catalogue, Entry, Example, Reader
 
 _PACKAGES = {
     module.name: import_module(f"vitalrates.families.{module.name}")
@@ -29,7 +29,11 @@ TOOLS: dict[str, tuple[str, str]] = {
 }
 MODELS = {name: family for family, models in FAMILIES.items() for name in models}
 # The tag that a saved fit uses for good -> where its class is today
-STORED: dict[str, str] = {"table": "vitalrates.io.table:Table"} | {
+STORED: dict[str, str] = {
+    "table": "vitalrates.io.table:Table",
+    "column": "vitalrates.io.columns:Column",
+    "reading": "vitalrates.core.reading:Reading",
+} | {
     tag: f"{package.__name__}.{place}"
     for package in _PACKAGES.values()
     for tag, place in package.STORED.items()
@@ -56,8 +60,18 @@ def entry(model: str) -> "Entry":
     return catalogue(MODELS[model]).entries[model]
 
 
+def _inputs(family: str) -> Any:
+    return import_module(f"vitalrates.families.{family}.inputs")
+
+
+def reader(model: str) -> "Reader":
+    check_choice("model", model, MODELS)
+    return _inputs(MODELS[model]).READERS[model]
+
+
 def examples() -> dict[str, "Example"]:
-    return {name: item for family in FAMILIES for name, item in catalogue(family).examples.items()}
+    every = (getattr(_inputs(family), "EXAMPLES", {}) for family in FAMILIES)
+    return {name: example for own in every for name, example in own.items()}
 
 
 def example(name: str, **options: Any) -> Any:
@@ -76,7 +90,7 @@ def example(name: str, **options: Any) -> Any:
     """
     known = examples()
     check_choice("example", name, known)
-    return known[name].read(entry(known[name].models[0]), options)
+    return known[name].read(name, reader(known[name].models[0]).read, options)
 
 
 def studies() -> dict[str, "BuiltInStudy"]:

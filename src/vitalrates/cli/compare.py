@@ -6,10 +6,19 @@ from collections.abc import Sequence
 from vitalrates import registry
 from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.hardware import add_device_options, use_device
-from vitalrates.cli.options import choose_model, new_parser, print_json, warn
+from vitalrates.cli.options import (
+    as_group,
+    choose_model,
+    failed_group,
+    group_status,
+    new_parser,
+    print_json,
+    warn,
+)
 from vitalrates.cli.outputs import add_file_options, check_distinct, check_files, write_files
+from vitalrates.cli.reading import add_data_options, formula_columns
 from vitalrates.core.errors import VitalratesError
-from vitalrates.results.tables import frame_table, json_ready
+from vitalrates.results.tables import frame_table, json_ready, reading_text
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -18,7 +27,7 @@ def run(arguments: Sequence[str]) -> int:
     from vitalrates.inference.comparison.ranking import compare
 
     entry = registry.entry(name)
-    inputs.add_data_options(parser, entry)
+    add_data_options(parser, name)
     inputs.add_model_options(parser, entry)
     add_method_options(parser, entry)
     parser.add_argument(
@@ -57,9 +66,17 @@ def run(arguments: Sequence[str]) -> int:
         models[label] = inputs.build_model(entry, own)
 
     data = inputs.read_data(name, flags, list(models.values()))
-    objects, tables, status = [], {}, 0
+    objects, tables, status, failures = [], {}, 0, dict[str, VitalratesError]()
     for group, one in (data if flags.by else {None: data}).items():
-        fits = {label: estimate(model, one, flags) for label, model in models.items()}
+        with as_group(group, failures):
+            fits = {label: estimate(model, one, flags) for label, model in models.items()}
+        if group in failures:
+            objects.append(failed_group(group, failures[group]) | {"failed": list(models)})
+            continue
+        formulas = [formula for model in models.values() for formula in model.formulas]
+        reading = next(iter(fits.values()))._reading.with_covariates(formula_columns(formulas))
+        if not flags.json:
+            print(reading_text(reading) + "\n")
         prefix = "" if group is None else f"{group}: "
         for label, fit in fits.items():
             warn(fit.warnings, f"{prefix}{label}: ")
@@ -82,6 +99,7 @@ def run(arguments: Sequence[str]) -> int:
                 {
                     "schema": 1,
                     "criterion": table.criterion,
+                    "reading": reading.to_dict(),
                     **records,
                     "warnings": table.warnings,
                     **extra,
@@ -100,4 +118,4 @@ def run(arguments: Sequence[str]) -> int:
     if flags.json:
         print_json(objects if flags.by else objects[0])
     write_files(flags, ["compare", *arguments], tables)
-    return status
+    return group_status(status, failures, len(objects))

@@ -3,13 +3,14 @@
 import argparse
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.options import (
+    as_group,
     choose_model,
     hide,
     named_number,
@@ -26,6 +27,7 @@ from vitalrates.cli.outputs import (
     write_files,
     write_table,
 )
+from vitalrates.cli.reading import add_data_options
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.files import check_output
 from vitalrates.results.tables import frame_table, json_ready, printable
@@ -138,14 +140,35 @@ def _check_group_files(flags: argparse.Namespace, groups: Sequence[str]) -> None
     check_distinct(*paths, flags.csv, flags.report, flags.draws_out)
 
 
+def _extras(fit: Any, flags: argparse.Namespace) -> Iterator[tuple[str, Any, str]]:
+    """What else was asked of a fit: its key in the JSON, its value there, and its text."""
+    from vitalrates.inference.likelihood.checking import check_fit
+
+    if flags.predict:
+        values = itertools.product(*(values.split(",") for _, values in flags.predict))
+        frame = fit.predict(dict(zip(dict(flags.predict), zip(*values, strict=True), strict=False)))
+        yield "predictions", frame.to_dict("records"), frame_table(frame)
+    if flags.correlations:
+        frame = fit.correlation.reset_index(names="name")
+        yield "correlations", fit.correlation.to_dict(), f"Correlations\n\n{frame_table(frame, 3)}"
+    if flags.check is not None:
+        check = check_fit(fit, replicates=flags.check, seed=flags.seed)
+        yield "check", check.to_dict(), str(check)
+    if flags.calibrate is not None:
+        from vitalrates.studies.advice import calibrate
+
+        frame = calibrate(fit, replicates=flags.calibrate, seed=flags.seed)
+        title = f"Calibration by {flags.calibrate} simulated data sets"
+        yield "calibration", frame.to_dict("records"), f"{title}\n\n{frame_table(frame, 4)}"
+
+
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("fit", arguments)
     from vitalrates.cli import inputs
     from vitalrates.inference.arguments import methods_of
-    from vitalrates.inference.likelihood.checking import check_fit
 
     entry = registry.entry(name)
-    inputs.add_data_options(parser, entry)
+    add_data_options(parser, name)
     inputs.add_model_options(parser, entry)
     add_method_options(parser, entry)
     output = parser.add_argument_group("output")
@@ -213,36 +236,18 @@ def run(arguments: Sequence[str]) -> int:
         _check_group_files(flags, list(data))
     result = estimate(model, data, flags)
     fits = result if flags.by else {None: result}
-    objects = []
+    objects, failures = [], dict[str, VitalratesError]()
     for order, (group, fit) in enumerate(fits.items(), 1):
-        text, extra = fit._table(), {} if group is None else {"group": group}
-        if flags.predict and fit.succeeded:
-            values = itertools.product(*(values.split(",") for _, values in flags.predict))
-            grid = dict(zip(dict(flags.predict), zip(*values, strict=True), strict=False))
-            frame = fit.predict(grid)
-            extra["predictions"] = json_ready(frame.to_dict("records"))
-            text += "\n\n" + frame_table(frame)
-        if flags.correlations and fit.succeeded:
-            frame = fit.correlation.reset_index(names="name")
-            extra["correlations"] = json_ready(fit.correlation.to_dict())
-            text += f"\n\nCorrelations\n\n{frame_table(frame, 3)}"
-        if flags.check is not None and fit.succeeded:
-            check = check_fit(fit, replicates=flags.check, seed=flags.seed)
-            extra["check"], text = json_ready(check.to_dict()), f"{text}\n\n{check}"
-        if flags.calibrate is not None and fit.succeeded:
-            from vitalrates.studies.advice import calibrate
-
-            frame = calibrate(fit, replicates=flags.calibrate, seed=flags.seed)
-            extra["calibration"] = json_ready(frame.to_dict("records"))
-            text += (
-                f"\n\nCalibration by {flags.calibrate} simulated data "
-                f"sets\n\n{frame_table(frame, 4)}"
-            )
+        text = fit._reading_text() + fit._table()
+        extra = {} if group is None else {"group": group}
+        with as_group(group, failures):
+            for key, value, shown in _extras(fit, flags) if fit.succeeded else ():
+                extra[key], text = json_ready(value), f"{text}\n\n{shown}"
         objects.append(fit.to_dict() | extra)
         if not flags.json:
             print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")
         warn(fit.warnings, "" if group is None else f"{group}: ")
-        if flags.save:
+        if flags.save and fit._binding is not None:
             fit.save(_group_path(flags.save, group, order))
         if flags.plot_kind and fit.status != "failed":
             fit.plot(_group_path(flags.plot, group, order), kind=flags.plot_kind)
@@ -251,6 +256,7 @@ def run(arguments: Sequence[str]) -> int:
     if flags.json:
         print_json(objects if flags.by else objects[0])
     if flags.draws_out:
-        write_table(flags.draws_out, {group: fit._draws_frame() for group, fit in fits.items()})
+        sampled = {group: fit for group, fit in fits.items() if fit._binding is not None}
+        write_table(flags.draws_out, {group: fit._draws_frame() for group, fit in sampled.items()})
     write_files(flags, ["fit", *arguments], fits)
-    return int(not all(fit.succeeded for fit in fits.values()))
+    return int(bool(failures) or not all(fit.succeeded for fit in fits.values()))

@@ -16,6 +16,7 @@ from vitalrates.results.tables import printable
 
 COMMANDS = {
     "fit": "fit a model to a file or a built-in example",
+    "check": "show how a file is read, without fitting it",
     "simulate": "write a simulated data set",
     "study": "run a simulation study, built in or from a TOML or Python file",
     "summarise": "show the results in a study's folder",

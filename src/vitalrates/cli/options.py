@@ -3,10 +3,12 @@
 import argparse
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
+from vitalrates.core.errors import VitalratesError
 from vitalrates.registry import FAMILIES, MODELS
 from vitalrates.results.tables import printable
 
@@ -79,6 +81,27 @@ def named_number(text: str) -> tuple[str, float]:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
+
+
+@contextmanager
+def as_group(group: str | None, failures: dict[str, VitalratesError]) -> Iterator[None]:
+    """Under --by, an error in one group's work is kept and reported, and the others go on."""
+    try:
+        yield
+    except VitalratesError as error:
+        if group is None:
+            raise
+        failures[group] = error
+        warn([str(error)], f"{group}: ")
+
+
+def failed_group(group: str, error: VitalratesError) -> dict[str, Any]:
+    return {"schema": 1, "group": group, "status": "failed", "warnings": [str(error)]}
+
+
+def group_status(status: int, failures: dict[str, VitalratesError], groups: int) -> int:
+    """An error in every group is one of usage."""
+    return 2 if len(failures) == groups else int(bool(status or failures))
 
 
 def warn(warnings: Iterable[str], prefix: str = "") -> None:

@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
-from vitalrates.cli.options import choose_model, print_json, warn
+from vitalrates.cli.options import (
+    as_group,
+    choose_model,
+    failed_group,
+    group_status,
+    print_json,
+    warn,
+)
+from vitalrates.cli.reading import add_data_options
+from vitalrates.core.errors import VitalratesError
 from vitalrates.results.tables import printable
 
 
@@ -14,7 +23,7 @@ def run(arguments: Sequence[str]) -> int:
     from vitalrates.inference.comparison.selection import select
 
     entry = registry.entry(name)
-    inputs.add_data_options(parser, entry)
+    add_data_options(parser, name)
     inputs.add_model_options(parser, entry)
     group = parser.add_argument_group("selection")
     group.add_argument(
@@ -47,23 +56,28 @@ def run(arguments: Sequence[str]) -> int:
     candidates = [text.split(";") for text in flags.candidate]
     rivals = [model.replace(formulas=formulas) for formulas in candidates]
     data = inputs.read_data(name, flags, [model, *rivals])
-    objects, status = [], 0
+    objects, status, failures = [], 0, dict[str, VitalratesError]()
     for key, one in (data if flags.by else {None: data}).items():
-        result = select(
-            model,
-            one,
-            search=flags.search,
-            candidates=candidates,
-            force=flags.force,
-            alpha=flags.alpha,
-            criterion=flags.criterion,
-            starts=flags.starts,
-        )
+        with as_group(key, failures):
+            result = select(
+                model,
+                one,
+                search=flags.search,
+                candidates=candidates,
+                force=flags.force,
+                alpha=flags.alpha,
+                criterion=flags.criterion,
+                starts=flags.starts,
+            )
+        if key in failures:
+            objects.append(failed_group(key, failures[key]))
+            continue
         objects.append(result.to_dict() | ({} if key is None else {"group": key}))
         if not flags.json:
-            print(("" if key is None else printable(f"{flags.by} = {key}\n")) + result._table())
+            heading = "" if key is None else printable(f"{flags.by} = {key}\n")
+            print(heading + result.fit._reading_text() + result._table())
         warn(result.warnings, "" if key is None else f"{key}: ")
         status |= not result.fit.succeeded
     if flags.json:
         print_json(objects if flags.by else objects[0])
-    return status
+    return group_status(status, failures, len(objects))

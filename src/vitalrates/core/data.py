@@ -10,10 +10,9 @@ import numpy as np
 
 from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, choices_hint
+from vitalrates.core.reading import Reading
 
 T = TypeVar("T")
-MOST_OCCASIONS = 200
-MOST_ANIMALS = 5_000_000  # in a simulation that follows each one
 
 
 def _field(kind: str, **options: Any) -> Any:
@@ -106,6 +105,7 @@ class Data:
 
     weight: Any = rows()  # (unit,) how often the unit occurred; 0 marks padding
     notes: tuple[str, ...] = host(default=())  # from the reader, shown as warnings with each fit
+    reading: Reading | None = host(default=None)  # other outcomes on the same design have none
     # Release 0.1 centred covariates on distinct rows, not animals. What it stored goes on so.
     centres_on_rows: bool = host(default=False)
     predictors: Any = lent()  # by the name of the parameter
@@ -188,7 +188,7 @@ class Data:
     def portable(self, source: Self | None = None) -> Self:
         """With the host fields, its own or those of `source`, packed so that they survive `jit`."""
         source = (self if source is None else source).unpacked()
-        values = {name: getattr(source, name) for name in _fields(source, "host")}
+        values = _design_fields(source)
         has_table = any(hasattr(value, "__dataclass_fields__") for value in values.values())
         return self.replace(**values, carried=_HostFields(values) if has_table else None)._general()
 
@@ -220,6 +220,10 @@ class Data:
         return copies.replace(weight=np.pad(self.weight, (0, units - count)))
 
 
+def _design_fields(data: Data) -> dict[str, Any]:
+    return {name: getattr(data, name) for name in _fields(data, "host")} | {"reading": None}
+
+
 def check_outcome(is_bad: Any, fault: str) -> None:
     for place in np.argwhere(is_bad)[:1] if np.any(is_bad) else ():
         raise DataError(f"At index {tuple(place.tolist())}, {fault}. Correct the outcomes.")
@@ -229,8 +233,7 @@ def with_host_fields(data: T, source: Any) -> T:
     """`data`, which has been through compiled code, with the host fields of `source` again."""
     if not isinstance(data, Data):
         return data
-    source = source.unpacked()
-    return data.replace(**{name: getattr(source, name) for name in _fields(data, "host")})
+    return data.replace(**_design_fields(source.unpacked()))
 
 
 def own_copy(tree: T) -> T:

@@ -4,11 +4,10 @@ import errno
 import os
 import secrets
 import shutil
-import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 from vitalrates.core.errors import VitalratesError
 
@@ -93,17 +92,20 @@ def write_file(path: PathName, content: bytes, *, may_exist: bool = True) -> Non
             unfinished.discard(draft)
 
 
-def is_held_elsewhere(file: IO[bytes], *, wait: bool = False) -> bool:
-    """Lock it, if the disk has locks at all. The system releases those of a process that dies."""
+@contextmanager
+def locked(path: Path, *, wait: bool = False) -> Iterator[bool]:
+    """It gives whether no other process has the lock. On a disk without locks, none has.
+
+    The system releases the locks of a process that dies.
+    """
+    from filelock import FileLock, Timeout
+
+    lock, is_free = FileLock(path, thread_local=False, fallback_to_soft=False), True
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK if wait else msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except OSError as error:
-        return isinstance(error, BlockingIOError | PermissionError)
-    return False
+        lock.acquire(blocking=wait)
+    except (OSError, NotImplementedError) as error:
+        is_free = not isinstance(error, Timeout)
+    try:
+        yield is_free
+    finally:
+        lock.release()

@@ -10,6 +10,7 @@ import numpy as np
 from vitalrates.core.data import Data, own_copy
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.model import Model
+from vitalrates.core.reading import UnusableGroup
 from vitalrates.design.binding import QUADRATURE_NODES, Binding
 from vitalrates.design.building import build_predictors
 from vitalrates.design.design_data import as_frame, from_frame
@@ -86,6 +87,8 @@ def bind(model: Model, data: Any) -> Binding:
 
 def bind_with_data(model: Model, data: Any) -> tuple[Binding, Any]:
     """Also the data as the model's own `bind` returned them, for a fit to keep."""
+    if isinstance(data, UnusableGroup):
+        raise DataError(data.error)
     if not isinstance(data, model._data_type):
         found = f"data from {data.made_by}" if isinstance(data, Data) else type(data).__name__
         raise ModelError(f"{model.name} needs data from {model._data_type.made_by}, not {found}.")

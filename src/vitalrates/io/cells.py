@@ -11,6 +11,12 @@ MISSING = frozenset(
     "|na|n/a|n.a.|nan|null|none|nil|nd|missing|#n/a|<na>|?|.|-|--|\u2013|\u2014|\\n".split("|")  # noqa: SIM905
 )
 
+UNCOMPUTED = "#FORMULA!"  # stands for a formula whose value the workbook does not hold
+_ERRORS = re.compile(r"#(VALUE!|REF!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|WERT!|VALEUR!)|#{4,}")
+_BLANKS = ("", "NA", "N/A", "#N/A", "NaN")
+# Where a column holds labels, each of these could be one.
+_POSSIBLE_LABELS = re.compile(r"(?i:none|nil|nd|missing)|Na|Nan")
+
 _SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMS = {
@@ -21,7 +27,12 @@ _FORMS = {
     for mark, other in (".,", ",.")
 }
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_CLOCK = re.compile(r"[T ]+(\d{1,2}):(\d{2})(?::(\d{2}(?:\.\d+)?))? *([ap]m)? *(?:z|utc)?$", re.I)
+_CLOCK = re.compile(
+    r"[T :]+(\d{1,2}):(\d{2})(?::(\d{2}(?:\.\d+)?))? *([ap]m)? *(?:z|utc)?"
+    r"(?:([+-])(\d\d):?(\d\d)?)?$",
+    re.I,
+)
+_ZONE = re.compile(r"(utc|gmt) ?([+\-\u2212] ?\d\d?(:?\d\d)?)?", re.I)
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1)+")
 
 
@@ -37,6 +48,28 @@ class Ambiguous(ValueError):
 
 def is_missing(text: str) -> bool:
     return text.lower() in MISSING
+
+
+def is_blank(text: str) -> bool:
+    """Whether it is missing even as a code: "-" may be the cause of death of a survivor."""
+    return text in _BLANKS
+
+
+def is_missing_label(text: str) -> bool:
+    return is_missing(text) and not _POSSIBLE_LABELS.fullmatch(text)
+
+
+def fault_of(text: str) -> str | None:
+    """The message for a cell in which a spreadsheet has no value."""
+    if text == UNCOMPUTED:
+        return "the formula has no saved value. Open the workbook in a spreadsheet, and save it."
+    if _ERRORS.fullmatch(text):
+        return f"{text} is a spreadsheet's error. Correct the cell."
+    return None
+
+
+def is_zone(text: str) -> bool:
+    return bool(_ZONE.fullmatch(text))
 
 
 def _tidy(text: str) -> str:
@@ -79,7 +112,17 @@ def _split_date(text: str) -> tuple[list[str], float]:
         fraction = (hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600) / 24
         text = text[: clock.start()]
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text.lower())
-    return re.findall(r"[^-/., ]+", text), fraction
+    if digits := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
+        return list(digits.groups()), fraction
+    return re.findall(r"\d+|[^-/., \d]+", text), fraction
+
+
+def utc_offset(text: str) -> float:
+    """In days, of a date and time; 0 if it states none."""
+    clock = _CLOCK.search(text)
+    if not (clock and clock[5]):
+        return 0.0
+    return int(f"{clock[5]}1") * (int(clock[6]) + int(clock[7] or 0) / 60) / 24
 
 
 def date_orders(texts: Iterable[str]) -> set[str]:

@@ -5,12 +5,20 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
-
 from vitalrates.core.errors import DataError
-from vitalrates.io.sources import decode, read_bytes
+from vitalrates.io.sources import PARQUET, WORKBOOKS, read_bytes
 from vitalrates.io.table import Table
+from vitalrates.io.text import decode
 
+HISTORIES, NESTS, MATRIX = "capture histories", "nest survival", "recovery matrix"
+_MODELS = {
+    HISTORIES: "Fit cjs, jolly-seber or tag-return",
+    NESTS: "Fit nest or nest-age",
+    MATRIX: "Fit tag-return",
+    "known fate": "Give a row for each animal, with entry, time and event, and fit kaplan-meier",
+}
+_KEYWORD = r"(nest\s+survival|recovery\s+matrix|known\s+fate)"
+_NUMBERS = r"\s+[-+\d.\seE]+;"
 _TOKEN = re.compile(r"/\*(.*?)\*/|(/\*)|(;)|((?:[^\s;/]|/(?!\*))+)|(\n)", re.S)
 
 
@@ -50,28 +58,40 @@ def parse_records(text: str, source: str) -> list[Record]:
     return records
 
 
-def read_records(source: Any) -> list[Record] | None:
-    """The records of a file that, judged by its content, is in MARK's format; otherwise None.
+def _kind(text: str, source: str) -> str | None:
+    """A table saved with semicolons differs in having no spaces between the fields of a record."""
+    bare = re.sub(r"/\*.*?(\*/|\Z)", " ", text[:20_000], flags=re.S)
+    if keyword := re.match(rf"\s*{_KEYWORD}", bare, re.I):
+        return " ".join(keyword[1].lower().split())
+    if stray := re.search(rf"^[ \t]*{_KEYWORD}\s+group\s*=", bare, re.I | re.M):
+        raise DataError(f"{source} has text before '{stray[1]}'. Put it between /* and */.")
+    states = re.match(rf"\s*([\w.]+){_NUMBERS}[ \t]*[\r\n]\s*([\w.]+){_NUMBERS}", bare)
+    is_history = re.match(rf"\s*[\d.]+{_NUMBERS}", bare)
+    return HISTORIES if is_history or (states and len(states[1]) == len(states[2])) else None
 
-    A table saved with semicolons differs in having no spaces between the fields of a record.
-    """
+
+def read_records(source: Any, kinds: Sequence[str] = (HISTORIES,)) -> list[Record] | None:
+    """The records of a file that, judged by its content, is in MARK's format; otherwise None."""
     if not isinstance(source, str | os.PathLike):
         return None
     content = read_bytes(source)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+    if content.startswith((*WORKBOOKS, PARQUET)):
         return None
     text = decode(content, str(source))
-    bare = re.sub(r"/\*.*?(\*/|\Z)", " ", text[:20_000], flags=re.S)
-    is_keyword = re.match(r"\s*(nest\s+survival|recovery\s+matrix)", bare, re.I)
-    stray = re.search(r"^[ \t]*(nest\s+survival|recovery\s+matrix)\s+group\s*=", bare, re.I | re.M)
-    if stray and not is_keyword:
-        raise DataError(f"{source} has text before '{stray[1]}'. Put it between /* and */.")
-    is_history = re.match(r"\s*[\d.]+\s+[-+\d.\seE]+;", bare)
-    return parse_records(text, str(source)) if is_keyword or is_history else None
+    if (kind := _kind(text, str(source))) is None:
+        return None
+    if kind not in kinds:
+        raise DataError(f"{source} is a MARK file of another kind: {kind}. {_MODELS[kind]}.")
+    return parse_records(text, str(source))
+
+
+def group_number(heading: Record) -> int | None:
+    """Of a record such as `recovery matrix group=2;`."""
+    found = re.search(r"group=(\d{1,6})$", "".join(heading.fields), re.I)
+    return int(found[1]) if found else None
 
 
 def records_table(names: Sequence[str], rows: Sequence[tuple[Record, Sequence[str]]]) -> Table:
     """Each row of cells comes with its record, so that errors name the line of the file."""
-    cells = np.array([cells for _, cells in rows], object)
-    lines = np.array([record.line for record, _ in rows])
-    return Table(rows[0][0].source, list(names), cells, lines, decimal=".")
+    cells, lines = [cells for _, cells in rows], [record.line for record, _ in rows]
+    return Table.of_cells(rows[0][0].source, names, cells, lines, decimal=".")

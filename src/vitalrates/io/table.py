@@ -1,22 +1,27 @@
-"""The one table reader. Cells stay text until a family asks for numbers, so `0011` is not 11."""
+"""The one table reader. Text stays text until a family asks for numbers, so `0011` is not 11."""
 
 import gc
-from collections import Counter
+import os
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NoReturn, TypedDict, TypeVar, Unpack
+from typing import Any, NoReturn, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError, check_choice, choices_hint
+from vitalrates.core.names import bare, normal, unit_of
+from vitalrates.core.reading import listed
 from vitalrates.io import cells
-from vitalrates.io.header import find_body, header_index, normal
-from vitalrates.io.sources import load_grids
+from vitalrates.io.columns import Column
+from vitalrates.io.header import NOTES, choose_grid, find_body
+from vitalrates.io.sources import Grid, load_grids
 
-T = TypeVar("T")
+# An optional role is not taken from a column whose unit shows it to be something else.
+_ROLE_UNITS = re.compile(r"(d|day|h|hr|hour|week|month|y|yr|year|n|no\.?|count|0/1|utc.*)s?", re.I)
 
 
 class ReadOptions(TypedDict, total=False):
@@ -28,6 +33,11 @@ class ReadOptions(TypedDict, total=False):
     by: str  # return a dict of data sets, one for each value of this column
     decimal: str  # "." or ",", where the file leaves it in doubt
     date_order: str  # "dmy" or "mdy", likewise
+    as_is: bool  # do not test the reading against the numbers
+
+
+class Heading(str):
+    """The name of a column that has been found, and so is not looked up as a role again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +46,7 @@ class Table:
 
     source: str
     names: list[str]
-    cells: np.ndarray  # (row, column) of str
+    columns: list[Column]
     row_numbers: np.ndarray  # (row,) as the user's editor shows them
     notes: tuple[str, ...] = ()
     roles: Mapping[str, str] = field(default_factory=dict)
@@ -45,15 +55,35 @@ class Table:
     decimal: str | None = None
     date_order: str | None = None
     whole: "Table | None" = None  # before any selection; its cells show how the file writes things
+    as_is: bool = False
+    set_aside: tuple[tuple[str, list[int]], ...] = ()  # each reason, and the numbers of its rows
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def of_cells(
+        cls, source: str, names: Sequence[str], cells: Any, row_numbers: Any, **more: Any
+    ) -> "Table":
+        """From text, (row, column)."""
+        columns = np.array(cells, object).reshape(len(row_numbers), len(names)).T
+        found = list(map(Column.of_texts, columns))
+        return cls(source, list(names), found, np.asarray(row_numbers), **more)
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return len(self.row_numbers)
 
-    def find(self, name: str, *aliases: str) -> str | None:
+    @property
+    def cells(self) -> np.ndarray:
+        """(row, column) of text."""
+        return np.array([column.cells() for column in self.columns], object).T
+
+    def find(self, name: str, *aliases: str, is_any_unit: bool = False) -> Heading | None:
         """The column that plays a role: as --column says, or else by its name or an alias."""
-        if name in self.roles:
-            return self.roles[name]
-        for candidate in (name, *aliases):
+        if isinstance(name, Heading):
+            return name
+        candidates = (name, *aliases)
+        for role in filter(self.roles.__contains__, candidates):
+            return Heading(self.roles[role])
+        for candidate in candidates:
             found = [n for n in self.names if n == candidate]
             found = found or [n for n in self.names if normal(n) == normal(candidate)]
             if len(found) > 1:
@@ -61,17 +91,24 @@ class Table:
                     f"{self.source} has {len(found)} columns called {found[0]}. Rename all but one."
                 )
             if found:
-                return found[0]
+                return Heading(found[0])
+        for candidate in map(normal, candidates):
+            found = [n for n in self.names if normal(bare(n)) == candidate]
+            if len(found) == 1 and (is_any_unit or _ROLE_UNITS.fullmatch(unit_of(found[0]))):
+                return Heading(found[0])
         return None
 
-    def require(self, name: str, *aliases: str, is_role: bool = True) -> str:
-        found = self.find(name, *aliases)
+    def require(self, name: str, *aliases: str, is_role: bool = True) -> Heading:
+        found = self.find(name, *aliases, is_any_unit=True)
         if found is None:
             remedy = f" Name one with --column {name}=NAME." if is_role else ""
             raise DataError(
                 f"{self.source} has no column {name!r}.{remedy} {choices_hint(name, self.names)}"
             )
         return found
+
+    def column(self, name: str) -> Column:
+        return self.columns[self.names.index(self.require(name))]
 
     def fail(self, row: Any, name: str | None, message: str) -> NoReturn:
         """Raise an error about the row at position `row`; `message` should end with a remedy."""
@@ -81,39 +118,77 @@ class Table:
     def check(self, is_bad: Any, name: str | None, message: str) -> None:
         """Fail at the first row where `is_bad`. `{}` in the message stands for the cell."""
         for row in np.flatnonzero(is_bad)[:1]:
-            self.fail(row, name, message.replace("{}", self._cells(name)[row] if name else ""))
+            text = self.column(name).cell(row) if name else ""
+            self.fail(row, name, cells.fault_of(text) or message.replace("{}", text))
 
-    def _cells(self, name: str) -> np.ndarray:
-        return self.cells[:, self.names.index(self.require(name))]
-
-    def _convert(self, name: str, convert: Callable[[str], Any], dtype: Any) -> np.ndarray:
-        codes, distinct = pd.factorize(self._cells(name))
-        return np.array([convert(text) for text in distinct], dtype)[codes]
+    def convert(self, name: str, convert: Callable[[str], Any], dtype: Any) -> np.ndarray:
+        """(row,) a function of each cell's text."""
+        codes, texts = self.column(name).distinct()
+        return np.array(list(map(convert, texts)), dtype)[codes]
 
     def is_missing(self, name: str) -> np.ndarray:
-        return self._convert(name, cells.is_missing, bool)
+        column = self.column(name)
+        return (
+            column.is_empty if column.texts is None else self.convert(name, cells.is_missing, bool)
+        )
+
+    def _coded(
+        self, name: str, is_missing: Callable[[str], bool], allow_missing: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        codes, texts = self.column(name).distinct()
+        is_blank = np.array(list(map(is_missing, texts)), bool)
+        if not self.as_is and any(faults := [t[:1] == "#" and cells.fault_of(t) for t in texts]):
+            self.check(np.array(list(map(bool, faults)))[codes], name, "")
+        if is_blank.any() and not allow_missing:
+            self.check(
+                is_blank[codes], name, "the value is missing. Fill it in, or remove the row."
+            )
+        return codes, np.where(is_blank, "", texts)
+
+    def coded(self, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """As `text`, but as a code for each row and the text of each code."""
+        return self._coded(name, cells.is_blank, allow_missing)
 
     def text(self, name: str, *, allow_missing: bool = False) -> np.ndarray:
-        """A column as written. Only blanks and NA are missing here: "none" may be a treatment."""
-        texts = self._cells(name)
-        is_blank = self._convert(name, lambda text: text in ("", "NA", "N/A", "#N/A", "NaN"), bool)
-        if not allow_missing:
-            self.check(is_blank, name, "the value is missing. Fill it in, or remove the row.")
-        return np.where(is_blank, "", texts)
+        """A column as written. Only blanks and NA are missing here."""
+        codes, texts = self.coded(name, allow_missing=allow_missing)
+        return texts[codes]
 
-    def labels(
+    def factor(
         self, name: str, *, allow_missing: bool = False, known: Sequence[str] = ()
-    ) -> np.ndarray:
-        """As `text`, with one spelling of each label: the `known` one, or the file's commonest."""
-        codes, distinct = pd.factorize(self.text(name, allow_missing=allow_missing))
-        written = Counter((self.whole or self)._cells(self.require(name))).most_common()
-        spelling = {cells.label_key(text): text for text, _ in written[::-1]}
-        spelling |= {cells.label_key(text): text for text in ("", *known)}
-        return np.array([spelling[cells.label_key(text)] for text in distinct], object)[codes]
+    ) -> pd.Categorical:
+        """With one spelling of each label: the `known` one, or the file's commonest.
+
+        Levels are in the order that the source declares, or else alphabetical.
+        """
+        whole = (self.whole or self).column(self.require(name))
+        signs = {"-", "\u2013"} if "+" in whole.spellings else set()
+
+        def is_missing(text: str) -> bool:
+            return cells.is_blank(text) if self.as_is else cells.is_missing_label(text)
+
+        codes, texts = self._coded(name, lambda t: is_missing(t) and t not in signs, allow_missing)
+        given = {cells.label_key(text): text for text in ("", *known)}
+
+        def spelt(text: str) -> str:
+            return given.get(key := cells.label_key(text), whole.spellings.get(key, text))
+
+        labels = list(map(spelt, texts))
+        present = set(labels) - {""}
+        declared = map(spelt, whole.texts) if whole.is_factor and whole.texts is not None else None
+        levels = pd.Index([x for x in dict.fromkeys(declared or sorted(present)) if x in present])
+        return pd.Categorical.from_codes(levels.get_indexer(labels)[codes], levels)
+
+    def labels(self, name: str, **options: Any) -> np.ndarray:
+        """As `factor`, but (row,) of text, which is empty where it is missing."""
+        factor = self.factor(name, **options)
+        return np.array([*factor.categories, ""], object)[factor.codes]
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        return cells.decimal_marks(set(self.cells.ravel()))
+        texts = (text for c in self.columns if c.texts is not None for text in c.texts)
+        stored = (c.numbers for c in self.columns if c.numbers is not None)
+        return cells.decimal_marks(texts) | {"." for values in stored if np.any(values % 1 > 0)}
 
     def _number(self, name: str, text: str) -> float | None:
         if self.decimal or not cells.could_be_either(text):
@@ -127,23 +202,37 @@ class Table:
         if "." in text and self.delimiter != ";" and not marks:
             return cells.parse_number(text, ".")
         self.fail(
-            np.argmax(self._cells(name) == text),
+            np.argmax(self.column(name).cells() == text),
             name,
             f"{text} may have a decimal mark or a thousands separator. Give the decimal mark with "
             "--decimal . or --decimal ,",
         )
 
+    def _parsed(self, name: str, parse: Callable[[str], float | None]) -> np.ndarray:
+        column = self.column(name)
+        if column.is_dated:
+            return np.full(len(self), np.nan)
+        if (stored := column.numbers) is not None:
+            return np.where(np.isfinite(stored), stored, np.nan)
+        return self.convert(name, parse, float)
+
+    def rough_numbers(self, name: str) -> np.ndarray:
+        """For a test of the reading: NaN for any cell that is no number, and no error."""
+        marks = self.decimal or (",." if self.delimiter == ";" else ".,")
+        return self._parsed(name, lambda text: cells.parse_number(text, marks))
+
     def is_number(self, name: str) -> np.ndarray:
-        return self._convert(name, lambda text: cells.parse_number(text) is not None, bool)
+        return ~np.isnan(self._parsed(name, cells.parse_number))
 
     def numbers(self, name: str, *, allow_missing: bool = False) -> np.ndarray:
         """A column of finite numbers, with NaN for those missing if they are allowed."""
-        values = self._convert(name, lambda t: self._number(name, t), float)
-        is_missing = self.is_missing(name)
-        self.check(np.isnan(values) & ~is_missing, name, "'{}' is not a number. Correct the cell.")
-        if not allow_missing:
+        values = self._parsed(name, lambda text: self._number(name, text))
+        if (is_absent := np.isnan(values)).any():
             self.check(
-                is_missing,
+                is_absent & ~self.is_missing(name), name, "'{}' is not a number. Correct the cell."
+            )
+            self.check(
+                is_absent & (not allow_missing),
                 name,
                 "the value is missing. Fill it in (0 if it is zero), or remove the row.",
             )
@@ -157,54 +246,37 @@ class Table:
             self.check(values % 1 > 0, name, "{} is not a whole number. Give counts, not rates.")
         return values
 
-    def days(self, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, bool]:
-        """A column of numbers or of dates, and whether it was dates, counted as Excel does."""
-        is_missing, is_number = self.is_missing(name), self.is_number(name)
-        if is_number.sum() >= np.sum(~is_missing) / 2:
-            return self.numbers(name, allow_missing=allow_missing), False
-        orders = (
-            {self.date_order}
-            if self.date_order
-            else cells.date_orders(set((self.whole or self).cells.ravel()))
-        )
-        order = orders.pop() if len(orders) == 1 else None
-        try:
-            values = self._convert(name, lambda text: cells.parse_date(text, order), float)
-        except cells.Ambiguous as error:
-            self.fail(
-                np.argmax(self._cells(name) == str(error)),
-                name,
-                f"{error} may have the day or the month first. Give --date-order dmy or mdy.",
-            )
-        self.check(
-            np.isnan(values) & ~is_missing, name, "'{}' is not a date. Write it as 2021-04-30."
-        )
-        self.check(
-            is_missing & (not allow_missing),
-            name,
-            "the date is missing. Fill it in, or remove the row.",
-        )
-        return values, True
-
     def covariates(self, names: Sequence[str], *, allow_missing: bool = False) -> pd.DataFrame:
         """These columns for a formula: numbers where most cells are numbers, otherwise factors."""
         frame: dict[str, Any] = {}
         for name in names:
             column = self.require(name, is_role=False)
-            if self.is_number(column).sum() > np.sum(~self.is_missing(column)) / 2:
-                frame[name] = self.numbers(column, allow_missing=allow_missing)
-            else:
-                texts = self.labels(column, allow_missing=allow_missing)
-                frame[name] = pd.Categorical([text or None for text in texts])
+            is_numeric = self.is_number(column).sum() > np.sum(~self.is_missing(column)) / 2
+            read = self.numbers if is_numeric and not self.column(column).is_factor else self.factor
+            frame[name] = read(column, allow_missing=allow_missing)
         return pd.DataFrame(frame, index=range(len(self)))
 
     def take(self, rows: Any) -> "Table":
         return replace(
             self,
-            cells=self.cells[rows],
+            columns=[column.take(rows) for column in self.columns],
             row_numbers=self.row_numbers[rows],
             whole=self.whole or self,
         )
+
+    def only(self, names: Sequence[str]) -> "Table":
+        """These columns, without their roles."""
+        columns = [self.columns[self.names.index(name)] for name in names]
+        return replace(self, names=list(map(str, names)), columns=columns, roles={})
+
+    def as_text(self) -> "Table":
+        """As release 0.1 read it, without declared levels."""
+        columns = [replace(c, is_factor=False, is_ordered=False) for c in self.columns]
+        return replace(self, columns=columns, whole=self.whole and self.whole.as_text(), as_is=True)
+
+    def with_column(self, name: str, column: Column) -> "Table":
+        place = self.names.index(self.require(name))
+        return replace(self, columns=[*self.columns[:place], column, *self.columns[place + 1 :]])
 
     def where(self, name: str, wanted: Any) -> "Table":
         """The rows that have one of the wanted values, as text or as a number."""
@@ -212,13 +284,13 @@ class Table:
         values = [
             str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])
         ]
-        texts = set(map(cells.label_key, values))
+        texts = {cells.label_key(text + clock) for text in values for clock in ("", "T00:00:00")}
         numbers = set(map(cells.parse_number, values)) - {None}
-        keep = self._convert(
+        keep = self.convert(
             column, lambda t: cells.label_key(t) in texts or cells.parse_number(t) in numbers, bool
         )
         if not keep.any():
-            hint = choices_hint(values[0], dict.fromkeys(self._cells(column)))
+            hint = choices_hint(values[0], self.column(column).distinct()[1])
             raise DataError(
                 f"{self.source} has no row where {column} is {' or '.join(values)}. {hint}"
             )
@@ -236,7 +308,7 @@ class Table:
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """Python's collector would search a large file's rows over and over, and find no garbage."""
     was_on = gc.isenabled()
     gc.disable()
@@ -247,37 +319,34 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collection()
-def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadOptions]) -> Table:
-    """Read CSV or other delimited text, a workbook, Parquet or a DataFrame.
-
-    `roles` are the columns that the family knows, aliases included. They locate the header, and
-    the sheet of a workbook.
-    """
-    expected = [*roles, *(options.get("columns") or {}).values()]
-    grids = load_grids(source, options.get("sheet"))
-    grids = [grid for grid in grids if any(map(any, grid.rows))] or grids[:1]
-    if len(grids) > 1:
-        grids = [grid for grid in grids if header_index(grid.rows, expected) is not None] or grids
-    if len(grids) > 1:
-        raise DataError(
-            f"There are several tables: {', '.join(g.name for g in grids)}. Choose one with "
-            "--sheet NAME."
-        )
-    names, rows, numbers, notes = find_body(grids[0], expected)
-    table = Table(
-        grids[0].name,
+def table_in(
+    grids: list[Grid],
+    expected: Collection[str],
+    *,
+    needs: Sequence[Collection[str]] = (),
+    as_is: bool = False,
+    remedy: str = "--sheet NAME",
+) -> Table:
+    """The `expected` names locate the header. A sheet must have one of each of `needs`."""
+    grid = choose_grid(grids, needs or [expected], remedy)
+    names, columns, numbers, aside = find_body(grid, expected, keeps_totals=as_is)
+    notes = [f"{grid.name}: set aside as {NOTES}: row {listed(aside.get(NOTES, []))}."]
+    hidden = [one.sheet for one in grids if one.is_hidden and one.rows and one is not grid]
+    return Table(
+        grid.name,
         names,
-        np.array(rows, object),
-        np.array(numbers),
-        tuple(notes),
-        delimiter=grids[0].delimiter,
+        columns,
+        numbers,
+        (*notes * (NOTES in aside), *grid.notes),
+        delimiter=grid.delimiter,
+        as_is=as_is,
+        set_aside=tuple(aside.items()),
+        remarks=(f"Hidden sheets were not read: {listed(hidden)}.",) * bool(hidden),
     )
-    return with_options(table, roles, options)
 
 
-def with_options(table: Table, roles: Collection[str], options: ReadOptions) -> Table:
-    """`table` with its conventions set, its rows chosen and its roles assigned."""
+def with_conventions(table: Table, roles: Collection[str], options: ReadOptions) -> Table:
+    """`table` with its ways of writing set, and its roles assigned."""
     for option in options:
         check_choice("reading option", option, ReadOptions.__annotations__)
     renamed, by_normal = options.get("columns") or {}, {normal(role): role for role in roles}
@@ -287,29 +356,51 @@ def with_options(table: Table, roles: Collection[str], options: ReadOptions) -> 
     decimal, date_order = options.get("decimal") or table.decimal, options.get("date_order")
     check_choice("decimal mark", decimal or ".", ".,")
     check_choice("date order", date_order or "dmy", ("dmy", "mdy"))
-    table = replace(table, decimal=decimal, date_order=date_order)
-    for column, wanted in (options.get("where") or {}).items():
-        table = table.where(column, wanted)
     found = {
         by_normal[normal(role)]: table.require(name, is_role=False)
         for role, name in renamed.items()
     }
-    return replace(table, roles=found)
+    as_is = bool(options.get("as_is"))
+    return replace(table, decimal=decimal, date_order=date_order, roles=found, as_is=as_is)
 
 
-def each_group(table: Table, build: Callable[[Table], T], by: str | None) -> Any:
-    """`build` the data set or, with `by`, a dict of them."""
-    return {group: build(part) for group, part in table.split(by).items()} if by else build(table)
+def selected(table: Table, where: Mapping[str, Any] | None) -> Table:
+    for name, wanted in (where or {}).items():
+        table = table.where(replace(table, roles={}).require(name, is_role=False), wanted)
+    return table
 
 
-def read_table(
-    source: Any, roles: Collection[str], build: Callable[[Table], T], **options: Unpack[ReadOptions]
-) -> Any:
-    return each_group(load_table(source, roles, **options), build, options.get("by"))
+@without_collection()
+def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadOptions]) -> Table:
+    """Read CSV or other delimited text, a workbook, Parquet or a DataFrame."""
+    expected = [*roles, *(options.get("columns") or {}).values()]
+    grids = load_grids(source, options.get("sheet"))
+    table = table_in(grids, expected, as_is=bool(options.get("as_is")))
+    return selected(with_conventions(table, roles, options), options.get("where"))
+
+
+def with_sheet(source: Any) -> tuple[Any, str | None]:
+    """`book.xlsx#Releases` names a sheet, unless a file has that whole name."""
+    if isinstance(source, str | os.PathLike) and not os.path.exists(source):
+        path, _, sheet = os.fspath(source).rpartition("#")
+        if os.path.isfile(path):
+            return path, sheet
+    return source, None
+
+
+def load_further(source: Any, needs: Sequence[Sequence[str]], options: Mapping[str, Any]) -> Table:
+    """A further input, which has a name from each of `needs`, and the main one's conventions."""
+    source = pd.DataFrame(source) if isinstance(source, dict) else source
+    shared: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order", "as_is")}
+    grids, expected = load_grids(*with_sheet(source)), [name for one in needs for name in one]
+    table = table_in(
+        grids, expected, needs=needs, as_is=bool(shared.get("as_is")), remedy="FILE#SHEET"
+    )
+    return with_conventions(table, (), shared)
 
 
 def design_table(columns: Any, rows: int, unit: str) -> Table:
     """A design's covariates, from a DataFrame or a dict of columns."""
     if any(np.shape(columns[name]) != (rows,) for name in columns):
         raise DataError(f"Each covariate needs {rows} values, one for each {unit}.")
-    return load_table(pd.DataFrame(columns))
+    return load_table(pd.DataFrame(columns), as_is=True)

@@ -57,14 +57,21 @@ def _pairs(values: Mapping[str, Any], heading: str) -> list[dict[str, Any]]:
     return [{heading: key.replace("_", " "), "value": value} for key, value in values.items()]
 
 
-def _data(fit: Fit, prefix: str) -> Section:
+def _data(fit: Fit, prefix: str) -> Iterator[Section]:
+    if (reading := fit._reading) is not None:
+        rows = [{"item": name, "as read": text} for name, text in reading.parts()]
+        yield Section(f"{prefix}How the data were read", f"From {reading.source}.", rows)
+    if fit._binding is None:
+        return
     summary = {key: format_value(value) for key, value in json_ready(fit.data.summary()).items()}
-    return Section(f"{prefix}Data", rows=_pairs(summary, "item"))
+    yield Section(f"{prefix}Data", rows=_pairs(summary, "item"))
 
 
 def fit_sections(fit: Fit, prefix: str = "") -> Iterator[Section]:
-    yield _data(fit, prefix)
+    yield from _data(fit, prefix)
     yield Section(f"{prefix}Estimates", _STATUSES[fit.status], fit._rows(), fit.warnings)
+    if fit._binding is None:
+        return
     if fit.succeeded:
         yield Section(f"{prefix}The fit", image=_image(fit.plot))
     if numbers := fit._numbers():
@@ -81,7 +88,7 @@ def fit_sections(fit: Fit, prefix: str = "") -> Iterator[Section]:
 def comparison_sections(table: Any, prefix: str = "") -> Iterator[Section]:
     best = table.fits[table["model"][0]]
     warnings = [f"{label}: {text}" for label, fit in table.fits.items() for text in fit.warnings]
-    yield _data(best, prefix)
+    yield from _data(best, prefix)
     text = f"Ranked by {table.criterion}; smaller is better."
     yield Section(f"{prefix}Models", text, table.to_dict("records"), [*table.warnings, *warnings])
     if table.tests is not None and len(table.tests):

@@ -38,6 +38,14 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return {"array": len(arrays) - 1}
 
 
+def record_of(tag: str, fields: dict[str, Any]) -> Any:
+    kind: Any = registry.stored_class(tag)
+    if tag == "table" and "cells" in fields:
+        # Formats 1 and 2 held text alone, in which "n/a" or "-" could be a level.
+        return kind.of_cells(**fields, as_is=True)
+    return kind(**fields)
+
+
 def decode(value: Any, archive: zipfile.ZipFile, other: Any = None) -> Any:
     """`other(value, decode)` reads the kinds of value that only an earlier format has."""
 
@@ -48,7 +56,7 @@ def decode(value: Any, archive: zipfile.ZipFile, other: Any = None) -> Any:
         case {"float": text}:
             return float(text)
         case {"tag": str(tag), "fields": fields} if tag in registry.STORED:
-            return registry.stored_class(tag)(**{key: inner(item) for key, item in fields.items()})
+            return record_of(tag, {key: inner(item) for key, item in fields.items()})
         case {"list": items}:
             return list(map(inner, items))
         case {"tuple": items}:

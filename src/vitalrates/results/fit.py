@@ -1,5 +1,6 @@
 """The result of fitting a model to one data set."""
 
+import html
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -16,9 +17,11 @@ from vitalrates.core.errors import ModelError, choices_hint
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
 from vitalrates.core.quantities import Names, flatten_quantities
+from vitalrates.core.reading import Reading
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
 from vitalrates.design.binding import Binding
+from vitalrates.design.formulas import variables
 from vitalrates.design.layout import Layout
 from vitalrates.design.prediction import new_rows
 from vitalrates.results.estimates import Estimate
@@ -30,6 +33,7 @@ from vitalrates.results.tables import (
     json_ready,
     notebook_html,
     printable,
+    reading_text,
 )
 
 if TYPE_CHECKING:
@@ -114,6 +118,20 @@ class Fit:
         hint = choices_hint(name, (row.name for row in self.estimates))
         raise KeyError(f"This fit does not report {name}. {hint}")
 
+    @property
+    def _reading(self) -> Reading | None:
+        """How the data were read, if they were."""
+        if not isinstance(reading := getattr(self.data, "reading", None), Reading):
+            return None
+        terms = [formula.partition("~")[2] for formula in self.model.formulas]
+        predictors = () if self._binding is None else self._binding.predictors.values()
+        groups = [term.variable for predictor in predictors for term in predictor.random]
+        named = capability(self.model, Reporting).named_columns()
+        return reading.with_covariates([*variables(terms * bool(predictors)), *groups, *named])
+
+    def _reading_text(self) -> str:
+        return "" if (reading := self._reading) is None else f"{reading_text(reading)}\n\n"
+
     def _rows(self) -> list[dict[str, Any]]:
         return [row._asdict() for row in self.estimates]
 
@@ -169,6 +187,7 @@ class Fit:
                 "log_likelihood": self.log_likelihood,
                 "level": self.level,
                 **self.statistics,
+                **({"reading": reading.to_dict()} if (reading := self._reading) else {}),
                 "warnings": self.warnings,
                 "estimates": self._rows(),
             }
@@ -184,9 +203,9 @@ class Fit:
         save(self, path)
 
     def _repr_html_(self) -> str:
-        return notebook_html(
-            f"{self.model.name} by {self.method}: {self.status}", self.to_frame(), self.warnings
-        )
+        title, text = f"{self.model.name} by {self.method}: {self.status}", self._reading_text()
+        opening = f"<pre>{html.escape(text.strip())}</pre>" * bool(text)
+        return opening + notebook_html(title, self.to_frame(), self.warnings)
 
     def _predictions(self, inputs: Any) -> Summary:
         if self._position is None or not self.succeeded:
@@ -212,12 +231,13 @@ class Fit:
 
         from vitalrates.io.table import load_table
 
-        table = load_table(pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates)
+        given = pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates
+        table = load_table(given, as_is=isinstance(given, pd.DataFrame))
         summaries = self._predictions(new_rows(self._binding.predictors, table))
-        given = table.covariates(table.names, allow_missing=True).to_dict("records")
+        shown = table.covariates(table.names, allow_missing=True).to_dict("records")
         return pd.DataFrame(
             values | row._asdict()
-            for i, values in enumerate(given)
+            for i, values in enumerate(shown)
             for row in estimates_of(jax.tree.map(lambda leaf, i=i: leaf[i], summaries))
         )
 
@@ -238,10 +258,13 @@ class Fit:
         ]
         title = f"{self.model.name} by {self.method}: {self.status.replace('_', ' ')}"
         table = format_table(header, ([row[key] for key in keys] for row in rows))
-        return "\n\n".join(filter(None, [title, table, "\n".join(footer)]))
+        return "\n\n".join(
+            filter(None, [title, table * (self._binding is not None), "\n".join(footer)])
+        )
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._table(), *(f"Warning: {printable(w)}" for w in self.warnings)])
+        warnings = (f"Warning: {printable(text)}" for text in self.warnings)
+        return self._reading_text() + "\n\n".join([self._table(), *warnings])
 
 
 class Reporting:
@@ -261,6 +284,10 @@ class Reporting:
     def cautions_of(self, fit: Fit) -> set[str]:
         estimates = {row.name: np.float64(row.estimate) for row in fit.estimates}
         return {text for text, is_due in self.cautions(fit.data, estimates).items() if is_due}
+
+    def named_columns(self) -> Iterable[str]:
+        """The columns that its options name, other than in a formula."""
+        return ()
 
     def statistics(self, fit: Fit) -> Mapping[str, float]:
         """Further numbers, such as a test of an assumption."""

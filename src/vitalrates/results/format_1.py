@@ -1,6 +1,6 @@
 """The frozen reader of fits saved in format 1, which named the classes of release 0.1.
 
-It builds none of them. It picks out what format 2 holds, and leaves the rest.
+It builds none of them. It picks out what later formats hold, and leaves the rest.
 """
 
 import zipfile
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vitalrates import registry
-from vitalrates.results.encoding import decode
+from vitalrates.results.encoding import decode, record_of
 
 _MODELS = {
     "AgeSpecificSurvival": "nest-age",
@@ -95,10 +95,10 @@ def _observations(old: Any) -> Any:
         if old.covariates is not None and old.covariates.shape[1]:
             from vitalrates.io.table import load_table
 
-            fields["table"] = load_table(old.covariates)
+            fields["table"] = load_table(old.covariates, as_is=True).as_text()
     tag, dropped = _DATA[old.kind]
     kept = {name: _observations(v) for name, v in fields.items() if name not in dropped.split()}
-    return registry.stored_class(tag)(**kept)
+    return record_of(tag, kept)
 
 
 def _regressions(fit: _Record) -> dict[str, _Record]:
@@ -126,7 +126,7 @@ def _model(old: _Record, regressions: dict[str, _Record]) -> Any:
 
 
 def read(content: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
-    """The contents as format 2 has them, but for `coordinates` in place of `free`."""
+    """The contents as later formats have them, but for `coordinates` in place of `free`."""
     fit = decode(content["fit"], archive, _other)
     if getattr(fit, "kind", None) not in ("Fit", "Posterior"):
         raise ValueError("it holds no fit")

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vitalrates.core.archives import DAMAGE, unpacked_size, unpacks_hugely
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import DataError, ModelError, VitalratesError
 from vitalrates.core.mode import engine_mode
@@ -26,13 +27,13 @@ from vitalrates.results.fit import Fit
 from vitalrates.results.posterior import Posterior
 from vitalrates.results.saving import FORMAT, PLAIN_FIELDS, natural_state, to_coordinates
 
-_MOST_BYTES = 8 * 2**30
+_MOST_BYTES, _HARMLESS = 8 * 2**30, 2**29  # the weights of many animals shrink a thousandfold
 
 
 def _contents(path: str | os.PathLike[str]) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
-            raise ValueError("it unpacks to more than 8 GiB")
+        if unpacked_size(archive) > _MOST_BYTES or unpacks_hugely(archive, _HARMLESS):
+            raise ValueError("it unpacks to far more than a fit would")
         content = json.loads(archive.read("fit.json"))
         if content["format"] > FORMAT:
             raise ValueError("it was written by a later release, so upgrade vitalrates")
@@ -162,7 +163,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, data: Any 
         >>> vr.load("weibull.zip").status
         'ok'
     """
-    faults = (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile)
+    faults = (*DAMAGE, ValueError, LookupError, TypeError, AttributeError, MemoryError)
     with engine_mode():
         try:
             contents = _contents(path)

@@ -1,4 +1,4 @@
-"""Write a fit or a posterior in format 2: a zip of `fit.json` and `.npy` arrays.
+"""Write a fit or a posterior in format 3: a zip of `fit.json` and `.npy` arrays.
 
 Models and data go by stable tags. Estimates, their covariance and draws are those of the free
 parameters on their natural scale, so nothing depends on an optimiser's coordinates.
@@ -17,6 +17,7 @@ from jax import Array
 
 from vitalrates import registry
 from vitalrates.core.compilation import program
+from vitalrates.core.errors import VitalratesError
 from vitalrates.core.files import write_file
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import Names
@@ -25,7 +26,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.results.encoding import encode
 
-FORMAT = 2
+FORMAT = 3
 PLAIN_FIELDS = ("method", "status", "level", "log_likelihood", "warnings", "statistics", "params")
 
 
@@ -93,6 +94,8 @@ def _contents(fit: Any) -> dict[str, Any]:
 
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
+    if fit._binding is None:
+        raise VitalratesError(f"There is no fit to save. {fit.warnings[0]}")
     arrays: list[np.ndarray] = []
     content = {
         "format": FORMAT,

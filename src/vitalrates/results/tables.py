@@ -5,10 +5,16 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from vitalrates.core.reading import Reading
+
 
 def printable(text: str) -> str:
     """`text` without control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def reading_text(reading: Reading) -> str:
+    return "\n".join(printable(line).replace("\n", "\\n") for line in reading.lines())
 
 
 def format_value(value: Any, digits: int = 6) -> str:

@@ -127,8 +127,16 @@ def identity(plan: Plan, descriptions: list[Any]) -> dict[str, Any]:
     return {"version": VERSION, **found, "specification": None, "scenarios": descriptions}
 
 
+def _as_text(value: Any) -> Any:
+    """A design, or a record within it, whose tables have no declared levels."""
+    if registry.tag_of(value) == "table":
+        return value.as_text()
+    parts = {k: v for k, v in vars(value).items() if registry.tag_of(v) and k != "reading"}
+    return replace(value, **{name: _as_text(part) for name, part in parts.items()})
+
+
 def as_begun(plan: Plan, manifest: dict[str, Any]) -> Plan:
-    """A study that release 0.1 began goes on with that release's centring of covariates."""
+    """A study that release 0.1 began goes on with that release's levels and centring."""
     if manifest["format"] > 1 and not manifest.get("centres_on_rows"):
         return plan
 
@@ -136,7 +144,7 @@ def as_begun(plan: Plan, manifest: dict[str, Any]) -> Plan:
         one = plan.scenarios[index]
         if not isinstance(one.design, Data):
             return one
-        return replace(one, design=one.design.replace(centres_on_rows=True))
+        return replace(one, design=_as_text(one.design).replace(centres_on_rows=True))
 
     return replace(plan, scenarios=Scenarios(plan.places, begun))
 

@@ -4,12 +4,13 @@ import hashlib
 import os
 import pickle
 import tempfile
+from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from vitalrates.core.errors import VitalratesError
-from vitalrates.core.files import is_held_elsewhere
+from vitalrates.core.files import locked
 from vitalrates.core.keeping import Kept
 from vitalrates.inference.devices import keep_to_cpu, share_cards
 from vitalrates.inference.placement import Placement, choose, within_memory
@@ -35,13 +36,13 @@ class Job(NamedTuple):
 _placements, _experiments, _seats = Kept(4, 4), Kept(4, 4), Kept(1, 1)
 
 
-def _take_seat() -> tuple[int, IO[bytes]]:
+def _take_seat() -> tuple[int, ExitStack]:
     """The first number that no other worker holds, among those here that see the same cards."""
     group = os.environ.get("CUDA_VISIBLE_DEVICES", "") + os.path.expanduser("~")
     stem = f"vitalrates-{hashlib.sha256(group.encode()).hexdigest()[:12]}"
     for seat in count():
-        guard = (Path(tempfile.gettempdir()) / f"{stem}-{seat}").open("ab")
-        if not is_held_elsewhere(guard):
+        guard = ExitStack()
+        if guard.enter_context(locked(Path(tempfile.gettempdir()) / f"{stem}-{seat}")):
             break
         guard.close()
     return seat, guard

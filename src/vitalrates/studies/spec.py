@@ -32,7 +32,8 @@ _KINDS: dict[str, Any] = {
 
 
 def read_spec(path: str) -> dict[str, Any]:
-    from vitalrates.io.sources import decode, read_bytes
+    from vitalrates.io.sources import read_bytes
+    from vitalrates.io.text import decode
 
     try:
         return tomllib.loads(decode(read_bytes(path), path))
@@ -57,34 +58,15 @@ def built_in_spec(name: str) -> dict[str, Any]:
     }
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_key(k)} = {_toml(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
-
-
 def spec_text(spec: Mapping[str, Any]) -> str:
-    lines = [
-        f"{key} = {_toml(value)}" for key, value in spec.items() if not isinstance(value, Mapping)
-    ]
-    for name, table in spec.items():
-        if isinstance(table, Mapping):
-            lines += [
-                "",
-                f"[{name}]",
-                *(f"{_key(key)} = {_toml(value)}" for key, value in table.items()),
-            ]
+    import tomli_w
+
+    text = tomli_w.dumps(spec)
     if "grid" not in spec:
         keys = "keys of [simulate]" if "simulate" in spec else "true parameters"
         about = f"Lists of values for {keys}, or options. Every combination is a scenario."
-        lines += ["", f"# {about}", "[grid]"]
-    return "\n".join(lines)
+        text += f"\n# {about}\n[grid]"
+    return text.rstrip("\n")
 
 
 def _options(table: Mapping[str, Any], options: Sequence[Option], where: str) -> dict[str, Any]:

@@ -14,10 +14,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from vitalrates.core.errors import DataError, VitalratesError
-from vitalrates.core.files import AlreadyExists, PathName, is_held_elsewhere, write_file
+from vitalrates.core.files import AlreadyExists, PathName, locked, write_file
 from vitalrates.studies.chunk_files import Damaged, Stamp, read_chunk, read_stamp, to_parquet
 from vitalrates.studies.manifest import (
     Manifest,
@@ -125,18 +125,19 @@ class Folder:
             elif match := _DRAFT.fullmatch(name):
                 self._drafts.setdefault(match[1], []).append(name)
 
-    def _lock_file(self, name: str) -> IO[bytes]:
+    def _lock_path(self, name: str) -> Path:
         try:
             for part in ("locks", "chunks"):
                 (self.path / part).mkdir(parents=True, exist_ok=True)
-            return (self.path / "locks" / name).open("ab")
+            (self.path / "locks" / name).touch()
         except OSError as error:
             raise VitalratesError(f"Cannot use the folder {self.path}: {error.strerror}.") from None
+        return self.path / "locks" / name
 
     @contextmanager
     def claim(self, task: Task) -> Iterator[None]:
-        with self._lock_file(self._name(task)) as guard:
-            if is_held_elsewhere(guard):
+        with locked(self._lock_path(self._name(task))) as is_free:
+            if not is_free:
                 raise VitalratesError(
                     f"Another process is working on {self.file(task)}, and nothing was "
                     "overwritten. Wait for it, or give each process its own --shard."
@@ -156,8 +157,7 @@ class Folder:
 
     def _record_run(self) -> None:
         """Other processes may have begun meanwhile. The first to make study.json has the folder."""
-        with self._lock_file("study") as guard:
-            is_held_elsewhere(guard, wait=True)
+        with locked(self._lock_path("study"), wait=True):
             if not (self.path / "study.json").exists():
                 with suppress(AlreadyExists):
                     self._save(self._run, may_exist=False)

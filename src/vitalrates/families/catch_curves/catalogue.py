@@ -11,15 +11,13 @@ from vitalrates.catalogue import (
     Scenario,
     Simulator,
     Tool,
-    late,
 )
 from vitalrates.core.errors import ModelError
 from vitalrates.families.catch_curves.catch import Catch, design
+from vitalrates.families.catch_curves.inputs import READERS
 from vitalrates.families.catch_curves.model import CatchCurve
 from vitalrates.families.catch_curves.zero_class import zero_class_tests
 from vitalrates.results.tables import format_table
-
-_read = late(__package__, "reader", "read")
 
 
 def _simulation(
@@ -47,7 +45,7 @@ def _zero_class(
 ) -> str:
     if not 0 < alpha < 1:
         raise ModelError(f"--alpha lies between 0 and 1, not {alpha}.")
-    data = _read(file, ages=ages or "0-", **options)
+    data = READERS["catch-curve"].read(file, ages=ages or "0-", **options)
     tests = zero_class_tests(data, truncate=truncate)
     tests = tests[tests["catch"].cumsum() > 0]
     passed = tests["age"][tests["exact_p"] >= alpha]
@@ -68,12 +66,7 @@ CATALOGUE = Catalogue(
     entries={
         "catch-curve": Entry(
             model=CatchCurve,
-            read=_read,
-            read_options=[
-                Option(
-                    "ages", "the ages to use (from the one after the peak)", metavar="FIRST-LAST"
-                )
-            ],
+            reader=READERS["catch-curve"],
             model_options=[_TRUNCATE],
             simulator=Simulator(
                 options=[
@@ -119,7 +112,7 @@ CATALOGUE = Catalogue(
                 _TRUNCATE,
                 Option("alpha", "the level of each test (0.05)", parse=float, metavar="P"),
             ],
-            reading=("column", "where", "sheet", "decimal"),
+            reading=("column", "where", "sheet", "decimal", "as_is"),
             run=_zero_class,
         )
     },

@@ -6,11 +6,10 @@ import numpy as np
 
 from vitalrates.core.data import Data, array_module, host, record, static
 from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.limits import MOST_AGES
 
 if TYPE_CHECKING:
     import pandas as pd
-
-MOST_AGES = 1000
 
 
 @record

@@ -16,7 +16,7 @@ from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.summary import Possible
 from vitalrates.families.catch_curves.catch import Catch
-from vitalrates.families.catch_curves.estimators import ESTIMATORS, dispersion
+from vitalrates.families.catch_curves.estimators import ESTIMATORS, dispersion, line
 from vitalrates.families.catch_curves.zero_class import tested_counts, zero_class
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.counts import multinomial
@@ -24,6 +24,18 @@ from vitalrates_kernels.counts import multinomial
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 _RISING, _ABOVE = "the catch does not fall with age", "survival is estimated above 1"
+
+
+def _weightless_ages(data: Catch, count: np.ndarray) -> Iterator[str]:
+    intercept, slope, _, _ = line(data, is_weighted=False)
+    predicted = np.asarray(intercept + slope * np.arange(len(count)))
+    if len(ages := data.first_age + np.flatnonzero((count > 0) & (predicted <= 0))):
+        yield (
+            f"The weighted regression uses {np.sum(count > 0) - len(ages)} of {np.sum(count > 0)} "
+            f"ages. A weight is the log of the predicted catch, so it is 0 where that is 1 or "
+            f"less: at age {', '.join(map(str, ages))}. The result therefore depends on the unit "
+            "of a catch per effort; --method regression does not."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +214,8 @@ class CatchCurve(Model, Assessment, Estimators, Shortcuts, Reporting):
                     f"{empty} age classes without fish have no logarithm, and are not in the "
                     "regression."
                 )
+            if fit.method == "weighted-regression":
+                yield from _weightless_ages(data, count)
             if data.is_pooled:
                 yield f"The pooled class {last}+ is not in the regression."
         if fit.method == "chapman-robson" and data.other_classes and fit.status == "ok":

@@ -7,21 +7,28 @@ from typing import Any, Unpack
 import numpy as np
 
 from vitalrates.core.errors import DataError
-from vitalrates.families.catch_curves.catch import MOST_AGES, Catch
-from vitalrates.io.table import ReadOptions, Table, read_table
+from vitalrates.core.limits import MOST_AGES
+from vitalrates.io import cells, checks
+from vitalrates.io.columns import Column
+from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
+from vitalrates.io.table import Heading, ReadOptions, Table
+from vitalrates.io.totals import Tallies
 
 _CATCH = ("catch", "count", "number", "n", "freq", "frequency", "cpue")
-ROLES = ("age", *_CATCH)
+_LAYOUT = Layout(
+    "catch", ("age", *_CATCH), lambda table: Tallies([table.find(*_CATCH)], [table.find("age")])
+)
 _PLUS = re.compile(r"(?:>=|\u2265)\s*(\d+)|(\d+)\s*\+")
+_UNAGED = re.compile(r"u|unk|unknown|unaged|not aged|unreadable", re.I)
 
 
-def _ages(table: Table) -> tuple[np.ndarray, int | None]:
+def _ages(table: Table, column: Heading) -> tuple[np.ndarray, int | None]:
     """Each row's age, and the pooled age if there is one."""
-    column, cells = table.require("age"), table.cells.copy()
-    matches = [_PLUS.fullmatch(text) for text in table.text(column)]
-    is_plus = np.array([match is not None for match in matches])
-    cells[is_plus, table.names.index(column)] = [m[1] or m[2] for m in matches if m]
-    ages = replace(table, cells=cells).numbers(column)
+    codes, texts = table.coded(column)
+    matches = [_PLUS.fullmatch(text) for text in texts]
+    is_plus = np.array([match is not None for match in matches])[codes]
+    plain = [m[1] or m[2] if m else text for m, text in zip(matches, texts, strict=True)]
+    ages = table.with_column(column, Column.coded(codes, plain)).numbers(column)
     is_bad = (ages < 0) | (ages % 1 > 0) | (ages >= MOST_AGES)
     table.check(is_bad, column, "{} is not an age. Give completed years, as whole numbers from 0.")
     # Writing every age as 0+, 1+, 2+ is a convention for completed years, not for pooling.
@@ -46,8 +53,48 @@ def _range(ages: Any) -> tuple[int, int | None]:
     return int(match[1]), None if match[2] is None else int(match[2])
 
 
-def _build(ages: Any, table: Table) -> Catch:
-    (age, pooled), column, notes = _ages(table), table.find(*_CATCH), list(table.notes)
+def _catch_column(table: Table, log: Log, ages: Heading) -> Heading | None:
+    column = table.find(*_CATCH)
+    is_guessed = column and column not in (table.find("catch"), *table.roles.values())
+    has_repeats = len(set(table.column(ages).values)) < len(table)
+    is_in_doubt = is_guessed and has_repeats and not table.as_is
+    if column and is_in_doubt and checks.is_serial(table.rough_numbers(column)):
+        log.warn(
+            f"the column {column} was not taken as the catch, because it numbers the rows. If it "
+            f"is the catch, give --column catch={column}."
+        )
+        return None
+    if column:
+        log.assign("catch", column)
+    else:
+        checks.warn_of_frequency(log, checks.like_frequencies(log), "catch")
+        checks.warn_of_repeated_ids(log)
+    return column
+
+
+def _aged(table: Table, log: Log, ages: Heading, column: Heading | None) -> Table:
+    is_unaged = table.convert(ages, lambda t: cells.is_missing(t) or _UNAGED.fullmatch(t), bool)
+    if is_unaged.all():
+        table.fail(0, ages, "no fish has an age. Fill in the column.")
+    if not is_unaged.any():
+        return table
+    unaged = table.take(is_unaged)
+    fish = (
+        np.nansum(unaged.counts(column, allow_missing=True, whole=False)) if column else len(unaged)
+    )
+    log.set_aside("having no age", unaged.row_numbers)
+    log.notes.append(
+        f"{fish:g} fish without an age were set aside. That biases survival if the fish to age "
+        "were chosen by their length; expand the sample with an age-length key first."
+    )
+    return table.take(~is_unaged)
+
+
+def _build(ages: Any, table: Table, log: Log) -> Fields:
+    age_column, notes = log.required("age"), log.notes
+    column = _catch_column(table, log, age_column)
+    table = _aged(table, log, age_column, column)
+    age, pooled = _ages(table, age_column)
     if column is None and len(set(age)) == len(age) > 2:
         table.require("catch")  # no two fish of one age: these rows are surely age classes
     catch = (
@@ -99,27 +146,29 @@ def _build(ages: Any, table: Table) -> Catch:
             "chooses others."
         )
     spare = 0 if is_pooled else max(-len(count) % 64, 3 * len(count))
-    return Catch(
-        weight=np.ones(1),
-        count=np.pad(count, (0, spare)),
-        classes=np.array(float(len(count))),
-        other_classes=np.array(float(len(set(age[~is_used & ~np.isnan(catch)])))),
-        first_age=first,
-        span=len(count),
-        is_pooled=is_pooled,
-        fraction=fraction,
-        unused={int(a): totals[a] for a in np.flatnonzero(totals) if not first <= a <= last},
-        notes=tuple(notes),
-    )
+    log.counts |= {} if fraction else {"fish": totals.sum(), "fish at the ages used": count.sum()}
+    log.counts["ages used"] = len(count)
+    return {
+        "weight": np.ones(1),
+        "count": np.pad(count, (0, spare)),
+        "classes": np.array(float(len(count))),
+        "other_classes": np.array(float(len(set(age[~is_used & ~np.isnan(catch)])))),
+        "first_age": first,
+        "span": len(count),
+        "is_pooled": is_pooled,
+        "fraction": fraction,
+        "unused": {int(a): totals[a] for a in np.flatnonzero(totals) if not first <= a <= last},
+    }
 
 
+@returns_data
 def read(source: Any, *, ages: Any = None, **options: Unpack[ReadOptions]) -> Any:
     """Read a table with `age` and `catch`, or with a row for each fish.
 
     Args:
         source: a path or a DataFrame.
         ages: "6-11" or (6, 11), or "6-" for 6 and older. By default they start after the peak.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -130,8 +179,8 @@ def read(source: Any, *, ages: Any = None, **options: Unpack[ReadOptions]) -> An
         '2 to 4'
     """
 
-    def build(table: Table) -> Catch:
+    def build(table: Table, log: Log) -> Fields:
         group = f" ({options['by']} {table.text(options['by'])[0]})" if options.get("by") else ""
-        return _build(ages, replace(table, source=table.source + group))
+        return _build(ages, replace(table, source=table.source + group), log)
 
-    return read_table(source, ROLES, build, **options)
+    return parse(source, _LAYOUT, build, options)

@@ -1,17 +1,15 @@
 """The lifetime family on the command line, with its example and study."""
 
-from pathlib import Path
 from typing import Any
 
-from vitalrates.catalogue import Catalogue, Entry, Example, Option, Simulator, late, numbers, words
+from vitalrates.catalogue import Catalogue, Entry, Option, Simulator, numbers
 from vitalrates.families.lifetimes.cox import TIES, Cox
+from vitalrates.families.lifetimes.inputs import READERS
 from vitalrates.families.lifetimes.kaplan_meier import KaplanMeier
 from vitalrates.families.lifetimes.koziol_green import KoziolGreen
 from vitalrates.families.lifetimes.records import Lifetimes, design
 from vitalrates.families.lifetimes.studies import STUDIES
 from vitalrates.families.lifetimes.weibull import Weibull
-
-_read = late(__package__, "reader", "read")
 
 
 def _simulate_koziol_green(*, animals: int = 100, **truth: float) -> Any:
@@ -36,14 +34,7 @@ def _entry(model: Any, *options: Option, simulator: Simulator | None = None) -> 
     times = Option("times", "where to report the curve: a list, or FIRST:LAST:COUNT", parse=numbers)
     return Entry(
         model=model,
-        read=_read,
-        reads_covariates=True,
-        read_options=[
-            Option("time_divisor", "12 turns months into years", parse=float, metavar="X"),
-            Option("origin", "where time starts (0, or the first entry)", metavar="DATE|entry"),
-            Option("death", "the values of event that mean a death", parse=words, metavar="A,B"),
-            Option("drop_missing", "drop and report rows that lack a covariate", parse=bool),
-        ],
+        reader=READERS[model.name],
         model_options=[times, *options],
         simulator=simulator,
     )
@@ -72,14 +63,5 @@ _ENTRIES = {
 
 CATALOGUE = Catalogue(
     entries=_ENTRIES,
-    examples={
-        "myeloma": Example(
-            models=tuple(_ENTRIES),
-            path=Path(__file__).parent / "examples" / "myeloma.csv",
-            about="48 patients with multiple myeloma, in months (Collett 1994, as in Saha 1997)",
-            read_options={"columns": {"time": "time_months"}},
-            notes=("The file's times are months. The source works in years: --time-divisor 12.",),
-        )
-    },
     studies=STUDIES,
 )

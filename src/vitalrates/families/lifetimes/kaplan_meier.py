@@ -39,7 +39,7 @@ def _median(time: Array, curve: Array) -> Array:
 def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
     curve = product_limit(data, level)
     times = np.array(model.times or ()) if data.padded_times is None else data.padded_times
-    place = jnp.searchsorted(curve.time, times * (1 + 1e-12), side="right") - 1
+    place = jnp.searchsorted(curve.time, times * (1 + ROUNDING), side="right") - 1
     survival, se, lower, upper = (
         jnp.where(place < 0, start, values[:, place])
         for start, values in zip(
@@ -47,7 +47,7 @@ def kaplan_meier(model: LifetimeModel, key: Array, data: Lifetimes, level: Array
         )
     )
     latest = jnp.max(jnp.where(curve.is_member, curve.time, 0.0), axis=1, keepdims=True)
-    is_beyond = (times > latest * (1 + 1e-12)) & (survival > 0)
+    is_beyond = (times > latest * (1 + ROUNDING)) & (survival > 0)
     flag = jnp.select(
         [is_beyond, survival == 1], [Flag.NOT_IDENTIFIED, Flag.AT_EDGE], Flag.ESTIMATED
     )

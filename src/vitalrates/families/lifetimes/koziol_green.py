@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from scipy import special
 
 from vitalrates.core.capabilities import Estimator, Moves
+from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.design.predictors import with_starts
 from vitalrates.families.lifetimes import gibbs, parametric, weibull
@@ -52,6 +53,14 @@ class KoziolGreen(WeibullLifetimes, Moves):
 
     name: ClassVar[str] = "koziol-green"
     has_hazard_intercept: ClassVar[bool] = True
+
+    def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
+        if data.has_spells:
+            raise DataError(
+                "Some animals have several rows, and koziol-green would take the end of each for "
+                "a censoring. Give one row for each animal, or fit weibull."
+            )
+        return super().settle(data)
 
     def parameters(self, data: Lifetimes) -> list[Parameter]:
         shape = Parameter("shape", "positive", prior=parametric.shape_prior)

@@ -20,9 +20,9 @@ from vitalrates.families.lifetimes.kaplan_meier import kaplan_meier
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import (
     LifetimeModel,
-    check_positive_times,
     time_label,
     with_padded_times,
+    with_positive_times,
 )
 from vitalrates.inference.likelihood.solver import plain_maximum
 
@@ -71,9 +71,7 @@ class WeibullLifetimes(LifetimeModel, Estimators):
         raise NotImplementedError
 
     def settle(self, data: Lifetimes) -> tuple[Self, Lifetimes]:
-        model, data = super().settle(data)
-        check_positive_times(data)
-        return model, data
+        return super().settle(with_positive_times(data))
 
     def truth(self, values: Mapping[str, Any], design: Lifetimes) -> Mapping[str, Any]:
         for name in {"scale", "shape"} & set(values) - set(design.predictors or ()):

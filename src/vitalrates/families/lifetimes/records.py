@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import MOST_ANIMALS, Data, check_outcome, host, lent, record, rows, static
+from vitalrates.core.data import Data, check_outcome, host, lent, record, rows, static
 from vitalrates.core.errors import DataError
+from vitalrates.core.limits import MOST_ANIMALS
 from vitalrates.core.parameters import Params
 from vitalrates.design.predictors import Predictor
 
@@ -28,6 +29,7 @@ class Lifetimes(Data):
     entry: Any = rows(default=None)  # (animal,)
     table: Any = host(default=None)
     drops_missing: bool = host(default=False)
+    has_spells: bool = host(default=False)  # an animal may have several rows, one after another
 
     # For simulation
     follow_up: Any = rows(default=None)  # (animal,) the time at which each would be censored
@@ -71,30 +73,34 @@ class Lifetimes(Data):
             return self
         if self.table is None:
             raise DataError(f"The model needs a column {columns[0]}, but there are no covariates.")
-        is_missing = self.table.covariates(columns, allow_missing=True).isna()
-        is_dropped = is_missing.any(axis=1).to_numpy()
+        from vitalrates.families.lifetimes.missing import MISSING_COVARIATE, incomplete_rows
+
+        frequency = self.reading and self.reading.roles.get("freq", [None])[0]
+        if frequency in map(self.table.find, columns) and frequency:
+            raise DataError(
+                f"{frequency} was read as the number of animals in each row. To use it as a "
+                f"covariate, read the file with covariates=[{frequency!r}]."
+            )
+        is_dropped, note = incomplete_rows(self.table, columns, self.drops_missing)
+        return self.without(is_dropped, MISSING_COVARIATE, note)
+
+    def without(self, is_dropped: np.ndarray, reason: str, note: str) -> "Lifetimes":
+        """On the host: with these rows set aside, and reported."""
         if not is_dropped.any():
             return self
-        if not self.drops_missing or is_dropped.all():
-            remedy = "" if is_dropped.all() else f", or drop {is_dropped.sum()} with --drop-missing"
-            row = np.argmax(is_dropped)
-            self.table.fail(
-                row,
-                is_missing.iloc[row].idxmax(),
-                f"the value is missing. Fill in the rows{remedy}.",
+        kept, reading = self.take(~is_dropped), self.reading
+        if reading is not None:
+            animals = reading.counts["animals"] if self.has_spells else len(kept.time)
+            numbers = self.table.row_numbers[is_dropped]
+            reading = reading.without(
+                reason, numbers, animals=animals, deaths=int(kept.event.sum())
             )
-        numbers = self.table.row_numbers[is_dropped]
-        note = (
-            f"Dropped {len(numbers)} of {len(is_dropped)} rows for a missing "
-            f"{' or '.join(is_missing.columns[is_missing.any()])}: row "
-            f"{', '.join(map(str, numbers[:50]))}{', ...' * (len(numbers) > 50)}."
-        )
-        kept = self.take(~is_dropped)
-        return kept.replace(table=self.table.take(~is_dropped), notes=(*self.notes, note))
+        table = None if self.table is None else self.table.take(~is_dropped)
+        return kept.replace(table=table, notes=(*self.notes, note), reading=reading)
 
     def summary(self) -> dict[str, Any]:
         return {
-            "animals": self.weight.sum(),
+            "spells at risk" if self.has_spells else "animals": self.weight.sum(),
             "deaths": self.weight @ self.event,
             "censored": self.weight @ ~self.event,
             "times": f"{self.time.min():g} to {self.time.max():g}",

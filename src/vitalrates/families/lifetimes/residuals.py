@@ -10,7 +10,7 @@ from scipy import special
 
 from vitalrates.core.compilation import program
 from vitalrates.core.parameters import Params
-from vitalrates.families.lifetimes.curves import life_table
+from vitalrates.families.lifetimes.curves import ROUNDING, life_table
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import MOST_TIMES, time_label
 from vitalrates_kernels import risk_sets
@@ -97,7 +97,8 @@ def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
         sums = np.pad(sums, ((0, 0), (1, 0)))
         asked = [time for time in fit.model.times if time <= data.time[is_member].max()]  # type: ignore[attr-defined]
         for time in sorted({*asked, *(times.tolist() if len(times) <= 5 * MOST_TIMES else ())}):
-            hazard, variance, *slope = sums[:, np.searchsorted(data.time[rows], time, "right")]
+            passed = np.searchsorted(data.time[rows], time * (1 + ROUNDING), "right")
+            hazard, variance, *slope = sums[:, passed]
             se = np.sqrt(inflation * (variance + slope @ covariance @ slope))
             row = {"stratum": stratum, "time": time, "cumulative_hazard": float(hazard)}
             baseline.append(row | {"se": float(se), "survival": float(np.exp(-hazard))})

@@ -102,8 +102,8 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         data = data.complete([*variables(formulas), *filter(None, [column])])
         group, groups = None, ()
         if column is not None:
-            names, group = np.unique(data.table.labels(column).astype(str), return_inverse=True)
-            groups = tuple(names.tolist())
+            factor = data.table.factor(column)
+            group, groups = factor.codes.astype(int), tuple(factor.categories)
         data = data.replace(group=group, groups=groups, has_ties=True)
         if self.times is not None:
             return self, data
@@ -125,6 +125,9 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         hazard = of_units(frame, is_rate=False, has_intercept=self.has_hazard_intercept)
         designs = {"hazard": hazard, "scale": of_units(frame, constraint="positive")}
         return {name: designs[name] for name in formulas}
+
+    def named_columns(self) -> Iterable[str]:
+        return filter(None, [self.grouped_by])
 
     def outcomes(self, data: Lifetimes) -> Any:
         return data.time, data.event, data.entry, data.weight
@@ -153,9 +156,14 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         draw_survival(fit, figure)
 
 
-def check_positive_times(data: Lifetimes) -> None:
+def with_positive_times(data: Lifetimes) -> Lifetimes:
+    """An animal that is censored at time 0 says nothing, and a death then has no density."""
+    is_zero = data.time <= 0
+    is_bad = is_zero & (data.event | is_zero.all())
     message = "a Weibull time must be above 0. Use half of the first interval, or kaplan-meier."
     if data.table is not None and data.table.find("time"):
-        data.table.check(data.time <= 0, "time", message)
-    if np.any(data.time <= 0):
+        data.table.check(is_bad, "time", message)
+    if np.any(is_bad):
         raise DataError(message)
+    note = f"Animals censored at time 0 say nothing about survival: {is_zero.sum()} set aside."
+    return data.without(is_zero, "no time at risk", note)

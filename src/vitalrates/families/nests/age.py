@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from vitalrates.core.capabilities import Assessment, Estimator, Estimators, Moves, Shortcuts
 from vitalrates.core.data import surely
-from vitalrates.core.errors import ModelError
+from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.limits import MOST_DAYS
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import parse, variables
@@ -19,7 +20,7 @@ from vitalrates.design.predictors import with_starts
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.nests import smoothing
 from vitalrates.families.nests.paths import admissible, chances, intervals, tabulate
-from vitalrates.families.nests.visits import MOST_DAYS, Nests, check_period
+from vitalrates.families.nests.visits import Nests, check_period
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import padded_uniforms
@@ -56,6 +57,11 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
     def settle(self, data: Nests) -> tuple[Self, Nests]:
         source = data.covariates
         assert source is not None
+        if not source.has_whole_nests:
+            raise DataError(
+                "nest-age needs each nest's whole record, in whole days. Name the nests in a "
+                "column nest, and give the days between visits; or fit nest."
+            )
         failing, _, fledging = admissible(data, self.period)
         for nest in np.flatnonzero(~(failing | fledging).any(axis=1))[:1]:
             active = intervals(data)[0][nest]

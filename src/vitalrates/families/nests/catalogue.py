@@ -11,19 +11,15 @@ from vitalrates.catalogue import (
     Option,
     Scenario,
     Simulator,
-    late,
     numbers,
-    words,
 )
 from vitalrates.families.nests.age import AgeSpecificSurvival
 from vitalrates.families.nests.daily import DailySurvival
+from vitalrates.families.nests.inputs import READERS
 from vitalrates.families.nests.mayfield import EXPOSURES
 from vitalrates.families.nests.visits import Nests, design
 
 _PERIOD = 21
-
-
-_read = late(__package__, "reader", "read")
 
 
 def _daily(
@@ -75,28 +71,6 @@ def _period(*, is_required: bool = False, default: str = "") -> Option:
     )
 
 
-_READING = (
-    Option(
-        "success",
-        "the fate that means success (0, as in MARK, or a word)",
-        parse=words,
-        metavar="VALUE",
-    ),
-    Option(
-        "covariates",
-        "names for the covariates of a .inp file (cov1, cov2, ...)",
-        parse=words,
-        metavar="A,B,C",
-    ),
-    Option(
-        "daily", "covariates with a row for each date or day, such as the weather", metavar="FILE"
-    ),
-    Option(
-        "season_start",
-        "with dates, day 1 of each season (the earliest in the file)",
-        metavar="MM-DD",
-    ),
-)
 _PLAN = (
     Option("nests", "how many are found (300)", parse=int, metavar="N"),
     _period(default=f" ({_PERIOD})"),
@@ -110,8 +84,7 @@ CATALOGUE = Catalogue(
     entries={
         "nest": Entry(
             model=DailySurvival,
-            read=_read,
-            read_options=_READING,
+            reader=READERS["nest"],
             model_options=[
                 _period(default=", for nest_success"),
                 Option("random", "a random intercept for each value of this column", metavar="COL"),
@@ -129,8 +102,7 @@ CATALOGUE = Catalogue(
         ),
         "nest-age": Entry(
             model=AgeSpecificSurvival,
-            read=_read,
-            read_options=_READING,
+            reader=READERS["nest-age"],
             model_options=[_period(is_required=True)],
             least_options={"period": _PERIOD},
             simulator=Simulator(

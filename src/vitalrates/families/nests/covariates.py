@@ -1,13 +1,14 @@
 """Find each covariate's value on each day at each nest. All of this runs on the host."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError, ModelError, choices_hint
+from vitalrates.io.dates import date_of, read_days
 from vitalrates.io.table import Table
 
 
@@ -23,6 +24,8 @@ class Covariates:
     origin: np.ndarray | None = None  # with dates: the date of day 0 of the nest's season
     year: np.ndarray | None = None  # with dates: the year in which that season began
     has_days: bool = True  # the interval layout does not say when nests were found
+    is_by_exposure: bool = False  # the table has a row for each interval, with its length
+    has_whole_nests: bool = True  # and in whole days; otherwise some rows are parts of a nest
     visit_nests: np.ndarray | None = None  # (row,) of a log: the first row of the row's nest
     visit_days: np.ndarray | None = None  # (row,) of a log: days since the nest was found
     by_day: Table | None = None  # a row for each day of the season, such as the weather
@@ -53,10 +56,11 @@ class Covariates:
 
     def _values(self, name: str, nest: np.ndarray, day: np.ndarray) -> Any:
         season_day = self.found[nest] + day
-        # As in RMark, these two are always computed: a column called "time" is a clock.
-        if name == "NestAge":
+        # As in RMark, these two are computed: a column called "time" is a clock.
+        is_computed = not (self.is_by_exposure and name in self.table.names)
+        if name == "NestAge" and is_computed:
             return self._age_found()[nest] + day
-        if name == "Time":
+        if name == "Time" and is_computed:
             self._need_days(name)
             return season_day - 1
         if self.table.find(name):
@@ -75,7 +79,8 @@ class Covariates:
             for today in np.unique(season_day):
                 column = self.table.require(f"{name}{today:.0f}", is_role=False)
                 chosen = season_day == today
-                values[chosen] = self.table.take(self.row[nest[chosen]]).numbers(column)
+                own = self.table.only([column]).take(self.row[nest[chosen]])
+                values[chosen] = replace(own, whole=self.table.whole or self.table).numbers(column)
             return values
         known = [*self.table.names, "Time", "NestAge", *(self.by_day.names if self.by_day else ())]
         raise ModelError(
@@ -103,7 +108,7 @@ class Covariates:
         """The row of a log that holds on each day: the latest with a value, or else the first."""
         assert self.visit_nests is not None
         assert self.visit_days is not None
-        filled = np.flatnonzero(self.table.text(name, allow_missing=True) != "")
+        filled = np.flatnonzero(self.table.labels(name, allow_missing=True) != "")
         if not len(filled):
             return self.row[nest]
         stride = self.visit_days.max() + day.max() + 1
@@ -118,7 +123,7 @@ class Covariates:
         assert self.by_day is not None
         table = self.by_day
         column = table.require("date", "day", is_role=False)
-        days, are_dates = table.days(column)
+        days, are_dates = read_days(table, column, is_local=True)
         if are_dates != (self.origin is not None):
             raise DataError(
                 f"{table.source} and {self.table.source} must both have dates, or both day numbers."
@@ -137,11 +142,6 @@ class Covariates:
                 nest[i], f"was at risk on {day}, for which {table.source} has no row. Add one."
             )
         return rows
-
-
-def date_of(day: Any) -> Any:
-    """The date of a day that is counted as `Table.days` counts."""
-    return np.datetime64("1899-12-30") + np.asarray(day).astype("timedelta64[D]")
 
 
 def _column(table: Table, name: str, rows: np.ndarray) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Estimator, Estimators, Shortcuts, quadratic
-from vitalrates.core.errors import check_choice
+from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.binding import Binding
 from vitalrates.design.design_data import Cells, DesignData
@@ -113,6 +113,11 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
             sd_name="random_sd",
         )
         return {"daily_survival": design}
+
+    def simulation_design(self, data: Nests) -> Nests:
+        if np.any(data.horizon % 1):
+            raise ModelError("Nests are simulated day by day, so exposures must be whole days.")
+        return data
 
     def parameters(self, data: Nests) -> list[Parameter]:
         plain = [Parameter("daily_survival", "probability")]
@@ -248,7 +253,7 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
         used = variables(self.right_sides(data).values())
         needs_day_one = "Time" in used or ("NestAge" in used and not source.table.find("AgeFound"))
         if needs_day_one and source.origin is not None:
-            from vitalrates.families.nests.covariates import date_of
+            from vitalrates.io.dates import date_of
 
             yield (
                 f"Day 1, from which Time and AgeDay1 count, is {date_of(source.origin.min() + 1)}, "

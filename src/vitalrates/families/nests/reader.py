@@ -1,123 +1,36 @@
-"""Read nests: a row for each, a log of visits, MARK's .inp, or bounds on ages and intervals."""
+"""Read nests: a row for each, a log of visits, intervals of exposure, or MARK's .inp."""
 
 import datetime
 import re
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError
-from vitalrates.families.nests.covariates import Covariates, date_of
-from vitalrates.families.nests.fates import ACTIVE, FAILED, SUCCEEDED, read_fates
-from vitalrates.families.nests.visits import MOST_DAYS, MOST_NESTS, Nests
-from vitalrates.io.cells import is_serial_date
-from vitalrates.io.mark import Record, read_records, records_table
-from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
+from vitalrates.core.limits import MOST_DAYS, MOST_NESTS
+from vitalrates.families.nests.covariates import Covariates
+from vitalrates.families.nests.fates import ACTIVE, FAILED
+from vitalrates.families.nests.layouts import DAYS, EXPOSURE, NAMES, SURVIVE, Records, read_records
+from vitalrates.io import checks, mark
+from vitalrates.io.dates import date_of
+from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
+from vitalrates.io.table import ReadOptions, Table, load_further
+from vitalrates.io.totals import Tallies
 
-_DAYS = ("FirstFound", "LastPresent", "LastChecked")
-_NAMES = ("nest", "id", "nest_id")
-ROLES = (
-    *_DAYS,
-    "Fate",
-    "Freq",
-    "AgeDay1",
-    "AgeFound",
-    *_NAMES,
-    "date",
-    "day",
-    "status",
-    "ul",
-    "ur",
-    "zl",
-    "zr",
+_LAYOUT = Layout(
+    "nests",
+    (
+        *(*DAYS, "Fate", "Freq", "AgeDay1", "AgeFound", *NAMES, "date", "day", "status"),
+        *("ul", "ur", "zl", "zr", "exposure", "survive"),
+    ),
+    lambda table: Tallies(
+        [table.find(*names) for names in (["Fate"], ["Freq"], EXPOSURE, SURVIVE)],
+        [table.find(name) for name in (*DAYS, "date", "day", "zl")],
+    ),
 )
-_BETWEEN_SEASONS = 180  # days without a visit after which a name in a log is another nest's
-
-
-class _Records(NamedTuple):
-    row: np.ndarray  # (nest,)
-    days: np.ndarray  # (3, nest) found, last present and last checked
-    fate: np.ndarray
-    notes: list[str]
-    every_date: np.ndarray | None = None  # of the whole file, if it has dates
-    extras: dict[str, Any] | None = None  # for `Covariates`
-
-
-def _days(table: Table, column: str) -> tuple[np.ndarray, bool]:
-    days, are_dates = table.days(column)
-    are_dates = are_dates or bool(np.all(is_serial_date(days)))
-    if not are_dates:
-        table.check(days % 1 > 0, column, "{} is not a whole day. Number the days of the season.")
-    return np.floor(days), are_dates
-
-
-def _every_date(table: Table, column: str) -> np.ndarray:
-    """Day 1 must not move with --where or --by."""
-    days = (table.whole or table).days(column, allow_missing=True)[0]
-    return np.floor(days[np.isfinite(days)])
-
-
-def _by_nest(table: Table, success: Any) -> _Records:
-    columns = [table.require(role) for role in _DAYS]
-    days, kinds = zip(*(_days(table, column) for column in columns), strict=True)
-    if len(set(kinds)) > 1:
-        raise DataError(
-            f"{table.source}: {', '.join(columns)} must all be dates, or all day numbers."
-        )
-    fate, notes = read_fates(table, table.require("Fate"), success)
-    dates = _every_date(table, columns[0]) if kinds[0] else None
-    return _Records(np.arange(len(table)), np.array(days), fate, notes, dates)
-
-
-def _by_interval(table: Table, success: Any) -> _Records:
-    """`zl` and `zr` bound the days from discovery to the outcome, that day included."""
-    least, most = table.counts("zl"), table.counts("zr")
-    table.check(least < 1, "zl", "the day of the outcome counts, so zl is at least 1.")
-    table.check(most < least, "zr", "{} is below zl. Are the two columns swapped?")
-    fate, notes = read_fates(table, table.require("Fate"), success)
-    days = np.array([np.ones(len(table)), least, most + 1])
-    return _Records(np.arange(len(table)), days, fate, notes, extras={"has_days": False})
-
-
-def _by_visit(table: Table, success: Any) -> _Records:
-    names, date = table.labels(table.require(*_NAMES)), table.require("date", "day")
-    status = table.require("status", "Fate")
-    day, are_dates = _days(table, date)
-    fates, notes = read_fates(table, status, success, is_log=True)
-    year = table.text("year") if table.find("year") and not are_dates else np.zeros(len(table))
-    code = pd.MultiIndex.from_arrays([names, year]).factorize()[0]
-    order = np.lexsort((fates == FAILED, day, code))
-    is_new = (np.diff(code[order]) != 0) | (np.diff(day[order]) > _BETWEEN_SEASONS)
-    first, found = np.empty(len(table), int), []
-    for rows in np.split(order, np.flatnonzero(is_new) + 1):
-        first[rows], seen = rows[0], fates[rows]
-        # Eggs may hatch before the nest ends, so the end is the run of fates that closes the log.
-        end = len(rows) - 1
-        while (
-            end
-            and seen[end] != ACTIVE
-            and seen[end - 1] == seen[end]
-            and (seen[end] == FAILED or ACTIVE in seen)
-        ):
-            end -= 1
-        for i in np.flatnonzero(seen[:end] == FAILED)[:1]:
-            table.fail(
-                rows[i],
-                status,
-                f"nest {names[rows[0]]} had failed, but not at a later visit. Correct the log, or "
-                "give a second attempt its own name.",
-            )
-        is_open = seen[end] == ACTIVE or (seen[end] == SUCCEEDED and ACTIVE not in seen)
-        present = end if is_open else max(end - 1, 0)
-        found.append((rows[0], day[rows[0]], day[rows[present]], day[rows[end]], seen[end]))
-    row, *days, fate = map(np.array, zip(*found, strict=True))
-    extras = {"visit_nests": first, "visit_days": day - day[first]}
-    return _Records(
-        row, np.array(days), fate, notes, _every_date(table, date) if are_dates else None, extras
-    )
 
 
 def _seasons(
@@ -151,7 +64,7 @@ def _seasons(
     return day_one(year) - 1, year
 
 
-def _check_order(records: _Records, source: Covariates) -> None:
+def _check_order(records: Records, source: Covariates) -> None:
     found, present, checked = records.days
 
     def check(is_bad: np.ndarray, message: str) -> None:
@@ -180,15 +93,33 @@ def _check_order(records: _Records, source: Covariates) -> None:
     )
 
 
-def _build(table: Table, success: Any, season_start: str | None, by_day: Table | None) -> Nests:
-    if not table.find("FirstFound") and table.find("zl"):
-        records = _by_interval(table, success)
-    elif not any(map(table.find, _DAYS)) and table.find("date", "day"):
-        records = _by_visit(table, success)
-    else:
-        records = _by_nest(table, success)
-    row, days, notes = records.row, records.days, [*table.notes, *records.notes]
-    own, column = table.take(row), table.find(*_NAMES)
+def _warn_of_overlaps(log: Log, records: Records, names: np.ndarray) -> None:
+    """A name may recur in another season, or at another site, but not on the same days."""
+    table, (found, _, checked) = log.table, records.days
+    keys = [
+        table.text(name, allow_missing=True)
+        for name in ("year", "site", "group")
+        if table.find(name)
+    ]
+    nest = pd.MultiIndex.from_arrays([names, *keys]).factorize()[0]
+    order = np.lexsort((found, nest))
+    overlaps = (np.diff(nest[order]) == 0) & (found[order][1:] < checked[order][:-1])
+    codes = np.empty(len(nest), int)
+    codes[order] = np.cumsum(np.append(True, ~overlaps))
+    checks.warn_of_repeats(log, table.require(*NAMES), codes, "Give one row for each nest.")
+
+
+def _build(
+    table: Table, log: Log, *, success: Any, season_start: str | None, by_day: Table | None
+) -> Fields:
+    records, notes = read_records(table, log, success), log.notes
+    row, days = records.row, records.days
+    notes += records.notes
+    for role in ("Freq", "AgeDay1", "AgeFound", "ul", "ur"):
+        log.optional(role)
+    if by_day is not None:
+        log.add_further("daily covariates", by_day)
+    own, column = table.take(row), log.optional(*NAMES)
     names = None
     if column and all(own.text(column, allow_missing=True)):
         names = np.array([name.strip("/* ") for name in own.text(column)])
@@ -197,6 +128,10 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
         Covariates(table=table, row=row, found=days[0], followed=days[2] - days[0], names=names),
     )
 
+    if names is not None and records.extras is None:
+        _warn_of_overlaps(log, records, names)
+    if not own.find("Freq") and len(own) == len(table):
+        checks.warn_of_frequency(log, checks.like_frequencies(log), "Freq")
     count = own.counts("Freq") if own.find("Freq") else np.ones(len(row))
     if count.sum() > MOST_NESTS:
         raise DataError(
@@ -207,6 +142,8 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
         notes.append(
             f"Nests seen on one day only say nothing about survival: {set_aside} set aside."
         )
+    log.set_aside("being seen on one day only", own.row_numbers[~is_informative & (count > 0)])
+    log.set_aside("a frequency of 0", own.row_numbers[count == 0])
     # A row for each nest, so that simulation and LOO treat those of one record as independent.
     kept = np.repeat(np.arange(len(row)), (count * is_informative).astype(int))
     if not len(kept):
@@ -214,6 +151,7 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
 
     origin = year = None
     if records.every_date is not None:
+        log.add_dates(days)
         origin, year = _seasons(days[0, kept], records.every_date, season_start)
     elif season_start is not None:
         raise DataError(f"--season-start is for dates, and {table.source} has day numbers.")
@@ -231,20 +169,20 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
     gap, followed = checked - present, checked - found
     usual_gap = np.ceil(np.median(gap[gap > 0])) if gap.any() else 1.0
     usual_span = np.ceil(np.median(followed[~failed])) if not failed.all() else followed.max()
-    return Nests(
-        weight=np.ones(len(kept)),
-        found=found,
-        last_present=present,
-        last_checked=checked,
-        failed=failed.astype(float),
-        is_unfinished=records.fate[kept] == ACTIVE,
-        least_age=least,
-        most_age=most,
-        gaps=np.where(gap > 0, gap, usual_gap)[:, None],
-        horizon=np.where(failed, np.maximum(followed, usual_span), followed),
-        notes=tuple(notes),
-        set_aside=set_aside,
-        covariates=Covariates(
+    log.counts |= {"nests": len(kept), "failures": failed.sum()}
+    return {
+        "weight": np.ones(len(kept)),
+        "found": found,
+        "last_present": present,
+        "last_checked": checked,
+        "failed": failed.astype(float),
+        "is_unfinished": records.fate[kept] == ACTIVE,
+        "least_age": least,
+        "most_age": most,
+        "gaps": np.where(gap > 0, gap, usual_gap)[:, None],
+        "horizon": np.where(failed, np.maximum(followed, usual_span), followed),
+        "set_aside": set_aside,
+        "covariates": Covariates(
             table=table,
             row=row[kept],
             found=found,
@@ -255,10 +193,10 @@ def _build(table: Table, success: Any, season_start: str | None, by_day: Table |
             by_day=by_day,
             **(records.extras or {}),
         ),
-    )
+    }
 
 
-def _mark_table(records: list[Record], covariates: Sequence[str] | None, options: Any) -> Table:
+def _mark_table(records: list[mark.Record], covariates: Sequence[str] | None) -> Table:
     rows, group, width = [], "1", 0
     for record in records:
         if heading := re.fullmatch(r"nestsurvival(?:group=(\d+))?", "".join(record.fields), re.I):
@@ -280,10 +218,10 @@ def _mark_table(records: list[Record], covariates: Sequence[str] | None, options
         raise DataError(
             f"{source} has {width - 5} covariates, but --covariates names {len(names)}."
         )
-    table = records_table(["nest", "group", *_DAYS, "Fate", "Freq", *names], rows)
-    return with_options(table, ROLES, options)
+    return mark.records_table(["nest", "group", *DAYS, "Fate", "Freq", *names], rows)
 
 
+@returns_data
 def read(
     source: Any,
     *,
@@ -293,7 +231,7 @@ def read(
     season_start: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
-    """Read a table with a row for each nest, or for each visit.
+    """Read a table with a row for each nest, for each visit, or for each interval of exposure.
 
     Args:
         source: a path or a DataFrame.
@@ -302,7 +240,7 @@ def read(
         covariates: names for the covariates of a MARK .inp file; by default cov1, cov2 and so on.
         daily: a table of covariates with a row for each `date` or `day`, such as the weather.
         season_start: with dates, the month and day of day 1, such as "04-15".
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -313,15 +251,10 @@ def read(
         >>> round(vr.fit(vr.nests.DailySurvival(), data)["daily_survival"].estimate * 19, 3)
         18.0
     """
-    records = read_records(source)
+    records = mark.read_records(source, [mark.NESTS, mark.HISTORIES])
     if records is None and covariates:
         raise DataError("--covariates is for MARK .inp files; a table names its own columns.")
-    table = (
-        load_table(source, ROLES, **options)
-        if records is None
-        else _mark_table(records, covariates, options)
-    )
-    conventions: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order")}
-    by_day = None if daily is None else load_table(daily, ("date", "day"), **conventions)
+    source = source if records is None else _mark_table(records, covariates)
+    by_day = None if daily is None else load_further(daily, [("date", "day")], options)
     build = partial(_build, success=success, season_start=season_start, by_day=by_day)
-    return each_group(table, build, options.get("by"))
+    return parse(source, _LAYOUT, build, options)

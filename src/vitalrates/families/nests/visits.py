@@ -18,13 +18,12 @@ from vitalrates.core.data import (
     rows,
 )
 from vitalrates.core.errors import ModelError
+from vitalrates.core.limits import MOST_DAYS, MOST_NESTS
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from vitalrates.families.nests.covariates import Covariates
-
-MOST_DAYS, MOST_NESTS = 400, 1_000_000
 
 
 @record
@@ -102,7 +101,7 @@ class Nests(Data):
             table = self.covariates.table
             for i, name in enumerate(table.names):
                 if name not in frame and name != "Freq":
-                    frame[name] = table.cells[self.covariates.row, i]
+                    frame[name] = table.columns[i].cells()[self.covariates.row]
         return frame
 
 

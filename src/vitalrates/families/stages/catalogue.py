@@ -1,6 +1,5 @@
 """The stage family on the command line, with its examples and studies."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,25 +7,19 @@ import numpy as np
 from vitalrates.catalogue import (
     Catalogue,
     Entry,
-    Example,
     Option,
     Simulator,
-    late,
     numbers,
     words,
 )
 from vitalrates.core.errors import ModelError
 from vitalrates.families.stages.counts import StageCounts, design
-from vitalrates.families.stages.deaths import StageHazards, read_deaths
+from vitalrates.families.stages.deaths import StageHazards
 from vitalrates.families.stages.durations import DURATIONS
+from vitalrates.families.stages.inputs import READERS
 from vitalrates.families.stages.model import StageDuration
 from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
 from vitalrates.families.stages.studies import STUDIES, TIMES
-
-_FOLDER = Path(__file__).parent / "examples"
-
-
-_read = late(__package__, "reader", "read")
 
 
 def time_or_unknown(text: str) -> float | str:
@@ -101,17 +94,7 @@ CATALOGUE = Catalogue(
     entries={
         "stages": Entry(
             model=StageDuration,
-            read=_read,
-            reads_covariates=True,
-            read_options=[
-                Option("stages", "the stages' columns, in order", parse=words, metavar="A,B,C"),
-                Option(
-                    "initial",
-                    "animals that each sample started with; the rest are dead",
-                    metavar="N|COL",
-                ),
-                Option("totals", "for percentages, the animals in each sample", metavar="N|COL"),
-            ],
+            reader=READERS["stages"],
             model_options=[
                 Option(
                     "mortality",
@@ -140,7 +123,7 @@ CATALOGUE = Catalogue(
         ),
         "stage-hazards": Entry(
             model=StageHazards,
-            read=read_deaths,
+            reader=READERS["stage-hazards"],
             model_options=[
                 Option(
                     "bandwidth",
@@ -150,33 +133,6 @@ CATALOGUE = Catalogue(
                 )
             ],
         ),
-    },
-    examples={
-        "nematode": Example(
-            models=("stages",),
-            path=_FOLDER / "nematode.csv",
-            about="Ostertagia ostertagi by hours since laying, in per cent (Pham 2016, table 2.1)",
-            notes=(
-                "These rows are percentages of unknown totals, read as counts, so the standard "
-                "errors are not meaningful. --totals gives the animals in each sample.",
-            ),
-        ),
-        "puberty": Example(
-            models=("stages",),
-            path=_FOLDER / "puberty_stages.csv",
-            about=(
-                "Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, "
-                "table 6.4)"
-            ),
-        ),
-        **{
-            f"pham-a{k}": Example(
-                models=("stages",),
-                path=_FOLDER / f"pham_a{k}.csv",
-                about=f"Simulated, {about} (Pham 2016, table A.{k})",
-            )
-            for k, about in enumerate(["no deaths", "constant hazards", "a rising hazard"], 1)
-        },
     },
     studies=STUDIES,
 )

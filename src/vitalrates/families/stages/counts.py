@@ -12,13 +12,13 @@ import numpy as np
 from vitalrates.core.data import Data, check_outcome, host, lent, record, rows, static
 from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, check_choice
+from vitalrates.core.limits import MOST_SAMPLES
+from vitalrates.families.stages.members import check_stages, pooling_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from vitalrates.io.table import Table
-
-MOST_STAGES, MOST_SAMPLES = 30, 5000
 
 
 @record
@@ -82,8 +82,7 @@ class StageCounts(Data):
     @property
     def pooling(self) -> np.ndarray:
         """(cell, column): 1 where the column counts the cell."""
-        cells = range(2 * len(self.stages))
-        return np.array([[cell in members for members in self.members] for cell in cells], float)
+        return pooling_of(self.members, len(self.stages))
 
     @property
     def sees_dead(self) -> np.ndarray:
@@ -115,15 +114,6 @@ class StageCounts(Data):
             extra = [name for name in self.covariates.names if name not in frame]
             frame = frame.join(self.covariates.covariates(extra, allow_missing=True))
         return frame
-
-
-def check_stages(stages: Sequence[str], source: str) -> None:
-    if not 2 <= len(stages) <= MOST_STAGES or len(set(stages)) < len(stages):
-        raise DataError(
-            f"{source} has the stages {', '.join(stages[:40]) or '(none)'}, but needs from 2 to "
-            f"{MOST_STAGES} different ones, the final stage included. Name them with --stages "
-            "a,b,c."
-        )
 
 
 def design(

@@ -6,7 +6,7 @@ Epanechnikov kernel, and a straight line through the result gives `hazard` and `
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from vitalrates.core.capabilities import Estimator, Estimators
 from vitalrates.core.data import Data, host, record, rows, static
-from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import element_names
 from vitalrates.core.quantities import Names
 from vitalrates.core.summary import Summary, bootstrap_summary
@@ -32,11 +32,9 @@ from vitalrates_kernels.risk_sets import (
 )
 
 if TYPE_CHECKING:
-    from vitalrates.io.table import ReadOptions, Table
+    from vitalrates.io.table import Table
 
-ROLES = ("time", "stage", "dead", "entry")
 RESAMPLES = 400
-_STATES = {"1": 1, "true": 1, "yes": 1, "dead": 1, "0": 0, "false": 0, "no": 0, "alive": 0}
 
 
 @record
@@ -57,61 +55,6 @@ class StageDeaths(Data):
         deaths = np.bincount(self.stage[self.dead], minlength=len(self.stages))
         by_stage = {f"deaths in {s}": n for s, n in zip(self.stages, deaths, strict=True)}
         return {"stays" if self.by_age else "animals": len(self.time), **by_stage}
-
-
-def read_deaths(source: Any, **options: "Unpack[ReadOptions]") -> Any:
-    """Read `time`, `stage`, `dead` (1 or 0) and optionally `entry`, when the stage began.
-
-    Args:
-        source: a path or a DataFrame.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
-
-    Returns:
-        The data, or with `by` a dict of data sets.
-
-    Examples:
-        >>> table = pd.DataFrame({"time": [1, 2, 4], "stage": [1, 1, 2], "dead": [1, 0, 1]})
-        >>> vr.stages.read_deaths(table).stages
-        ('1', '2')
-    """
-    from vitalrates.io.table import read_table
-
-    def build(table: "Table") -> StageDeaths:
-        by_age = table.find("entry") is not None
-        states = [text.lower().removesuffix(".0") for text in table.text("dead")]
-        table.check(
-            [state not in _STATES for state in states],
-            "dead",
-            "'{}' is not 1 (died) or 0. Correct the cell.",
-        )
-        dead = np.array([_STATES[state] for state in states], bool)
-        time = table.numbers("time") - (table.numbers("entry") if by_age else 0)
-        table.check(
-            time <= 0, "time", "{} is not after the entry, or after time 0. Correct the cell."
-        )
-        names = table.labels("stage", allow_missing=not by_age)
-        table.check(
-            dead & (names == ""), "stage", "the animal died, so its stage is needed. Fill it in."
-        )
-        stages = tuple(name for name in dict.fromkeys(names) if dead[names == name].any())
-        if not 1 <= len(stages) <= 30:
-            raise DataError(
-                f"{table.source} has deaths in {len(stages)} stages, but needs them in 1 to 30. "
-                "Check the columns dead and stage."
-            )
-        index = np.array([stages.index(name) if name in stages else -1 for name in names])
-        return StageDeaths(
-            weight=np.ones(len(time)),
-            time=time,
-            stage=index,
-            dead=dead,
-            stages=stages,
-            by_age=by_age,
-            covariates=table,
-            notes=table.notes,
-        )
-
-    return read_table(source, ROLES, build, **options)
 
 
 @dataclass(frozen=True, kw_only=True)

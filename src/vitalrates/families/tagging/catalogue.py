@@ -1,20 +1,17 @@
 """The tagging family on the command line, with its example and studies."""
 
-from pathlib import Path
 from typing import Any
 
 from vitalrates.catalogue import (
-    HISTORY_OPTIONS,
     Catalogue,
     Entry,
-    Example,
     Option,
     Simulator,
-    late,
     numbers,
 )
 from vitalrates.families.tagging.closed import ClosedPopulation, Samples, samples_design
 from vitalrates.families.tagging.creel import VARIANCES, Creel
+from vitalrates.families.tagging.inputs import READERS
 from vitalrates.families.tagging.jolly_seber import Captures, JollySeber, captures_design
 from vitalrates.families.tagging.recoveries import Returns, returns_design
 from vitalrates.families.tagging.returns import TagReturn
@@ -51,13 +48,7 @@ CATALOGUE = Catalogue(
     entries={
         "creel": Entry(
             model=Creel,
-            read=late(__package__, "readers", "read_creel"),
-            read_options=[
-                Option(
-                    "marked", "the tags at large, if no column gives them", parse=int, metavar="N"
-                ),
-                Option("pool", "merge the strata into one", parse=bool),
-            ],
+            reader=READERS["creel"],
             model_options=[
                 Option("variance", "of exploitation (recommended)", choices=VARIANCES),
             ],
@@ -77,7 +68,7 @@ CATALOGUE = Catalogue(
         ),
         "abundance": Entry(
             model=ClosedPopulation,
-            read=late(__package__, "readers", "read_samples"),
+            reader=READERS["abundance"],
             model_options=[Option("chapman", "add Chapman's correction to schnabel", parse=bool)],
             simulator=Simulator(
                 options=[
@@ -90,8 +81,7 @@ CATALOGUE = Catalogue(
         ),
         "jolly-seber": Entry(
             model=JollySeber,
-            read=late(__package__, "histories", "read_captures"),
-            read_options=HISTORY_OPTIONS,
+            reader=READERS["jolly-seber"],
             simulator=Simulator(
                 options=[
                     Option("occasions", "(6)", parse=int, metavar="N"),
@@ -108,8 +98,7 @@ CATALOGUE = Catalogue(
         ),
         "tag-return": Entry(
             model=TagReturn,
-            read=late(__package__, "histories", "read_returns"),
-            read_options=HISTORY_OPTIONS,
+            reader=READERS["tag-return"],
             model_options=[
                 Option(
                     "reporting_rate",
@@ -131,13 +120,6 @@ CATALOGUE = Catalogue(
                 to_frame=Returns.to_frame,
             ),
         ),
-    },
-    examples={
-        "medicine-lake": Example(
-            models=("creel",),
-            path=Path(__file__).parent / "examples/medicine_lake.csv",
-            about="A creel survey of Medicine Lake in four seasons, with 854 tags (Saha 1997)",
-        )
     },
     studies=STUDIES,
 )

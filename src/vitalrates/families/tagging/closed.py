@@ -26,6 +26,7 @@ from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Possible, Summary, summarise
+from vitalrates.families.tagging.marking import sample_fields
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates_kernels.quantiles import poisson_limits, student_t_critical_value
 from vitalrates_kernels.special import log_rising_ratio
@@ -83,26 +84,6 @@ class Samples(Data):
         return pd.DataFrame({name: np.asarray(getattr(self, name), int) for name in names})
 
 
-def samples(
-    caught: np.ndarray,
-    recaptured: np.ndarray,
-    released: np.ndarray,
-    marked: np.ndarray | None = None,
-) -> Samples:
-    gained, lost = released - recaptured, caught - released
-    at_large = np.cumsum(gained) - gained if marked is None else marked
-    data = Samples(
-        weight=np.ones(len(caught)),
-        caught=caught,
-        recaptured=recaptured,
-        released=released,
-        marked=at_large,
-        removed=np.cumsum(lost) - lost,
-        is_marking_known=marked is not None,
-    )
-    return data.counted().replace(baseline=data.fewest)
-
-
 def samples_design(caught: Any) -> Samples:
     """Samples to simulate, in which every animal is marked and released.
 
@@ -121,7 +102,7 @@ def samples_design(caught: Any) -> Samples:
         raise ModelError(
             "Give two or more samples, each of a whole number of animals from 1 to 1e7."
         )
-    return samples(sizes, 0 * sizes, sizes).replace(baseline=sizes.max())
+    return Samples(**sample_fields(sizes, 0 * sizes, sizes)).replace(baseline=sizes.max())
 
 
 def _hypergeometric(uniform: Array, total: Array, marked: Array, drawn: Array) -> Array:

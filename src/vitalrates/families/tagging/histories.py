@@ -1,33 +1,37 @@
 """Read capture histories and tag returns, from tables or MARK's .inp files."""
 
-import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError
-from vitalrates.families.tagging.jolly_seber import Captures
-from vitalrates.families.tagging.recoveries import Returns
-from vitalrates.io.captures import (
-    FREQUENCY,
-    HISTORY,
-    Occasions,
-    check_occasions,
-    histories_table,
-    numbered_columns,
-    read_frequencies,
-    read_marks,
-)
-from vitalrates.io.mark import Record, read_records, records_table
-from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
+from vitalrates.io import captures, mark
+from vitalrates.io.captures import FREQUENCY, HISTORY, Occasions, check_occasions
+from vitalrates.io.mark import Record
+from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
+from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.totals import Tallies
 
-_RELEASED = ("released", "tagged", "banded", "marked")
-ROLES = (*HISTORY, *FREQUENCY, *_RELEASED)
+_RELEASED, _YEAR = ("released", "tagged", "banded", "marked"), ("year", "cohort", "release_year")
+_ROLES = (*HISTORY, *FREQUENCY, *_RELEASED)
 
 
-def _matrix_table(records: list[Record]) -> Table:
+def _group_names(headings: list[Record], groups: Sequence[str]) -> list[str]:
+    numbers = [mark.group_number(heading) or i for i, heading in enumerate(headings, 1)]
+    for i, (heading, number) in enumerate(zip(headings, numbers, strict=True)):
+        if number in numbers[:i]:
+            heading.fail(f"there are two matrices for group {number}. Number each group once.")
+        if groups and number > len(groups):
+            heading.fail(
+                f"this is group {number}, but --groups names {len(groups)}. Name them all."
+            )
+    return [groups[number - 1] if groups else f"group{number}" for number in numbers]
+
+
+def _matrix_table(records: list[Record], groups: Sequence[str]) -> Table:
     """Each group has triangular rows of recoveries, and then the numbers released."""
     blocks: list[list[Record]] = []
     for record in records:
@@ -36,7 +40,8 @@ def _matrix_table(records: list[Record]) -> Table:
         else:
             blocks[-1].append(record)
     found, years = [], len(records[:2][-1].fields)
-    for group, (heading, *block) in enumerate(blocks, 1):
+    names = _group_names([block[0] for block in blocks], groups)
+    for group, (heading, *block) in zip(names, blocks, strict=True):
         if len(block) < 2 or len(block[-1].fields) != len(block) - 1:
             heading.fail(
                 "a recovery matrix ends with the numbers released, one for each of its rows."
@@ -46,57 +51,65 @@ def _matrix_table(records: list[Record]) -> Table:
                 record.fail(
                     f"this row needs {years - i} counts, one for each year from its release."
                 )
-            found.append((record, [f"group{group}", released, *["0"] * i, *record.fields]))
-    return records_table(["group", "released", *(f"year{j + 1}" for j in range(years))], found)
+            found.append((record, [group, released, *["0"] * i, *record.fields]))
+    return mark.records_table(["group", "released", *(f"year{j + 1}" for j in range(years))], found)
 
 
-def _read(
+def _parse(
     source: Any,
+    tag: str,
+    build: Callable[[Table, Log], Fields],
+    occasions: Occasions,
     groups: Sequence[str],
     covariates: Sequence[str],
-    build: Callable[[Table], Any],
     options: ReadOptions,
 ) -> Any:
-    if records := read_records(source):
-        is_matrix = records[0].fields[0].lower() == "recovery"
-        table = (
-            _matrix_table(records) if is_matrix else histories_table(records, groups, covariates)
-        )
-        table = with_options(table, ROLES, options)
+    kinds = (mark.HISTORIES, mark.MATRIX) if tag == "returns" else (mark.HISTORIES,)
+    if records := mark.read_records(source, kinds):
+        if records[0].fields[0].lower() == "recovery":
+            source = _matrix_table(records, groups)
+        else:
+            source = captures.histories_table(records, groups, covariates)
     elif groups or covariates:
         raise DataError("--groups and --covariates are for MARK's .inp files. Leave them out.")
-    else:
-        table = load_table(source, ROLES, **options)
-    return each_group(table, build, options.get("by"))
+
+    def tallies(table: Table) -> Tallies:
+        if tag == "captures" or table.find(*HISTORY):
+            return captures.history_tallies(table, occasions)
+        counts = [table.require(*_RELEASED), *captures.numbered_columns(table, occasions)]
+        return Tallies(counts, [table.find(*_YEAR)])
+
+    return parse(source, Layout(tag, _ROLES, tallies, other_roles=["year"]), build, options)
 
 
-def _is_marked(table: Table, occasions: Occasions, symbols: int = 1) -> np.ndarray:
-    marks = read_marks(table, occasions, symbols=symbols)
+def _is_marked(log: Log, occasions: Occasions, symbols: int = 1) -> np.ndarray:
+    marks = captures.read_marks(log, occasions, symbols=symbols)
     message = "this model takes only 0 and 1, not '.'. Leave out occasions without sampling."
-    table.check(np.any(marks == ".", axis=1), None, message)
+    log.table.check(np.any(marks == ".", axis=1), None, message)
     return marks == "1"
 
 
-def _captures(table: Table, occasions: Occasions) -> Captures:
-    seen, count, notes = _is_marked(table, occasions), read_frequencies(table), list(table.notes)
+def _captures(occasions: Occasions, table: Table, log: Log) -> Fields:
+    seen = _is_marked(log, occasions)
     check_occasions(seen.shape[1], table.source, least=3)
-    if never := np.abs(count) @ ~seen.any(axis=1):
-        notes.append(f"{never:.0f} animals were never caught, and are not used.")
+    count, is_caught = captures.read_frequencies(log, seen), seen.any(axis=1)
+    captures.check_live_recaptures(log, seen, np.abs(count))
+    if never := np.abs(count) @ ~is_caught:
+        log.notes.append(f"{never:.0f} animals were never caught, and are not used.")
+        log.set_aside("no capture", table.row_numbers[~is_caught & (count != 0)])
+    if uneven := captures.uneven_occasions(log):
+        log.warn(f"{uneven[0]}. Survival and recruits are for each whole interval, however long.")
+    log.counts |= {"animals": np.abs(count) @ is_caught, "occasions": seen.shape[1]}
     row, occasion = np.nonzero(seen)
     is_last = np.diff(row, append=-1) != 0
     pairs, size = np.zeros((seen.shape[1],) * 2), np.abs(count)[row]
     np.add.at(pairs, (occasion[~is_last], np.roll(occasion, -1)[~is_last]), size[~is_last])
     caught = np.abs(count) @ seen
     lost = np.bincount(occasion, size * (is_last & (count[row] < 0)), seen.shape[1])
-    return Captures(
-        weight=np.ones(1),
-        caught=caught,
-        released=caught - lost,
-        next_caught=pairs,
-        notes=tuple(notes),
-    )
+    return {"weight": np.ones(1), "caught": caught, "released": caught - lost, "next_caught": pairs}
 
 
+@returns_data
 def read_captures(
     source: Any,
     *,
@@ -112,7 +125,7 @@ def read_captures(
     Args:
         source: a path or a DataFrame.
         occasions, groups, covariates: as in `vitalrates.telemetry.read`.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -122,39 +135,67 @@ def read_captures(
         >>> vr.tagging.read_captures(table).summary()["occasions"]
         3
     """
-    return _read(source, groups, covariates, lambda table: _captures(table, occasions), options)
+    return _parse(
+        source, "captures", partial(_captures, occasions), occasions, groups, covariates, options
+    )
 
 
-def _from_histories(table: Table, occasions: Occasions) -> tuple[np.ndarray, ...]:
-    column, digits = table.find(*HISTORY), _is_marked(table, occasions, symbols=2)
+def _from_histories(table: Table, log: Log, occasions: Occasions) -> tuple[np.ndarray, ...]:
+    column, digits = table.find(*HISTORY), _is_marked(log, occasions, symbols=2)
     if digits.shape[1] % 2:
         table.fail(
             0, column, "a history needs two characters a year: released, and recovered dead."
         )
-    live, dead, count = digits[:, ::2], digits[:, 1::2], read_frequencies(table)
-    table.check(count < 0, table.find(*FREQUENCY), "{} is negative. Give the number released.")
+    live, dead, count = digits[:, ::2], digits[:, 1::2], captures.read_frequencies(log, digits)
+    if np.any(count < 0):
+        table.check(count < 0, log.roles["freq"][0], "{} is negative. Give the number released.")
+    kind, hint = captures.paired_kind(digits), ""
+    if kind and np.sum(live.sum(axis=1) > 1) > 1:
+        hint = f" These histories look like {kind}. {captures.PAIRED_REMEDIES[kind]}."
     is_early = dead.any(axis=1) & (dead.argmax(axis=1) < live.argmax(axis=1))
     table.check(
         (live.sum(axis=1) != 1) | (dead.sum(axis=1) > 1) | is_early,
         column,
         "{} must have one release, and then at most one recovery. Live recaptures are not used "
-        "here.",
+        f"here.{hint}",
     )
     return live.argmax(axis=1), count, dead * count[:, None]
 
 
-def _from_matrix(table: Table, occasions: Occasions) -> tuple[np.ndarray, ...]:
-    column = table.require(*_RELEASED)
-    released, names = table.counts(column), numbered_columns(table, occasions)
+def _release_years(log: Log, numbers: np.ndarray | None) -> np.ndarray:
+    """(row,) counted from 0. `numbers` are those in the names of the years' columns."""
+    table, column = log.table, log.optional(*_YEAR)
+    if not (column or table.as_is) and numbers is not None and captures.are_years(numbers):
+        dated = (name for name in log.unused() if np.isin(table.rough_numbers(name), numbers).all())
+        if column := next(dated, None):
+            log.assign("year", column)
+    if column is None:
+        group = table.labels("group") if log.optional("group") else np.zeros(len(table))
+        for name in [] if table.as_is else log.unused():
+            years = table.rough_numbers(name)
+            if captures.are_years(years) and pd.Series(years).groupby(group).diff().abs().max() > 1:
+                log.warn(
+                    f"the years in {name} skip, but the rows were read as releases in successive "
+                    f"years. If it is the year of release, give --column year={name}."
+                )
+        return pd.Series(group).groupby(group).cumcount().to_numpy()
+    # Years such as 1998 match a column such as y1998; otherwise they count from the first.
+    years = table.counts(column)
+    places = pd.Index([] if numbers is None else numbers).drop_duplicates().get_indexer(years)
+    return places if places.min() >= 0 else (years - years.min()).astype(int)
+
+
+def _from_matrix(table: Table, log: Log, occasions: Occasions) -> tuple[np.ndarray, ...]:
+    column = log.required(*_RELEASED)
+    released, names = table.counts(column), captures.numbered_columns(table, occasions)
     check_occasions(len(names), table.source)
-    if year := table.find("year", "cohort", "release_year"):
-        # Years such as 1998 match a column such as y1998; otherwise they count from the first.
-        years, numbers = table.counts(year), [re.sub(r"^\D*", "", name) for name in names]
-        places = [numbers.index(f"{y:.0f}") if f"{y:.0f}" in numbers else -1 for y in years]
-        first = np.array(places) if min(places) >= 0 else (years - years.min()).astype(int)
-    else:
-        group = table.labels("group") if table.find("group") else np.zeros(len(table))
-        first = pd.Series(group).groupby(group).cumcount().to_numpy()
+    log.assign("occasions", *names)
+    if uneven := captures.uneven_occasions(log):
+        raise DataError(
+            f"{table.source}: {uneven[0]}, but this model needs a column for every year. Add "
+            "those that are absent (0 if no tag came back) or, if none is, give --as-is."
+        )
+    first = _release_years(log, captures.column_numbers(names))
     table.check(
         first >= len(names),
         None,
@@ -183,24 +224,26 @@ def _from_matrix(table: Table, occasions: Occasions) -> tuple[np.ndarray, ...]:
     return first, released, recovered
 
 
-def _returns(table: Table, occasions: Occasions) -> Returns:
+def _returns(occasions: Occasions, table: Table, log: Log) -> Fields:
     reader = _from_histories if table.find(*HISTORY) else _from_matrix
-    first, released, recovered = reader(table, occasions)
+    first, released, recovered = reader(table, log, occasions)
     kept = np.flatnonzero(released)
     if not len(kept) or first[kept].min() == recovered.shape[1] - 1:
         raise DataError(
             f"{table.source}: survival needs a release that is followed for two years or more."
         )
-    return Returns(
-        weight=np.ones(len(kept)),
-        first_year=first[kept],
-        released=released[kept],
-        recovered=recovered[kept],
-        table=table.take(kept),
-        notes=table.notes,
-    )
+    years = recovered.shape[1]
+    log.counts |= {"animals": released.sum(), "recovered": recovered.sum(), "occasions": years}
+    return {
+        "weight": np.ones(len(kept)),
+        "first_year": first[kept],
+        "released": released[kept],
+        "recovered": recovered[kept],
+        "table": table.take(kept),
+    }
 
 
+@returns_data
 def read_returns(
     source: Any,
     *,
@@ -216,7 +259,7 @@ def read_returns(
     Args:
         source: a path or a DataFrame.
         occasions, groups, covariates: as in `vitalrates.telemetry.read`.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -227,4 +270,6 @@ def read_returns(
         >>> round(vr.fit(vr.tagging.TagReturn(), data)["survival[1]"].estimate, 3)
         0.5
     """
-    return _read(source, groups, covariates, lambda table: _returns(table, occasions), options)
+    return _parse(
+        source, "returns", partial(_returns, occasions), occasions, groups, covariates, options
+    )

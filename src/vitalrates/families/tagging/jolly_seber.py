@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from vitalrates.core.capabilities import Assessment, Estimator, Estimators
-from vitalrates.core.data import MOST_OCCASIONS, Data, array_module, record
+from vitalrates.core.data import Data, array_module, record
 from vitalrates.core.errors import ModelError
+from vitalrates.core.limits import MOST_OCCASIONS
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.status import Flag, Status

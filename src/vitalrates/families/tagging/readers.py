@@ -8,18 +8,28 @@ import pandas as pd
 from scipy import special
 
 from vitalrates.core.errors import DataError
-from vitalrates.families.tagging.closed import Samples, samples
-from vitalrates.families.tagging.survey import Survey
-from vitalrates.io.table import ReadOptions, Table, read_table
+from vitalrates.families.tagging.marking import sample_fields
+from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
+from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.totals import Tallies
 
 _CAUGHT, _RECAPTURED = ("caught", "catch"), ("recaptured", "recaps", "recaptures")
-_RELEASED = ("released", "retmarks")
-_CREEL_ROLES = ("stratum", "units_total", "units_sampled", "marked", *_CAUGHT, *_RECAPTURED)
+_RELEASED, _UNITS = ("released", "retmarks"), ("units_total", "units_sampled")
 
 
-def _catches(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    column = table.require(*_RECAPTURED)
-    caught, recaptured = table.counts(table.require(*_CAUGHT)), table.counts(column)
+def _tallies(table: Table) -> Tallies:
+    counts = [table.find(*names) for names in (_CAUGHT, _RECAPTURED, _RELEASED)]
+    return Tallies(counts, list(map(table.find, _UNITS)))
+
+
+_CREEL = Layout("survey", ("stratum", *_UNITS, "marked", *_CAUGHT, *_RECAPTURED), _tallies)
+_SAMPLES = Layout("samples", (*_CAUGHT, *_RECAPTURED, *_RELEASED, "marked"), _tallies)
+
+
+def _catches(table: Table, log: Log) -> tuple[np.ndarray, np.ndarray]:
+    column = log.required(*_RECAPTURED)
+    caught, recaptured = table.counts(log.required(*_CAUGHT)), table.counts(column)
+    log.counts |= {"caught": caught.sum(), "recaptured": recaptured.sum()}
     table.check(
         recaptured > caught,
         column,
@@ -49,14 +59,16 @@ def _marked(table: Table, given: int | None) -> float:
     return marked
 
 
-def _survey(marked: int | None, pool: bool, table: Table) -> Survey:
-    caught, recaptured = _catches(table)
+def _survey(marked: int | None, pool: bool, table: Table, log: Log) -> Fields:
+    for role in ("stratum", *_UNITS, "marked"):
+        log.optional(role)
+    caught, recaptured = _catches(table, log)
     code, strata = pd.factorize(
         table.labels("stratum") if table.find("stratum") else np.full(len(table), "all")
     )
     first = np.unique(code, return_index=True)[1]
     lines = np.bincount(code)
-    notes = list(table.notes)
+    notes = log.notes
     total = table.counts("units_total")
     sampled = table.counts("units_sampled") if table.find("units_sampled") else np.ones(len(table))
     if not table.find("units_sampled"):
@@ -102,18 +114,16 @@ def _survey(marked: int | None, pool: bool, table: Table) -> Survey:
     columns = np.array([total[first], units, catch, np.bincount(code, recaptured)], float)
     if pool:
         columns, strata = columns.sum(axis=1, keepdims=True), ["all"]
-    return Survey(
-        weight=np.ones(len(strata)),
-        units_total=columns[0],
-        units_sampled=columns[1],
-        caught=columns[2],
-        recaptured=columns[3],
-        marked=np.array(tags),
-        strata=tuple(map(str, strata)),
-        notes=tuple(notes),
-    )
+    log.counts |= {"strata": len(strata), "tags": tags}
+    return {
+        "weight": np.ones(len(strata)),
+        **dict(zip((*_UNITS, "caught", "recaptured"), columns, strict=True)),
+        "marked": np.array(tags),
+        "strata": tuple(map(str, strata)),
+    }
 
 
+@returns_data
 def read_creel(
     source: Any, *, marked: int | None = None, pool: bool = False, **options: Unpack[ReadOptions]
 ) -> Any:
@@ -123,7 +133,7 @@ def read_creel(
         source: a path or a DataFrame.
         marked: the number of tags, in place of that column.
         pool: merge the strata, as if one random sample covered the season.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -134,44 +144,90 @@ def read_creel(
         >>> round(vr.fit(vr.tagging.Creel(), data)["exploitation"].estimate, 2)
         0.3
     """
-    return read_table(source, _CREEL_ROLES, partial(_survey, marked, pool), **options)
+    return parse(source, _CREEL, partial(_survey, marked, pool), options)
 
 
-def _samples(table: Table) -> Samples:
-    (caught, recaptured), column = _catches(table), table.find(*_RELEASED)
-    released, marked = caught, None
-    if column:
-        released = table.counts(column, allow_missing=True)
-        # What happens after the last sample does not matter.
-        released[-1] = np.nan_to_num(released[-1])
-        table.check(np.isnan(released), column, "the value is missing. Fill it in.")
-        table.check(
-            released > caught,
-            column,
-            "{} is more than were caught. Give the marked animals put back from this sample.",
+def _released(table: Table, log: Log, caught: np.ndarray, recaptured: np.ndarray) -> np.ndarray:
+    column = log.required(*_RELEASED)
+    released = table.counts(column, allow_missing=True)
+    # What happens after the last sample does not matter.
+    released[-1] = np.nan_to_num(released[-1])
+    table.check(np.isnan(released), column, "the value is missing. Fill it in.")
+    table.check(
+        released > caught,
+        column,
+        "{} is more than were caught. Give the marked animals put back from this sample.",
+    )
+    is_new = np.array_equal(released[:-1], (caught - recaptured)[:-1]) and recaptured[:-1].any()
+    if is_new and not table.as_is:
+        log.warn(
+            f"{column} is always the catch less the recaptures, so the recaptured animals were "
+            "taken as removed. If they went back, add them to it."
         )
+    return released
+
+
+def _marks_at_large(log: Log, caught: np.ndarray, recaptured: np.ndarray) -> np.ndarray | None:
+    """From the column `marked`, or None if it only repeats what the catches show."""
+    table, column = log.table, log.required("marked")
+    marked, new = table.counts(column, allow_missing=True), caught - recaptured
+    # With marks at large before the first sample, that sample would usually hold some.
+    if len(table) > 1 and not recaptured[0] and marked[0] and not table.as_is:
+        meanings = {
+            "the animals newly marked in each sample": new,
+            "the animals released from each sample": caught,
+            "the marks at large after each sample": np.cumsum(new),
+        }
+        for meaning, values in meanings.items():
+            last = marked[-1] == values[-1] or (not marked[-1] > 0) or len(table) > 3
+            if np.array_equal(marked[:-1], values[:-1]) and last:
+                log.warn(
+                    f"the numbers show that {column} is {meaning}, and it was read so. If it is "
+                    "the marks at large before each sample, give --as-is."
+                )
+                return None
+    marked = table.counts(column)
+    is_added = not recaptured[0] and marked[0] and np.all(marked <= caught) and np.ptp(marked)
+    if (is_added or np.any(np.diff(marked) < 0)) and not table.as_is:
+        log.warn(
+            f"{column} was read as the marks at large before each sample, yet it "
+            f"{'never exceeds the catch' if is_added else 'falls'}. If it is the animals newly "
+            "marked, add the recaptures to it and call the column released."
+        )
+    return marked
+
+
+def _samples(table: Table, log: Log) -> Fields:
+    caught, recaptured = _catches(table, log)
+    released, marked = caught, None
+    if table.find(*_RELEASED):
+        released = _released(table, log, caught, recaptured)
     elif table.find("marked"):
-        marked = table.counts("marked")
-    data = samples(caught, recaptured, released, marked)
-    for row in np.flatnonzero(recaptured > data.marked)[:1]:
+        marked = _marks_at_large(log, caught, recaptured)
+    else:
+        log.notes.append(
+            "There is no column released, so every animal caught is taken to be marked and "
+            "released."
+        )
+    fields = sample_fields(caught, recaptured, released, marked)
+    for row in np.flatnonzero(recaptured > fields["marked"])[:1]:
         table.fail(
             row,
             table.find(*_RECAPTURED),
-            f"{recaptured[row]:.0f} recaptures are more than the {data.marked[row]:.0f} marks at "
-            "large. Put the samples in order from the first marking, or give the marks at large "
-            "before each in a column marked.",
+            f"{recaptured[row]:.0f} recaptures are more than the {fields['marked'][row]:.0f} marks "
+            "at large. Put the samples in order from the first marking, or give the marks at "
+            "large before each in a column marked.",
         )
-    if not data.comparisons:
+    if not fields["comparisons"]:
         raise DataError(
             f"{table.source} has no sample taken after animals were marked. Give a row for each "
             "sample, the first marking included."
         )
-    notes = [
-        "There is no column released, so every animal caught is taken to be marked and released."
-    ]
-    return data.replace(notes=(*table.notes, *notes * (not column and marked is None)))
+    log.counts["samples"] = len(table)
+    return fields
 
 
+@returns_data
 def read_samples(source: Any, **options: Unpack[ReadOptions]) -> Any:
     """Read a row for each sample, with `caught`, `recaptured` and `released`.
 
@@ -179,7 +235,7 @@ def read_samples(source: Any, **options: Unpack[ReadOptions]) -> Any:
 
     Args:
         source: a path or a DataFrame.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -189,4 +245,4 @@ def read_samples(source: Any, **options: Unpack[ReadOptions]) -> Any:
         >>> vr.tagging.read_samples(pd.DataFrame(table)).marked.tolist()
         [0.0, 50.0]
     """
-    return read_table(source, (*_CAUGHT, *_RECAPTURED, *_RELEASED, "marked"), _samples, **options)
+    return parse(source, _SAMPLES, _samples, options)

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from vitalrates.core.data import MOST_OCCASIONS, Data, check_outcome, host, record, rows
+from vitalrates.core.data import Data, check_outcome, host, record, rows
 from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import ModelError
+from vitalrates.core.limits import MOST_OCCASIONS
 from vitalrates.design.design_data import Cells, DesignData
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 """Brownie et al.'s (1985) models for the tags returned from animals killed in each year."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -67,9 +67,8 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
         if len(pooled.weight) == len(data.weight):
             return data
         table, names = pooled.table, data.own_columns(variables(self.right_sides(data).values()))
-        columns = [table.names.index(table.require(name, is_role=False)) for name in names]
-        kept = {"names": [table.names[i] for i in columns], "cells": table.cells[:, columns]}
-        return pooled.replace(table=replace(table, **kept, roles={}) if names else None)
+        columns = [table.require(name, is_role=False) for name in names]
+        return pooled.replace(table=table.only(columns) if names else None)
 
     def _years(self, name: str, data: Returns) -> list[str]:
         return [str(i + 1) for i in range(data.recovered.shape[1] - (name == "survival"))]

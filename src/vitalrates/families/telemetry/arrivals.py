@@ -1,27 +1,28 @@
 """`vitalrates histories`: from raw detections to each fish's first arrival at each line."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError, check_choice
 from vitalrates.core.files import check_output, write_file
-from vitalrates.families.telemetry import atlas, exports
+from vitalrates.families.telemetry import atlas, exports, stations
 from vitalrates.families.telemetry.clock import DAY, Clock, zone_of
-from vitalrates.families.telemetry.exports import EXPORTS, Export
-from vitalrates.families.telemetry.reader import check_tags, release_lines
-from vitalrates.io.table import Table, load_table
+from vitalrates.families.telemetry.detections import Detections, Heard, release_needs
+from vitalrates.families.telemetry.reader import release_lines
+from vitalrates.families.telemetry.stations import Stations
+from vitalrates.io.header import has_columns
+from vitalrates.io.sources import Grid, load_grids
+from vitalrates.io.table import Table, table_in, with_sheet, without_collection
 from vitalrates.results.tables import printable
 
 _ROLES = ("tag", "time", "station", "release_tag", "release_time")
-_TAGS = ("tag", *(name for export in EXPORTS for name in export.tags))
-_RELEASE_TIMES = ("release_time", "utc_release_date_time", "Event Release Date Time Value")
+_CHOICE = "--sheet NAME, or FILE#SHEET"
 _NEVER = np.iinfo(np.int64).max
 
 
@@ -45,103 +46,37 @@ class Arrivals:
         return "\n".join(map(printable, lines))
 
 
-class _Heard(NamedTuple):
-    """Detections of known fish at known lines."""
+class _Sheets:
+    """`--sheet` goes to each workbook that has a sheet of that name."""
 
-    fish: np.ndarray
-    line: np.ndarray
-    place: np.ndarray  # a hash of the station and receiver
-    since: np.ndarray  # microseconds since release
+    def __init__(self, sheet: str | None) -> None:
+        self.sheet, self.is_used = sheet, sheet is None
 
-    def take(self, index: np.ndarray) -> "_Heard":
-        return _Heard(*(column[index] for column in self))
+    def grids(self, source: Any, needs: Sequence[Sequence[str]] = ()) -> list[Grid]:
+        source, own = with_sheet(source)
+        if own or not self.sheet or isinstance(source, pd.DataFrame):
+            return load_grids(source, own)
+        every = load_grids(source)
+        named = [g._replace(is_hidden=False) for g in every if g.sheet == self.sheet]
+        named = [grid for grid in named if has_columns(grid, needs)]
+        self.is_used |= bool(named)
+        return named or every
 
+    def table(self, source: Any, needs: Sequence[Sequence[str]]) -> Table:
+        expected = [name for names in needs for name in names]
+        return table_in(self.grids(source, needs), expected, needs=needs, remedy=_CHOICE)
 
-def _stations(source: Any) -> tuple[pd.Index, np.ndarray, list[str]]:
-    """The stations, the line of each, and the names of the lines."""
-    table = load_table(source, ["station", "line"])
-    stations = table.text(table.require("station", "receiver", is_role=False))
-    line, names = pd.factorize(table.labels(table.require("line", is_role=False)))
-    code, distinct = pd.factorize(stations)
-    first = line[np.unique(code, return_index=True)[1]]
-    table.check(line != first[code], "line", "this station is on two lines. Remove one row.")
-    return pd.Index(distinct), first, list(names)
-
-
-def _releases(source: Any, export: Export, renamed: Mapping[str, str]) -> tuple[Table, str, str]:
-    """The table, and its columns of tags and times. It may be the export's own release records."""
-    table = load_table(source, [*_TAGS, *_RELEASE_TIMES, *renamed.values()])
-    times: tuple[str, ...] = _RELEASE_TIMES
-    if export.kind and table.find(export.kind) and table.find(export.times[0]):
-        table = table.where(export.kind, export.others[0])
-        times += export.times * (export.name == "OTN")
-    tag = table.find(renamed["release_tag"]) if "release_tag" in renamed else None
-    tag = tag or table.require(
-        renamed.get("release_tag", "tag"), *export.tags, *_TAGS, is_role=False
-    )
-    times = (renamed["release_time"],) if "release_time" in renamed else times
-    return table, tag, table.require(*times)
-
-
-def _match(table: Table, columns: Sequence[str], known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place in `known`, or -1, and a hash of its cells."""
-    index, hashes = np.full(len(table), -1), np.zeros(len(table), np.uint64)
-    # Letter case is ignored, unless it is all that tells two known names apart.
-    is_folded = known.str.casefold().is_unique
-    known = known.str.casefold() if is_folded else known
-    for column in columns:
-        code, distinct = pd.factorize(table.cells[:, table.names.index(column)])
-        if is_folded:
-            distinct = np.array([text.casefold() for text in distinct], object)
-        index = np.where(index < 0, known.get_indexer(distinct)[code], index)
-        hashes = hashes * 31 + pd.util.hash_array(distinct)[code]
-    return index, hashes.astype(np.uint32)
-
-
-def _gather(
-    tables: Iterable[Table],
-    export: Export,
-    clock: Clock,
-    tags: pd.Index,
-    stations: pd.Index,
-    aside: Counter,
-    notes: list[str],
-) -> _Heard:
-    """With the station in place of the line, and the time in place of that since release."""
-    parts, strangers = [], {"tag": Counter(), "station": Counter()}  # type: ignore[var-annotated]
-    for table in tables:
-        notes += table.notes
-        is_kept = np.ones(len(table), bool)
-        if export.kind:
-            code, kinds = pd.factorize(table.cells[:, table.names.index(export.kind)])
-            is_kept = np.array([kind.lower() not in export.others for kind in kinds])[code]
-            aside["release or recovery record"] += int(np.sum(~is_kept))
-        fish, _ = _match(table, export.tags, tags)
-        station, place = _match(table, export.places, stations)
-        for what, index, columns in (
-            ("tag", fish, export.tags),
-            ("station", station, export.places),
-        ):
-            cells = table.cells[is_kept & (index < 0)][:, [table.names.index(c) for c in columns]]
-            aside[f"unknown {what}"] += len(cells)
-            if len(strangers[what]) < 100_000:
-                strangers[what].update(np.where(cells[:, 0] == "", cells[:, -1], cells[:, 0]))
-            is_kept &= index >= 0
-        time = clock.read(table.take(is_kept), export.times[0])
-        parts.append((*(a[is_kept].astype(np.int32) for a in (fish, station, place)), time))
-    for what, counts in strangers.items():
-        if counts:
-            listed = ", ".join(f"{name or 'blank'} ({n})" for name, n in counts.most_common(5))
-            notes.append(f"The commonest unknown {what}s: {listed}.")
-    return _Heard(*map(np.concatenate, zip(*parts, strict=True)))
+    def check(self) -> None:
+        if not self.is_used:
+            raise DataError(f"No input has its table on a sheet {self.sheet!r}. Correct --sheet.")
 
 
 def _first_arrivals(
-    heard: _Heard, start: np.ndarray, lines: int, window: float | None, aside: Counter
+    heard: Heard, start: np.ndarray, lines: int, window: float | None, aside: Counter
 ) -> np.ndarray:
     """(fish, line) days, or NaN."""
 
-    def without(reason: str, is_dropped: np.ndarray) -> _Heard:
+    def without(reason: str, is_dropped: np.ndarray) -> Heard:
         aside[reason] += int(is_dropped.sum())
         return heard.take(~is_dropped)
 
@@ -170,7 +105,9 @@ def _first_arrivals(
 
 def _for_csv(table: Table, index: int) -> np.ndarray:
     """A column as written, but for numbers whose marks would mean something else in our file."""
-    name, texts = table.names[index], table.cells[:, index]
+    name, texts = table.names[index], table.columns[index].cells()
+    if table.columns[index].is_factor:
+        return table.factor(name, allow_missing=True)
     is_marked = np.array([bool(set(text) & set(".,")) for text in texts])
     if table.names.count(name) > 1 or not np.all(table.is_number(name) | table.is_missing(name)):
         return texts
@@ -178,14 +115,45 @@ def _for_csv(table: Table, index: int) -> np.ndarray:
     return np.where(is_marked & np.isfinite(values), [f"{x:.15g}" for x in values], texts)
 
 
-def _from_atlas(source: Any, clock: Clock) -> Arrivals:
-    table = atlas.read_atlas(source, clock)
-    frame = pd.DataFrame(table.cells, columns=table.names)
-    for name in table.names[3:]:
-        frame[name] = table.numbers(name, allow_missing=True)
-    return Arrivals(frame.astype({"removed": int}), {}, (f"Read as ATLAS, in {clock.zone}.",))
+def _from_atlas(grid: Grid, clock: Clock) -> Arrivals:
+    table = atlas.read_atlas(grid, clock)
+    columns = [c.cells() if c.numbers is None else c.numbers for c in table.columns]
+    frame = pd.DataFrame(dict(zip(table.names, columns, strict=True))).astype({"removed": int})
+    return Arrivals(frame, {}, (f"Read as ATLAS, in {clock.zone}.", *table.notes))
 
 
+def _opened(source: Any, sheets: _Sheets, renamed: Mapping[str, str]) -> list[Grid] | None:
+    """The grids of a file of detections, or None if it is to be read in parts."""
+    path = with_sheet(source)[0]
+    if exports.is_streamed(path) and not atlas.is_atlas(exports.opening_rows(path)):
+        return None
+    return sheets.grids(source, exports.needs(renamed))
+
+
+def _files(
+    sources: Sequence[Any], first: list[Grid] | None, sheets: _Sheets, renamed: Mapping[str, str]
+) -> Iterator[Iterator[Table]]:
+    for place, source in enumerate(sources):
+        grids = _opened(source, sheets, renamed) if place else first
+        if grids is None:
+            yield from exports.streamed_files(source, renamed.values())
+        else:
+            yield exports.whole_file(grids, renamed)
+
+
+def _frame(found: Detections, lines: Sequence[str], days: np.ndarray) -> pd.DataFrame:
+    released, frame = found.released, {"tag": found.tags}
+    for index, name in enumerate(released.names):
+        if name.lower().startswith("line_") or (name in frame and name != found.tag_column):
+            raise DataError(
+                f"{released.source}: the column {name} clashes with another. Rename it."
+            )
+        if name not in (found.tag_column, *found.time_columns):
+            frame[name] = _for_csv(released, index)
+    return pd.DataFrame(frame | {f"line_{name}": days[:, j] for j, name in enumerate(lines)})
+
+
+@without_collection()
 def histories(
     detections: Any,
     *,
@@ -202,11 +170,15 @@ def histories(
 
     Args:
         detections: a plain table (tag, time, station), or a VUE, Fathom, OTN, GLATOS, PTAGIS or
-            ATLAS export. Like the next two, a path or a DataFrame.
+            ATLAS export; or a list of them. Like the next two, each is a path or a DataFrame.
+            "book.xlsx#Releases" names a sheet.
         releases: tag, release_time and any covariates, for every fish. ATLAS needs none.
-        lines: station and line, in downstream order. ATLAS needs none.
-        time_zone: of detections that carry no offset; by default the export's own, or UTC.
-        release_time_zone: by default that of the detections.
+        lines: station and line, in downstream order, and optionally the start and stop of each
+            deployment. ATLAS needs none.
+        time_zone: of times whose zone is in neither the cell nor the header; by default the
+            export's own, or UTC.
+        release_time_zone: of releases and deployments; by default `time_zone`, or else that of the
+            detections.
         false_detections: set aside a detection if the tag has no other on that line within this
             many seconds.
         columns: other names for tag, time, station, release_tag and release_time.
@@ -229,12 +201,18 @@ def histories(
         zone_of(zone)
     if false_detections is not None and not false_detections > 0:
         raise DataError("--false-detections needs a positive number of seconds.")
-    if atlas.is_atlas(detections):
-        if any(x is not None for x in (releases, lines, false_detections, release_time_zone)):
+    sources = list(detections) if isinstance(detections, list | tuple) else [detections]
+    if not sources:
+        raise DataError("Give at least one file of detections.")
+    sheets = _Sheets(sheet)
+    first = _opened(sources[0], sheets, renamed)
+    if grid := atlas.atlas_grid([g for g in first or () if sheet in (None, g.sheet)]):
+        others = (releases, lines, false_detections, release_time_zone)
+        if len(sources) > 1 or any(x is not None for x in others):
             raise DataError(
                 "An ATLAS file holds its releases, lines and arrivals. Give only --out."
             )
-        return _from_atlas(detections, Clock(time_zone or "UTC", date_order))
+        return _from_atlas(grid, Clock(time_zone or "UTC", date_order))
     if releases is None:
         raise DataError(
             "Give --releases FILE, with a row (tag, release_time) for every fish released. "
@@ -243,54 +221,20 @@ def histories(
     if lines is None:
         raise DataError("Give --lines FILE, with columns station and line, in downstream order.")
 
-    stations, line_of, names = _stations(lines)
-    tables = exports.chunks(detections, renamed.values(), sheet)
-    if (first := next(tables, None)) is None:
-        raise DataError(f"{detections} has column names but no detections.")
-    export = exports.recognise(first, renamed)
-    clock = Clock(time_zone or export.zone, date_order or export.date_order)
-    released, tag, when = _releases(releases, export, renamed)
-    tags, start = check_tags(released, tag), release_lines(released, names)
-    zone = release_time_zone or ("UTC" if "utc" in when.lower() else clock.zone)
-
-    aside, notes = Counter(), list(released.notes)  # type: ignore[var-annotated]
-    heard = _gather(chain([first], tables), export, clock, pd.Index(tags), stations, aside, notes)
-    if not len(heard.fish):
-        raise DataError(
-            f"No detection has both a released tag and a listed station. {' '.join(notes)} Write "
-            "them alike in all three files, leading zeros included."
-        )
-    release_clock = Clock(zone, date_order or export.date_order)
-    try:
-        release = release_clock.read(released, when)
-    except DataError:
-        if clock.date_order == release_clock.date_order:
-            raise
-        release_clock = Clock(zone, clock.date_order)
-        release = release_clock.read(released, when)
-        notes.append(f"Release dates were read as {clock.date_order}, like the detections'.")
-    if release_clock.is_numeric != clock.is_numeric:
-        raise DataError("One file has dates and the other numbers. Write both as 2021-04-30 13:05.")
-    heard = heard._replace(
-        line=line_of.astype(np.int32)[heard.line], since=heard.since - release[heard.fish]
+    route = Stations.read(sheets.table(lines, stations.NEEDS))
+    found = Detections(
+        sheets.table(releases, release_needs(renamed)), route, renamed, time_zone, date_order
     )
-    days = _first_arrivals(heard, start, len(names), false_detections, aside)
-
-    frame = {"tag": tags}
-    for index, name in enumerate(released.names):
-        if name.lower().startswith("line_") or (name in frame and name != tag):
-            raise DataError(
-                f"{released.source}: the column {name} clashes with another. Rename it."
-            )
-        if name not in (tag, when):
-            frame[name] = _for_csv(released, index)
-    frame |= {f"line_{name}": days[:, j] for j, name in enumerate(names)}
-    reading = f"detections in {clock.zone} and releases in {zone}, unless they carry an offset"
-    notes.insert(0, f"Read as {export.name}: {'times are days' if clock.is_numeric else reading}.")
-    return Arrivals(pd.DataFrame(frame), dict(aside), tuple(notes))
+    for tables in _files(sources, first, sheets, renamed):
+        found.add(tables)
+    sheets.check()
+    heard = found.since_release(release_time_zone)
+    start = release_lines(found.released, route.names)
+    days = _first_arrivals(heard, start, len(route.names), false_detections, found.aside)
+    return Arrivals(_frame(found, route.names, days), dict(found.aside), tuple(found.notes))
 
 
-def write_histories(detections: str, *, out: str, **options: Any) -> str:
+def write_histories(detections: Sequence[str], *, out: str, **options: Any) -> str:
     """The command: write the table, and return the report."""
     check_output(out, may_exist=False)
     if Path(out).suffix.lower() in (".xlsx", ".xls", ".parquet"):

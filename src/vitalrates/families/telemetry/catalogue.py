@@ -1,15 +1,12 @@
 """The telemetry family on the command line, with its example and studies."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vitalrates.catalogue import (
-    HISTORY_OPTIONS,
     Catalogue,
     Entry,
-    Example,
     Option,
     Simulator,
     Tool,
@@ -17,11 +14,10 @@ from vitalrates.catalogue import (
     numbers,
 )
 from vitalrates.families.telemetry.cjs import CJS
+from vitalrates.families.telemetry.inputs import READERS
 from vitalrates.families.telemetry.records import Histories, design
 from vitalrates.families.telemetry.studies import STUDIES
 from vitalrates.families.telemetry.travel_time import TRAVEL, TravelTime
-
-_read = late(__package__, "reader", "read")
 
 
 def _design(released: Any, lines: int | None, truth: dict[str, Any]) -> Histories:
@@ -54,24 +50,14 @@ def _simulator(build: Any, **defaults: float) -> Simulator:
     return Simulator(options=options, build=build, to_frame=Histories.to_frame)
 
 
-_OCCASION_COVARIATES = Option(
-    "occasion_covariates", "covariates with a row for each occasion, from the first", metavar="FILE"
-)
 _CJS = Entry(
     model=CJS,
-    read=_read,
-    read_options=[
-        *HISTORY_OPTIONS,
-        Option("time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"),
-        _OCCASION_COVARIATES,
-        Option("tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"),
-    ],
+    reader=READERS["cjs"],
     simulator=_simulator(_simulate_cjs, survival=0.8, detection=0.7),
 )
 _TRAVEL_TIME = Entry(
     model=TravelTime,
-    read=_read,
-    read_options=[_OCCASION_COVARIATES],
+    reader=READERS["travel-time"],
     model_options=[
         Option("travel", "how a fish's leg times are related (correlated)", choices=TRAVEL),
         Option("nodes", "quadrature nodes to start with, for all fish", parse=int, metavar="N"),
@@ -88,12 +74,18 @@ _TRAVEL_TIME = Entry(
 _HISTORIES = Tool(
     options=[
         Option("releases", "tag, release_time and any covariates", metavar="FILE"),
-        Option("lines", "station and line, in downstream order", metavar="FILE"),
-        Option("out", "a new CSV file, with a row for each fish", metavar="FILE", is_required=True),
         Option(
-            "time_zone", "of detections without an offset (the export's, or UTC)", metavar="ZONE"
+            "lines",
+            "station and line, in downstream order; optionally start and stop",
+            metavar="FILE",
         ),
-        Option("release_time_zone", "of the releases (that of the detections)", metavar="ZONE"),
+        Option("out", "a new CSV file, with a row for each fish", metavar="FILE", is_required=True),
+        Option("time_zone", "of times that state none (the export's, or UTC)", metavar="ZONE"),
+        Option(
+            "release_time_zone",
+            "of releases and deployments (--time-zone, or the detections')",
+            metavar="ZONE",
+        ),
         Option(
             "false_detections",
             "set aside a detection with no other of that tag on that line within this time",
@@ -103,18 +95,11 @@ _HISTORIES = Tool(
     ],
     reading=("column", "sheet", "date_order"),
     run=late(__package__, "arrivals", "write_histories"),
+    takes_several=True,
 )
 
 CATALOGUE = Catalogue(
     entries={"cjs": _CJS, "travel-time": _TRAVEL_TIME},
-    examples={
-        "simulated-smolts": Example(
-            models=("cjs", "travel-time"),
-            path=Path(__file__).parent / "examples" / "simulated_smolts.csv",
-            about="Simulated: 400 fish past 3 lines, with daily survival 0.95 and detection 0.85",
-            notes=("These data are simulated.",),
-        )
-    },
     studies=STUDIES,
     tools={"histories": _HISTORIES},
 )

@@ -1,23 +1,25 @@
 """The layouts in which detections are exported, and a reader that takes them in chunks."""
 
-import csv
-import io
 import os
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
-from itertools import islice
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import chain, islice
 from operator import itemgetter
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from vitalrates.core.archives import DAMAGE, unpacks_hugely
 from vitalrates.core.errors import DataError, choices_hint
-from vitalrates.families.telemetry.atlas import head
-from vitalrates.io.header import header_index, normal
-from vitalrates.io.sources import text_grid
-from vitalrates.io.table import Table, load_table
+from vitalrates.core.names import bare, normal
+from vitalrates.families.telemetry.clock import Clock, partner_names, time_columns
+from vitalrates.io import header, sources
+from vitalrates.io.columns import Column, tidy
+from vitalrates.io.sources import Grid
+from vitalrates.io.table import Table, table_in
+from vitalrates.io.text import Row, split_rows, stream_lines
 
 CHUNK = 250_000  # rows
 SMALL = 5 * 2**20  # bytes; the tolerant reader takes a smaller file whole
@@ -34,12 +36,17 @@ class Export(NamedTuple):
     date_order: str | None = None
     kind: str | None = None  # the column that tells detections from other records
     others: tuple[str, ...] = ()  # its values for those; the first marks a release
+    corrected: str | None = None  # Fathom's column of times without the receiver's drift
 
 
 EXPORTS = (
-    Export("VUE", ("Transmitter",), ("Date and Time (UTC)",), ("Station Name", "Receiver")),
+    Export("VUE", ("Transmitter",), ("Date and Time",), ("Station Name", "Receiver")),
     Export(
-        "Fathom", ("Full ID",), ("Device Time (UTC)", "Time"), ("Station Name", "Serial Number")
+        "Fathom",
+        ("Full ID",),
+        ("Device Time", "Time"),
+        ("Station Name", "Serial Number"),
+        corrected="Time",
     ),
     Export(
         "OTN",
@@ -49,7 +56,7 @@ EXPORTS = (
         kind="receiver",
         others=("release",),
     ),
-    Export("GLATOS", ("animal_id",), ("detection_timestamp_utc",), ("station", "glatos_array")),
+    Export("GLATOS", ("animal_id",), ("detection_timestamp",), ("station", "glatos_array")),
     Export(
         "PTAGIS",
         ("Tag Code",),
@@ -60,116 +67,203 @@ EXPORTS = (
         kind="Event Type Name",
         others=("mark", "mark duplicate", "recovery"),
     ),
-    Export("plain", ("tag",), ("time",), ("station",)),
+    Export("plain", ("tag",), ("time", "date_time", "timestamp", "date"), ("station",)),
 )
+_OFFSET, _CORRECTION = "Time Offset (h)", "Time Correction (s)"
 _KNOWN = [name for e in EXPORTS for name in (*e.tags, *e.times, *e.places, e.kind) if name]
+_ROLES = ("tag", "time", "station")
+_FATHOM_DETECTIONS = ("DET", "DET_SENS")
 
 
 def recognise(table: Table, renamed: Mapping[str, str]) -> Export:
-    """The layout of `table`, naming only columns that it has."""
+    """The layout of `table`, naming only columns that it has.
 
-    def present(role: str, names: tuple[str, ...]) -> tuple[str, ...]:
-        if role in renamed:
-            return (table.require(renamed[role], is_role=False),)
-        return tuple(filter(None, map(table.find, names)))
+    Its `times` are one column, or those of the date and the time of day.
+    """
 
-    def score(export: Export) -> int:
-        return sum(any(map(table.find, names)) for names in export[1:4])
+    def present(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(filter(None, (table.find(name, is_any_unit=True) for name in names)))
 
-    best = max(reversed(EXPORTS), key=score)
-    found = [present(*pair) for pair in zip(("tag", "time", "station"), best[1:4], strict=True)]
-    for role, names in zip(("tag", "time", "station"), found, strict=True):
-        if not names:
+    best = max(reversed(EXPORTS), key=lambda export: sum(map(bool, map(present, export[1:4]))))
+    found = []
+    for role, own, plain in zip(_ROLES, best[1:4], EXPORTS[-1][1:4], strict=True):
+        given = role in renamed and (table.require(renamed[role], is_role=False),)
+        if not (names := given or present(own) or present(plain)):
             raise DataError(
                 f"{table.source} has no column {role!r}, and is not a whole VUE, Fathom, OTN, "
                 f"GLATOS or PTAGIS export. Give --column {role}=NAME. "
                 f"{choices_hint(role, table.names)}"
             )
-    kind = best.kind and table.find(best.kind)
-    return best._replace(tags=found[0], times=found[1][:1], places=found[2], kind=kind)
+        found.append(names)
+    return best._replace(
+        tags=found[0],
+        times=time_columns(table, found[1][0]),
+        places=found[2],
+        kind=best.kind and table.find(best.kind),
+        corrected=found[1][1] if best.corrected and len(found[1]) == 2 else None,
+    )
 
 
-def _text_chunks(file: IO[bytes], name: str, wanted: Collection[str]) -> Iterator[Table]:
-    start = file.read(65536)
-    file.seek(0)
-    encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    opening = start.decode(encoding, "replace")
-    is_fathom = opening.lstrip('"').startswith("VEMCO DATA LOG")
-    grid = text_grid(opening[: opening.rfind("\n") + 1] or opening, name)
-    delimiter = "," if is_fathom else grid.delimiter or ","
-    text = io.TextIOWrapper(file, encoding, errors="replace", newline="")
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    try:
-        if is_fathom:
-            header = next((row for row in reader if row[:1] == ["DET_DESC"]), None)
-            rows: Iterator[list[str]] = (row for row in reader if row[:1] == ["DET"])
-        else:
-            header = next(islice(reader, header_index(grid.rows, wanted) or 0, None), None)
-            rows = filter(any, reader)
-        known = set(map(normal, wanted))
-        used = [i for i, column in enumerate(header or ()) if normal(column) in known]
-        if header is None or len(used) < 3:
-            raise DataError(
-                f"{name} has no header that names the tag, time and station. Name them with "
-                "--column tag=NAME, --column time=NAME and --column station=NAME."
-            )
-        pick, padding = itemgetter(*used), [""] * len(header)
-        while True:
-            cells: list[str] = []
-            numbers = []
-            for row in islice(rows, CHUNK):
-                cells += pick(row if len(row) > used[-1] else row + padding)
-                numbers.append(reader.line_num)
-            if not numbers:
-                return
-            block = np.array(list(map(str.strip, cells)), object).reshape(len(numbers), -1)
-            names = [header[i].strip() for i in used]
-            yield Table(name, names, block, np.array(numbers), delimiter=delimiter)
-    except csv.Error as error:
+def read_times(table: Table, export: Export, clock: Clock) -> np.ndarray:
+    """Fathom's corrected time, where it has one, is ahead of UTC by its offset."""
+    if export.corrected is None:
+        return clock.read(table, *export.times)
+
+    def shift(rows: Table, name: str, unit: float) -> Any:
+        given = rows.numbers(name, allow_missing=True) if rows.find(name) and len(rows) else 0.0
+        return np.round(np.nan_to_num(given) * unit).astype(np.int64)
+
+    times, is_corrected = np.empty(len(table), np.int64), ~table.is_missing(export.corrected)
+    corrected, raw = table.take(is_corrected), table.take(~is_corrected)
+    times[is_corrected] = clock.read(corrected, export.corrected) - shift(corrected, _OFFSET, 3.6e9)
+    times[~is_corrected] = clock.read(raw, *export.times) + shift(raw, _CORRECTION, 1e6)
+    return times
+
+
+def _fathom_rows(rows: Iterable[Row], name: str) -> Iterator[Row]:
+    """A header, and then the detections of every kind, in its order."""
+    names: list[str] = []
+    places: dict[str, list[int]] = {}
+    for number, row in rows:
+        kind = row[0].strip().upper()
+        if kind.endswith("_DESC") and kind[:-5] in _FATHOM_DETECTIONS:
+            own = list(map(normal, row))
+            if not names:
+                names = own
+                yield number, row
+            places[kind[:-5]] = [own.index(one) if one in own else len(own) for one in names]
+        elif kind in _FATHOM_DETECTIONS:
+            if kind not in places:
+                raise DataError(f"{name}, row {number}: no row {kind}_DESC names these columns.")
+            yield number, [row[i] if i < len(row) else "" for i in places[kind]]
+
+
+def _is_fathom(rows: list[Row]) -> bool:
+    return any(row[0].upper().startswith("VEMCO DATA LOG") for _, row in header.opening(rows))
+
+
+def _used(names: Iterable[str], wanted: Collection[str]) -> list[int]:
+    every = [*wanted, _OFFSET, _CORRECTION, *(other for n in wanted for other in partner_names(n))]
+    known = set(map(normal, map(bare, every)))
+    return [i for i, name in enumerate(names) if normal(bare(tidy(name))) in known]
+
+
+def _row_chunks(
+    rows: Iterator[Row], name: str, delimiter: str | None, wanted: Collection[str]
+) -> Iterator[Table]:
+    opening = list(islice(rows, sources.OPENING))
+    if _is_fathom(opening):
+        rows = _fathom_rows(chain(opening, rows), name)
+        opening = list(islice(rows, 1))
+    start = header.header_index([(n, list(map(tidy, row))) for n, row in opening], wanted) or 0
+    names = opening[start][1] if opening else []
+    if len(used := _used(names, wanted)) < 3:
         raise DataError(
-            f"{name}, row {reader.line_num}: {error}. Check the quotation marks."
-        ) from None
+            f"{name} has no header that names the tag, time and station. Name them with "
+            "--column tag=NAME, --column time=NAME and --column station=NAME."
+        )
+    rows, pick, padding = chain(opening[start + 1 :], rows), itemgetter(*used), [""] * len(names)
+    while True:
+        cells: list[str] = []
+        numbers = []
+        for number, row in islice(rows, CHUNK):
+            cells += pick(row if len(row) > used[-1] else row + padding)
+            numbers.append(number)
+        if not numbers:
+            return
+        yield Table.of_cells(
+            name, list(map(tidy, pick(names))), cells, numbers, delimiter=delimiter
+        )
+
+
+def _text_chunks(file: Any, name: str, wanted: Collection[str]) -> Iterator[Table]:
+    delimiter, rows = split_rows(stream_lines(file, name), name)
+    return _row_chunks(rows, name, delimiter, wanted)
 
 
 def _parquet_chunks(path: Any, wanted: Collection[str]) -> Iterator[Table]:
-    import pyarrow as pa
     from pyarrow import parquet
 
     try:
-        file, known, first = parquet.ParquetFile(path), set(map(normal, wanted)), 1
+        file, first = parquet.ParquetFile(path), 1
         names = file.schema_arrow.names
-        names = [name for name in names if normal(name) in known] or names
+        names = [names[i] for i in _used(names, wanted)] or names
         for batch in file.iter_batches(CHUNK, columns=names):
-            texts = [c.cast(pa.string()).fill_null("").to_numpy(False) for c in batch.columns]
-            yield Table(str(path), names, np.column_stack(texts), first + np.arange(len(batch)))
+            frame = sources.as_frame(batch.replace_schema_metadata())
+            columns = [Column.of_series(series) for _, series in frame.items()]
+            yield Table(str(path), names, columns, first + np.arange(len(batch)))
             first += len(batch)
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise DataError(f"Cannot open {path} as Parquet ({error}). Write it again.") from None
 
 
-def chunks(source: Any, renamed: Collection[str], sheet: str | None) -> Iterator[Table]:
-    """A file of any size as tables that fit in memory."""
-    start, wanted = head(source), [*_KNOWN, *renamed]
-    if start.startswith(b"PAR1"):
-        yield from _parquet_chunks(source, wanted)
-        return
-    if start.startswith(b"PK\x03\x04"):
+def _members(archive: zipfile.ZipFile) -> list[str]:
+    """None for a workbook, which is a zip too."""
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    tables = [name for name in names if name.lower().endswith((".csv", ".tsv"))]
+    return tables or [name for name in names if name.lower().endswith(".txt")]
+
+
+def _zip_files(path: Any, wanted: Collection[str]) -> Iterator[Iterator[Table]]:
+    def chunks(archive: zipfile.ZipFile, name: str) -> Iterator[Table]:
+        try:
+            with archive.open(name) as member:
+                yield from _text_chunks(member, f"{path} ({name})", wanted)
+        except DAMAGE as error:
+            raise DataError(f"Cannot unpack {path} ({error}). Get a new copy.") from None
+
+    with zipfile.ZipFile(path) as archive:
+        if unpacks_hugely(archive):
+            raise DataError(f"{path} unpacks to far more than a table would. Unpack it first.")
+        for name in _members(archive):
+            yield chunks(archive, name)
+
+
+def is_streamed(source: Any) -> bool:
+    """Whether it is read in parts. The tolerant reader takes a workbook or a small file whole."""
+    if isinstance(source, pd.DataFrame):
+        return False
+    start = sources.read_bytes(source, 4)
+    if start == sources.ZIP:
         try:
             with zipfile.ZipFile(source) as archive:
-                names = [n for n in archive.namelist() if not n.startswith("__MACOSX")]
-                tables = [name for name in names if name.lower().endswith(".csv")]
-                if len(tables) > 1:
-                    raise DataError(f"{source} holds several tables. Unpack it, and give one.")
-                for name in tables:
-                    with archive.open(name) as member:
-                        yield from _text_chunks(member, f"{source} ({name})", wanted)
-                    return
-        except (zipfile.BadZipFile, RuntimeError) as error:
-            raise DataError(f"Cannot open {source} ({error}). Unpack it first.") from None
-    is_text = not (isinstance(source, pd.DataFrame) or start.startswith((b"PK\x03", b"\xd0\xcf")))
-    if is_text and start and (os.path.getsize(source) > SMALL or b"VEMCO DATA LOG" in start[:20]):
-        with open(source, "rb") as file:
-            yield from _text_chunks(file, str(source), wanted)
+                return bool(_members(archive))
+        except (*DAMAGE, ValueError) as error:
+            raise DataError(f"Cannot unpack {source} ({error}). Get a new copy.") from None
+    return start == sources.PARQUET or (
+        start not in sources.WORKBOOKS and os.path.getsize(source) > SMALL
+    )
+
+
+def opening_rows(source: Any) -> list[Row]:
+    """Of a large text file; none of an archive or Parquet."""
+    if sources.read_bytes(source, 4) in (sources.ZIP, sources.PARQUET):
+        return []
+    with open(source, "rb") as file:
+        rows = split_rows(stream_lines(file, str(source)), str(source))[1]
+        return list(islice(rows, sources.OPENING))
+
+
+def streamed_files(source: Any, renamed: Collection[str]) -> Iterator[Iterator[Table]]:
+    """Each table in `source`, in chunks that fit in memory."""
+    start, wanted = sources.read_bytes(source, 4), [*_KNOWN, *renamed]
+    if start == sources.PARQUET:
+        yield _parquet_chunks(source, wanted)
+    elif start == sources.ZIP:
+        yield from _zip_files(source, wanted)
     else:
-        options: Any = {} if sheet is None else {"sheet": sheet}
-        yield replace(load_table(source, wanted, **options), whole=None)
+        with open(source, "rb") as file:
+            yield _text_chunks(file, str(source), wanted)
+
+
+def needs(renamed: Mapping[str, str]) -> list[list[str]]:
+    """A table of detections has a name from each of these."""
+    known = zip(_ROLES, zip(*(export[1:4] for export in EXPORTS), strict=True), strict=True)
+    return [[renamed[role]] if role in renamed else list(chain(*names)) for role, names in known]
+
+
+def whole_file(grids: list[Grid], renamed: Mapping[str, str]) -> Iterator[Table]:
+    wanted = [*_KNOWN, *renamed.values()]
+    if grid := next((one for one in grids if _is_fathom(one.rows) and not one.is_hidden), None):
+        return _row_chunks(iter(grid.rows), grid.name, grid.delimiter, wanted)
+    return iter([table_in(grids, wanted, needs=needs(renamed))])

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,25 +10,24 @@ import pandas as pd
 from vitalrates.core.errors import DataError
 from vitalrates.families.telemetry import atlas
 from vitalrates.families.telemetry.clock import Clock
-from vitalrates.families.telemetry.records import Histories
-from vitalrates.families.telemetry.tag_life import weibull_life, with_tag_failure
-from vitalrates.io.captures import (
-    HISTORY,
-    Occasions,
-    check_occasions,
-    histories_table,
-    read_frequencies,
-    read_marks,
-)
+from vitalrates.families.telemetry.codes import check_tags
+from vitalrates.families.telemetry.tag_life import tag_survival, weibull_life
+from vitalrates.io import captures, checks
+from vitalrates.io.captures import HISTORY, Occasions, check_occasions
+from vitalrates.io.dates import read_elapsed
 from vitalrates.io.mark import read_records
-from vitalrates.io.table import ReadOptions, Table, each_group, load_table, with_options
+from vitalrates.io.reader import Fields, Layout, Log, expected_names, parse, returns_data
+from vitalrates.io.sources import load_grids
+from vitalrates.io.table import ReadOptions, Table, load_further, table_in
+from vitalrates.io.totals import Tallies
 
 ROLES = (*HISTORY, "freq", "tag", "release_line", "removed", "tag_age")
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
-def _from_marks(table: Table, occasions: Occasions) -> Histories:
-    marks, freq = read_marks(table, occasions), read_frequencies(table)
+def _from_marks(table: Table, log: Log, occasions: Occasions) -> Fields:
+    marks = captures.read_marks(log, occasions)
+    freq = captures.read_frequencies(log, marks == "1")
     table.check(~np.any(marks == "1", axis=1), None, "there is no release (no 1). Remove the row.")
     start = np.argmax(marks == "1", axis=1)
     is_below = np.arange(marks.shape[1] - 1) >= start[:, None]
@@ -37,14 +35,14 @@ def _from_marks(table: Table, occasions: Occasions) -> Histories:
     is_sampled = np.where(
         is_below, marks[:, 1:] != ".", np.any(is_below & (marks[:, 1:] != "."), 0)
     )
-    return Histories(
-        weight=np.abs(freq),
-        seen=is_below & (marks[:, 1:] == "1"),
-        is_sampled=is_sampled,
-        start=start,
-        is_removed=freq < 0,
-        lines=tuple(str(j + 2) for j in range(marks.shape[1] - 1)),
-    )
+    captures.check_live_recaptures(log, marks == "1", np.abs(freq))
+    return {
+        "weight": np.abs(freq),
+        "seen": is_below & (marks[:, 1:] == "1"),
+        "is_sampled": is_sampled,
+        "start": start,
+        "is_removed": freq < 0,
+    }
 
 
 def _columns(table: Table, prefix: str) -> dict[str, str]:
@@ -67,22 +65,7 @@ def release_lines(table: Table, lines: Sequence[str]) -> np.ndarray:
     return start
 
 
-def check_tags(table: Table, name: str) -> np.ndarray:
-    tags = table.text(name)
-    is_stray = [not any(map(str.isalnum, tag)) for tag in tags]
-    table.check(is_stray, name, "{} is not a tag code. Correct it, or remove the row.")
-    for row in np.flatnonzero(pd.Series(tags).duplicated())[:1]:
-        first = table.row_numbers[np.argmax(tags == tags[row])]
-        table.fail(
-            row,
-            name,
-            f"the tag {tags[row]} is released twice, here and in row {first}. Remove one row or, "
-            "if the tag was reused, give each fish its own code.",
-        )
-    return tags
-
-
-def _from_times(table: Table) -> Histories:
+def _from_times(table: Table, log: Log) -> Fields:
     columns = _columns(table, "line")
     check_occasions(len(columns) + 1, table.source)
     if len(columns) == len(table.names):
@@ -90,11 +73,15 @@ def _from_times(table: Table) -> Histories:
             f"{table.source} needs a column tag. Without it, a fish that was never detected is an "
             "empty row, and would be lost."
         )
-    if table.find("tag"):
+    if log.optional("tag"):
         check_tags(table, "tag")
-    if table.find("freq"):
-        table.check(table.numbers("freq") != 1, "freq", "arrival times need a row for each fish.")
-    time = np.column_stack([table.numbers(c, allow_missing=True) for c in columns.values()])
+    else:
+        checks.warn_of_repeated_ids(log)
+    log.assign("lines", *columns.values())
+    log.optional("release_line")
+    if freq := checks.frequency_column(log):
+        table.check(table.numbers(freq) != 1, freq, "arrival times need a row for each fish.")
+    time = np.column_stack([read_elapsed(table, c, allow_missing=True) for c in columns.values()])
     seen, start, latest = ~np.isnan(time), release_lines(table, list(columns)), np.zeros(len(table))
     for j, column in enumerate(columns.values()):
         for is_bad, message in (
@@ -105,31 +92,32 @@ def _from_times(table: Table) -> Histories:
             table.check(is_bad, column, message)
         latest = np.fmax(latest, time[:, j])
     is_removed = np.zeros(len(table), bool)
-    if table.find("removed"):
+    if log.optional("removed"):
         flags = [_FLAGS.get(text.lower()) for text in table.text("removed", allow_missing=True)]
         table.check([flag is None for flag in flags], "removed", "{} is not 0 or 1. Correct it.")
         is_removed = np.array(flags)
-    data = Histories(
-        weight=np.ones(len(table)),
-        seen=seen,
-        is_sampled=np.ones_like(seen),
-        start=start,
-        is_removed=is_removed,
-        time=np.nan_to_num(time),
-        lines=tuple(columns),
-    )
-    return _with_legs(data, table) if _columns(table, "leg").keys() == columns.keys() else data
+    data = {
+        "weight": np.ones(len(table)),
+        "seen": seen,
+        "is_sampled": np.ones_like(seen),
+        "start": start,
+        "is_removed": is_removed,
+        "time": np.nan_to_num(time),
+    }
+    if (legs := _columns(table, "leg")).keys() == columns.keys():
+        log.assign("legs", *(legs[line] for line in columns))
+        data["legs"] = _legs(table, log.roles["legs"], data)
+    return data
 
 
-def _with_legs(data: Histories, table: Table) -> Histories:
-    columns = [_columns(table, "leg")[line] for line in data.lines]
+def _legs(table: Table, columns: Sequence[str], data: Fields) -> np.ndarray:
     legs = np.column_stack([table.numbers(column) for column in columns])
-    arrival = np.cumsum(legs * (np.arange(len(columns)) >= data.start[:, None]), axis=1)
+    arrival = np.cumsum(legs * (np.arange(len(columns)) >= data["start"][:, None]), axis=1)
     for j, column in enumerate(columns):
-        is_off = data.seen[:, j] & ~np.isclose(arrival[:, j], data.time[:, j], rtol=1e-3)
+        is_off = data["seen"][:, j] & ~np.isclose(arrival[:, j], data["time"][:, j], rtol=1e-3)
         message = "legs must be positive, and add up to the arrival times. Correct {}."
         table.check(is_off | (legs[:, j] <= 0), column, message)
-    return data.replace(legs=legs)
+    return legs
 
 
 def _in_order(table: Table, occasions: int) -> Table:
@@ -153,19 +141,41 @@ def _in_order(table: Table, occasions: int) -> Table:
     return table.take(np.argsort(numbers))
 
 
-def _load(source: Any, groups: Sequence[str], covariates: Sequence[str], options: Any) -> Table:
-    is_atlas = atlas.is_atlas(source)
-    records = None if is_atlas else read_records(source)
-    if records is None and (groups or covariates):
+def _intervals(log: Log, given: Sequence[float] | None, count: int) -> np.ndarray | None:
+    """As they were given, or as the years in the names of the occasions show."""
+    if given is not None:
+        intervals = np.asarray(given, float)
+        if intervals.shape != (count,) or not all(0 < x < np.inf for x in intervals):
+            raise DataError(f"--time-intervals needs {count} positive numbers.")
+        return intervals
+    if not (uneven := captures.uneven_occasions(log)):
+        return None
+    gaps, are_years = np.diff(uneven[1]), captures.are_years(uneven[1])
+    listed = ",".join(map(str, gaps))
+    log.warn(
+        f"{uneven[0]}, so the intervals were taken as {listed} years, and survival is for one "
+        "year. --time-intervals sets others."
+        if are_years
+        else f"{uneven[0]}, but the intervals were taken as equal. If they are not, give them, "
+        f"as in --time-intervals {listed}."
+    )
+    return gaps.astype(float) if are_years else None
+
+
+def _load(
+    source: Any, layout: Layout, groups: Sequence[str], covariates: Sequence[str], options: Any
+) -> Table:
+    if (records := read_records(source)) is not None:
+        return captures.histories_table(records, groups, covariates)
+    if groups or covariates:
         raise DataError("--groups and --covariates are for MARK's .inp files. Leave them out.")
-    if records is None and not is_atlas:
-        return load_table(source, ROLES, **options)
-    if records is not None:
-        return with_options(histories_table(records, groups, covariates), ROLES, options)
-    table = atlas.read_atlas(source, Clock(date_order=options.get("date_order")))
-    return with_options(replace(table, decimal="."), ROLES, options)
+    grids, as_is = load_grids(source, options.get("sheet")), bool(options.get("as_is"))
+    if grid := atlas.atlas_grid(grids):
+        return atlas.read_atlas(grid, Clock(date_order=options.get("date_order")), as_is=as_is)
+    return table_in(grids, expected_names(layout, options), as_is=as_is)
 
 
+@returns_data
 def read(
     source: Any,
     *,
@@ -189,7 +199,7 @@ def read(
         tag_life: a table with a column `tag_life_days`, to correct `CJS` for tag failure.
         occasion_covariates: a table with a row for each occasion, from the first, such as the
             weather. Survival uses the row at the start of its interval, and detection its own.
-        options: those of every reader: `columns`, `where`, `sheet`, `by`, `decimal`, `date_order`.
+        options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
         The data, or with `by` a dict of data sets.
@@ -199,28 +209,34 @@ def read(
         >>> round(vr.fit(vr.telemetry.CJS(), vr.telemetry.read(table))["survival[1]"].estimate, 3)
         0.5
     """
-    life = None if tag_life is None else weibull_life(tag_life)
-    conventions: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order")}
+    lives = None if tag_life is None else load_further(tag_life, [["tag_life_days"]], options)
+    life = None if lives is None else weibull_life(lives)
     by_occasion = None
     if occasion_covariates is not None:
-        is_dict = isinstance(occasion_covariates, dict)
-        given = pd.DataFrame(occasion_covariates) if is_dict else occasion_covariates
-        by_occasion = load_table(given, ("occasion",), **conventions)
+        by_occasion = load_further(occasion_covariates, [["occasion"]], options)
 
-    def build(table: Table) -> Histories:
-        is_marks = occasions or "ch" in table.roles or not _columns(table, "line")
-        data = _from_marks(table, occasions) if is_marks else _from_times(table)
-        data = data.replace(table=table, notes=table.notes)
-        if not data.weight.any():
+    def has_marks(table: Table) -> bool:
+        return bool(occasions or "ch" in table.roles or not _columns(table, "line"))
+
+    def tallies(table: Table) -> Tallies:
+        return captures.history_tallies(table, occasions) if has_marks(table) else Tallies([])
+
+    def build(table: Table, log: Log) -> Fields:
+        rows = _from_marks(table, log, occasions) if has_marks(table) else _from_times(table, log)
+        if not len(kept := np.flatnonzero(rows["weight"])):
             raise DataError(f"{table.source}: every frequency is 0, so there are no animals.")
-        data = data.take(np.flatnonzero(data.weight))
+        data, count = {name: array[kept] for name, array in rows.items()}, rows["seen"].shape[1]
+        lines = map(str, range(2, count + 2)) if has_marks(table) else _columns(table, "line")
+        data |= {"lines": tuple(lines), "table": table.take(kept)}
+        data["intervals"] = _intervals(log, time_intervals, count)
         if by_occasion is not None:
-            data = data.replace(by_occasion=_in_order(by_occasion, len(data.lines) + 1))
-        if time_intervals is not None:
-            intervals = np.asarray(time_intervals, float)
-            if intervals.shape != (len(data.lines),) or not all(0 < x < np.inf for x in intervals):
-                raise DataError(f"--time-intervals needs {len(data.lines)} positive numbers.")
-            data = data.replace(intervals=intervals)
-        return data if life is None else with_tag_failure(data, *life)
+            log.add_further("covariates by occasion", by_occasion)
+            data["by_occasion"] = _in_order(by_occasion, count + 1)
+        if lives is not None and life is not None:
+            log.add_further("tag lives", lives)
+            data["tag_survival"] = tag_survival(data["table"], log, data, *life)
+        log.counts |= {"animals": data["weight"].sum(), "occasions": count + 1}
+        return data
 
-    return each_group(_load(source, groups, covariates, options), build, options.get("by"))
+    layout = Layout("histories", ROLES, tallies)
+    return parse(_load(source, layout, groups, covariates, options), layout, build, options)

@@ -8,8 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.data import (
-    MOST_ANIMALS,
-    MOST_OCCASIONS,
     Data,
     check_outcome,
     host,
@@ -20,6 +18,7 @@ from vitalrates.core.data import (
 )
 from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.limits import MOST_ANIMALS, MOST_OCCASIONS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,20 +1,17 @@
 """The chance that a tag still works at each line, from a sample of tags run until they failed."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from vitalrates.core.errors import DataError
-from vitalrates.families.telemetry.records import Histories
-from vitalrates.io.table import load_table
+from vitalrates.io.reader import Fields, Log
+from vitalrates.io.table import Table
 
 
-def weibull_life(source: Any) -> tuple[float, float]:
+def weibull_life(table: Table) -> tuple[float, float]:
     """The maximum-likelihood shape and scale."""
     from scipy import optimize  # slow to import
 
-    table = load_table(source, ["tag_life_days"])
     days = table.numbers(table.require("tag_life_days", is_role=False))
     table.check(days <= 0, "tag_life_days", "a tag's life must be positive. Correct the cell.")
     logs = np.log(days)
@@ -28,34 +25,32 @@ def weibull_life(source: Any) -> tuple[float, float]:
     return shape, np.exp((special.logsumexp(shape * logs) - np.log(len(days))) / shape)
 
 
-def with_tag_failure(data: Histories, shape: float, scale: float) -> Histories:
+def tag_survival(table: Table, log: Log, data: Fields, shape: float, scale: float) -> np.ndarray:
     """Detected tags are those that lasted, so each stands for 1 / (its chance of lasting) tags."""
-    table, notes = data.table, []
-    if data.time is None or np.any(data.start):
+    notes, seen = log.notes, data["seen"]
+    if "time" not in data or np.any(data["start"]):
         raise DataError(
             "--tag-life needs arrival times, of fish that were all released at the top."
         )
-    age = table.numbers("tag_age") if table.find("tag_age") else np.zeros(len(table))
+    age = table.numbers("tag_age") if log.optional("tag_age") else np.zeros(len(table))
     if not table.find("tag_age"):
         notes.append("There is no tag_age column, so tags are taken to be switched on at release.")
     elif np.any(age < 0):
         table.check(age < 0, "tag_age", "{} is negative. Give the days from activation to release.")
-    if not data.seen.any(axis=0).all():
+    if not seen.any(axis=0).all():
         raise DataError("--tag-life needs a detection at every line. Leave out the silent lines.")
-    hazard = np.where(data.seen, ((age[:, None] + data.time) / scale) ** shape, 0.0)
+    hazard = np.where(seen, ((age[:, None] + data["time"]) / scale) ** shape, 0.0)
     table.check(
         np.any(hazard > np.log(100), axis=1),
         None,
         "this fish was detected when over 99% of the tested tags would have failed. Check that the "
         "tag lives are in days, and from the same lot.",
     )
-    working = data.seen.sum(axis=0) / np.sum(data.seen * np.exp(hazard), axis=0)
+    working = seen.sum(axis=0) / np.sum(seen * np.exp(hazard), axis=0)
     working = np.minimum.accumulate(working)
     notes.append(
         f"Survival is corrected for tag failure (Weibull shape {shape:.5g}, scale {scale:.5g} "
         "days). The chance that a tag works at each line is "
         f"{', '.join(f'{w:.6g}' for w in working)}; the intervals treat these as known."
     )
-    return data.replace(
-        tag_survival=working / np.append(1.0, working[:-1]), notes=(*data.notes, *notes)
-    )
+    return working / np.append(1.0, working[:-1])

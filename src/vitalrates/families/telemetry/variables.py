@@ -65,7 +65,12 @@ def _from_numbered_columns(data: Histories, name: str, occasions: np.ndarray) ->
     codes, _ = pd.factorize(np.array(list(map(label_key, texts.ravel())), object))
     spelt = texts.ravel()[np.unique(codes, return_index=True)[1]][codes].reshape(texts.shape)
     wide = pd.DataFrame(spelt, columns=columns).mask(wide.isna())
-    return wide.astype(pd.CategoricalDtype(sorted(set(wide.stack().dropna()))))
+    declared = [
+        text for c in columns if table.column(c).is_factor for text in table.column(c).texts
+    ]
+    present = set(wide.stack().dropna())
+    levels = [text for text in dict.fromkeys([*declared, *sorted(present)]) if text in present]
+    return wide.astype(pd.CategoricalDtype(levels))
 
 
 def _sort_variables(data: Histories, names: list[str], occasions: np.ndarray) -> tuple[Any, ...]:

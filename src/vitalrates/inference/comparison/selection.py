@@ -54,7 +54,8 @@ class Selection:
         )
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._table(), *(f"Warning: {printable(w)}" for w in self.warnings)])
+        warnings = (f"Warning: {printable(text)}" for text in self.warnings)
+        return self.fit._reading_text() + "\n\n".join([self._table(), *warnings])
 
 
 def _sides(formulas: Iterable[str]) -> dict[str, list[str]]:

@@ -1,0 +1,28 @@
+"""How lifetimes are read on the command line."""
+
+from pathlib import Path
+
+from vitalrates.catalogue import Example, Option, Reader, words
+
+_MODELS = ("koziol-green", "kaplan-meier", "weibull", "cox")
+_READER = Reader(
+    "lifetimes.reader:read",
+    [
+        Option("time_divisor", "12 turns months into years", parse=float, metavar="X"),
+        Option("origin", "where time starts (0, or the first entry)", metavar="DATE|entry"),
+        Option("death", "the values of event that mean a death", parse=words, metavar="A,B"),
+        Option("drop_missing", "drop and report rows that lack a covariate", parse=bool),
+    ],
+    reads_covariates=True,
+)
+
+READERS = dict.fromkeys(_MODELS, _READER)
+EXAMPLES = {
+    "myeloma": Example(
+        models=_MODELS,
+        path=Path(__file__).parent / "examples" / "myeloma.csv",
+        about="48 patients with multiple myeloma, in months (Collett 1994, as in Saha 1997)",
+        read_options={"columns": {"time": "time_months"}},
+        notes=("The file's times are months. The source works in years: --time-divisor 12.",),
+    )
+}

@@ -1,0 +1,51 @@
+"""How counts by stage are read on the command line."""
+
+from pathlib import Path
+
+from vitalrates.catalogue import Example, Option, Reader, words
+
+_FOLDER = Path(__file__).parent / "examples"
+
+READERS = {
+    "stages": Reader(
+        "stages.reader:read",
+        [
+            Option("stages", "the stages' columns, in order", parse=words, metavar="A,B,C"),
+            Option(
+                "initial",
+                "animals that each sample started with; the rest are dead",
+                metavar="N|COL",
+            ),
+            Option("totals", "for percentages, the animals in each sample", metavar="N|COL"),
+        ],
+        reads_covariates=True,
+    ),
+    "stage-hazards": Reader("stages.death_reader:read_deaths"),
+}
+EXAMPLES = {
+    "nematode": Example(
+        models=("stages",),
+        path=_FOLDER / "nematode.csv",
+        about="Ostertagia ostertagi by hours since laying, in per cent (Pham 2016, table 2.1)",
+        notes=(
+            "These rows are percentages of unknown totals, read as counts, so the standard "
+            "errors are not meaningful. --totals gives the animals in each sample.",
+        ),
+    ),
+    "puberty": Example(
+        models=("stages",),
+        path=_FOLDER / "puberty_stages.csv",
+        about=(
+            "Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, "
+            "table 6.4)"
+        ),
+    ),
+    **{
+        f"pham-a{k}": Example(
+            models=("stages",),
+            path=_FOLDER / f"pham_a{k}.csv",
+            about=f"Simulated, {about} (Pham 2016, table A.{k})",
+        )
+        for k, about in enumerate(["no deaths", "constant hazards", "a rising hazard"], 1)
+    },
+}

@@ -1,0 +1,145 @@
+"""One column of a table, with the type that its source gave it."""
+
+import datetime
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from vitalrates.io.cells import label_key
+
+_DAY = np.timedelta64(1, "D")
+_EXACT = 2**53  # whole numbers up to this fit in a float
+
+
+def cell_text(value: Any) -> str:
+    """A stored value as a person would type it. A duration is a number of days."""
+    if isinstance(value, str):
+        return value
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(days=1)
+    if isinstance(value, float | np.floating):
+        return "" if value != value else str(value).removesuffix(".0")
+    return value.isoformat() if isinstance(value, datetime.date) else str(value)
+
+
+def tidy(cell: str) -> str:
+    cell = cell.strip()
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\u200b\ufeff"))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Text is kept as codes into its distinct values, so that each is parsed once."""
+
+    values: np.ndarray  # (row,) floats, dates or durations; or codes into `texts`
+    texts: np.ndarray | None = None
+    is_factor: bool = False  # `texts` are declared levels, in their order
+    is_ordered: bool = False  # and that order was chosen
+    offsets: np.ndarray | None = None  # (row,) from UTC, of dates that have a zone
+
+    @classmethod
+    def coded(cls, codes: np.ndarray, written: Sequence[str]) -> Self:
+        """A code of -1 is an empty cell."""
+        written = [*written, ""] if np.any(codes < 0) else list(written)
+        texts = np.array(list(map(tidy, written)), object)
+        if texts.tolist() == written and np.count_nonzero(texts == "") < 2:
+            return cls(np.where(codes < 0, len(texts) - 1, codes), texts)
+        merged, texts = pd.factorize(texts)
+        return cls(merged[codes], texts)
+
+    @classmethod
+    def of_texts(cls, cells: Sequence[str] | np.ndarray) -> Self:
+        return cls.coded(*pd.factorize(np.asarray(cells, object)))
+
+    @classmethod
+    def of_series(cls, series: pd.Series) -> Self:
+        dtype = series.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            levels = dtype.categories
+            column = cls.coded(series.cat.codes.to_numpy(int), list(map(cell_text, levels)))
+            is_ordered = bool(dtype.ordered or not levels.is_monotonic_increasing)
+            return replace(column, is_factor=True, is_ordered=is_ordered)
+        if dtype.kind == "M":
+            times = pd.DatetimeIndex(series)
+            local = times.tz_localize(None).to_numpy("M8[us]", copy=True)
+            is_naive = times.tz is None
+            return cls(local, offsets=None if is_naive else local - times.to_numpy("M8[us]"))
+        if dtype.kind == "m":
+            return cls(pd.TimedeltaIndex(series).to_numpy("m8[us]", copy=True))
+        if dtype.kind in "fiu":
+            values = series.to_numpy(float, copy=True, na_value=np.nan)
+            if dtype.kind == "f" or not np.any(np.abs(values) >= _EXACT):
+                return cls(values)
+        is_plain = dtype.kind in "biu" or pd.api.types.infer_dtype(series) in ("string", "date")
+        codes, distinct = pd.factorize(series if is_plain else series.astype(object).map(cell_text))
+        return cls.coded(codes, list(map(cell_text, distinct.tolist())))
+
+    @property
+    def is_dated(self) -> bool:
+        return self.values.dtype.kind == "M"
+
+    @property
+    def is_duration(self) -> bool:
+        return self.values.dtype.kind == "m"
+
+    @property
+    def numbers(self) -> np.ndarray | None:
+        """(row,) if they were stored as numbers, or as durations, which are given in days."""
+        if self.is_duration:
+            return self.values / _DAY
+        return self.values if self.values.dtype.kind == "f" else None
+
+    @property
+    def is_empty(self) -> np.ndarray:
+        return pd.isna(self.values) if self.texts is None else (self.texts == "")[self.values]
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each row, in order of first appearance, and the text of each code."""
+        codes, found = pd.factorize(self.values, use_na_sentinel=False)
+        if self.texts is not None:
+            return codes, self.texts[found]
+        if self.offsets is not None:
+            pairs = zip(pd.DatetimeIndex(self.values), pd.TimedeltaIndex(self.offsets), strict=True)
+            times = (t if t is pd.NaT else t.tz_localize(datetime.timezone(z)) for t, z in pairs)
+            return pd.factorize(np.array(list(map(cell_text, times)), object))
+        return codes, np.array(list(map(cell_text, pd.Index(found))), object)
+
+    def cells(self) -> np.ndarray:
+        """(row,) of text."""
+        codes, texts = self.distinct()
+        return texts[codes]
+
+    def cell(self, row: int) -> str:
+        return self.take([row]).cells()[0]
+
+    def matches(self, pattern: str) -> np.ndarray:
+        """(row,) whether a cell is text that holds the pattern, in any letter case."""
+        if self.texts is None:
+            return np.zeros(len(self.values), bool)
+        found = compute.match_substring_regex(self._arrow, pattern, ignore_case=True)
+        return found.to_numpy(zero_copy_only=False)[self.values]
+
+    @cached_property
+    def _arrow(self) -> pa.Array:
+        return pa.array(self.texts, pa.large_string())
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """The commonest of each label, by its key."""
+        codes, texts = self.distinct()
+        return {
+            label_key(t): t for t in texts[np.argsort(-np.bincount(codes), kind="stable")[::-1]]
+        }
+
+    def take(self, rows: Any) -> Self:
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return replace(self, values=self.values[rows], offsets=offsets)
