@@ -107,7 +107,7 @@ def flags_of(words):
 def command_lines():
     for command in (*COMMANDS, *registry.TOOLS):
         common = flags_of([command])
-        if command in ("fit", "compare", "select", "simulate", "plan"):
+        if command in ("fit", "check", "compare", "select", "simulate", "plan"):
             each = {model: flags_of([command, model]) for model in registry.MODELS}
             common = set.intersection(*filter(None, each.values()))
             for model, flags in each.items():

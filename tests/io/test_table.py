@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vitalrates.core.errors import DataError
+from vitalrates.io.dates import read_days
 from vitalrates.io.mark import parse_records, read_records
 from vitalrates.io.table import load_table
 
@@ -116,17 +117,25 @@ def test_labels_ignore_case_and_spaces_but_genotypes_do_not(load):
 
 
 def test_dates(load):
-    spellings = ["2021-04-03", "3 Apr 2021", '"April 3, 2021"', "03-Apr-21", "2021-04-03T12:00:00"]
-    days, is_date = load("count,time\n" + "".join(f"1,{text}\n" for text in spellings)).days("time")
-    assert is_date
-    np.testing.assert_allclose(days, [44289] * 4 + [44289.5])  # Excel's number for that day
-    assert load("count,time\n1,03/04/2021\n1,13/04/2021\n").days("time")[0].tolist() == [
-        44289,
-        44299,
-    ]
-    assert load("count,time\n1,04/03/2021\n", date_order="mdy").days("time")[0].tolist() == [44289]
-    with pytest.raises(DataError, match="--date-order"):
-        load("count,time\n1,03/04/2021\n").days("time")
+    def days(*cells, **options):
+        table = load("count,time\n" + "".join(f"1,{cell}\n" for cell in cells), **options)
+        found, is_date = read_days(table, "time")
+        assert is_date
+        return found.tolist()
+
+    spellings = ["2021-04-03", "3 Apr 2021", '"April 3, 2021"', "03-Apr-21", "03APR2021"]
+    assert days(*spellings, "2021-04-03T12:00:00") == [44289] * 5 + [44289.5]  # as Excel counts
+    assert days("03/04/2021", "13/04/2021") == days("20210403", "20210413") == [44289, 44299]
+    assert days("3042021", "13042021") == days("2021093", "2021103") == [44289, 44299]
+    assert days("04/03/2021", date_order="mdy") == [44289]
+    for cells, cause in [
+        (["03/04/2021"], "--date-order"),
+        (["03042021", "04042021"], "--date-order"),
+        (["210403", "210413", "210502"], "dates of six digits"),
+        (["20210403", "20210413", "20210431"], "row 4, column time: 20210431 is not a date"),
+    ]:
+        with pytest.raises(DataError, match=cause):
+            days(*cells)
 
 
 def test_text_outside_a_mark_comment_is_named(tmp_path):

@@ -26,7 +26,7 @@ def test_a_file_holds_tags_and_natural_values_but_no_names_of_classes(tmp_path):
         values, root = (
             np.load(archive.open(f"{free[k]['array']}.npy")) for k in ("values", "covariance_root")
         )
-    assert (content["format"], content["fit"]["model"]["tag"]) == (2, "weibull")
+    assert (content["format"], content["fit"]["model"]["tag"]) == (3, "weibull")
     assert "vitalrates." not in text
     assert "Weibull" not in text
     rows = fit.to_frame().set_index("name").loc[free["names"]["list"]]

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import vitalrates as vr
-from vitalrates.families.stages.catalogue import _FOLDER
+from vitalrates.families.stages.inputs import _FOLDER
 from vitalrates.stages import StageDuration, read
 
 pytestmark = pytest.mark.xdist_group("stage references")

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import vitalrates as vr
-from vitalrates.families.tagging import catalogue
+from vitalrates.families.tagging import catalogue, inputs
 from vitalrates.studies.runner import run_study
 from vitalrates.tagging import Creel, read_creel
 
-LAKE = catalogue.CATALOGUE.examples["medicine-lake"].path
+LAKE = inputs.EXAMPLES["medicine-lake"].path
 COLUMNS = ["units_total", "units_sampled", "caught", "recaptured"]
 
 

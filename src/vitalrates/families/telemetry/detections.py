@@ -120,7 +120,7 @@ class Detections:
         times = " and ".join(export.times)
         times = f"{export.corrected} or {times}" if export.corrected else times
         about = (
-            f"{first.source}: {rows:,} rows; tag = {' or '.join(export.tags)}; time = {times}; "
+            f"{first.source}: rows {rows:,}; tag = {' or '.join(export.tags)}; time = {times}; "
             f"station = {' or '.join(export.places)}."
         )
         self._files.append((export, clock, about))

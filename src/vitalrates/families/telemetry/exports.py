@@ -84,8 +84,10 @@ def recognise(table: Table, renamed: Mapping[str, str]) -> Export:
     def present(names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(filter(None, (table.find(name, is_any_unit=True) for name in names)))
 
-    best = max(reversed(EXPORTS), key=lambda export: sum(map(bool, map(present, export[1:4]))))
-    found = []
+    def likeness(export: Export) -> tuple[int, bool]:
+        return sum(map(bool, map(present, export[1:4]))), bool(present(export.tags))
+
+    best, found = max(reversed(EXPORTS), key=likeness), []
     for role, own, plain in zip(_ROLES, best[1:4], EXPORTS[-1][1:4], strict=True):
         given = role in renamed and (table.require(renamed[role], is_role=False),)
         if not (names := given or present(own) or present(plain)):
