@@ -1,4 +1,4 @@
-"""Cost against size. Arguments: any of rows, cox and histories.
+"""Cost against size. Arguments: any of rows, cox, frames and histories.
 
 `rows` reads and fits a file for each family, and one with ten times its rows. Compilation is left
 out of the time, and memory is the peak of the whole process.
@@ -7,6 +7,7 @@ out of the time, and memory is the peak of the whole process.
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 from harness import child_seconds, peak_memory, pin_to_one_core, run_chosen, timed
 
@@ -75,6 +76,28 @@ def cox():
         print(f"cox, {count:,} rows: {seconds:.1f} s, once read and compiled", flush=True)
 
 
+def frames(count=1_000_000):
+    """Reading a DataFrame of lifetimes, against pandas reading the same table from CSV."""
+    rng = np.random.default_rng(0)
+    time, entry = rng.exponential(100, count), rng.integers(100, size=count)
+    plain = pd.DataFrame({"time": time, "event": rng.integers(2, size=count)})
+    mass, sex = rng.normal(30, 3, count).round(1), rng.choice(["F", "M"], count)
+    dates = pd.Timestamp("2021-01-01") + pd.to_timedelta(entry, "D")
+    tables = {
+        "time and event": plain,
+        "whole days": plain.assign(time=np.ceil(time).astype(int)),
+        "with covariates": plain.assign(mass=mass, sex=sex),
+        "with names": plain.assign(id=[f"B{i}" for i in range(count)], mass=mass, sex=sex),
+        "with dates": plain.assign(entry=dates, time=dates + pd.to_timedelta(np.ceil(time), "D")),
+    }
+    for name, frame in tables.items():
+        with tempfile.NamedTemporaryFile() as file:
+            frame.to_csv(file.name, index=False)
+            works = partial(read, frame), partial(pd.read_csv, file.name)
+            ours, theirs = (min(timed(work)[0] for _ in range(3)) for work in works)
+        print(f"frames, {name}: {ours:.2f} s, {ours / theirs:.1f} times read_csv", flush=True)
+
+
 def histories(rows=10_000_000, fish=20_000):
     rng, tags = np.random.default_rng(0), np.array([f"A69-1303-{i}" for i in range(fish)])
     with tempfile.TemporaryDirectory() as folder:
@@ -98,4 +121,4 @@ def histories(rows=10_000_000, fish=20_000):
 
 
 if __name__ == "__main__":
-    run_chosen({check.__name__: check for check in (rows, cox, histories)})
+    run_chosen({check.__name__: check for check in (rows, cox, frames, histories)})

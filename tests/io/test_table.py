@@ -62,7 +62,7 @@ def test_a_last_row_with_only_a_name_is_data(load):
 
 def test_workbooks_parquet_and_frames_whatever_the_extension(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        pd.DataFrame({"about": ["notes"]}).to_excel(book, sheet_name="notes")
+        pd.DataFrame({"about": ["notes", "more"]}).to_excel(book, sheet_name="notes")
         FRAME.to_excel(book, sheet_name="counts", startrow=2, index=False)
     FRAME.to_parquet(tmp_path / "table.csv")
     for source in (tmp_path / "book.xlsx", tmp_path / "table.csv", FRAME):

@@ -96,3 +96,17 @@ def test_tallies_are_matched_by_name_when_a_release_reports_more(tmp_path):
     assert rows.loc["survival[m]", "failed"] == 0
     assert abs(rows.loc["survival[m]", "bias"]) < 4 * rows.loc["survival[m]", "bias_mcse"]
     assert "only some replicates report survival[f], survival[m]" in study.warnings[1]
+
+
+@pytest.mark.parametrize("name", ["nest", "placeholders"])
+def test_format_2_opens_whole_and_refits(name, tmp_path):
+    """Its tables were text alone, and "n/a" was a level."""
+    path = Path(__file__).parent / f"format-2/{name}.zip"
+    with zipfile.ZipFile(path) as archive:
+        results = json.loads(archive.read("fit.json"))["results"]
+    vr.load(path).save(tmp_path / "again.zip")
+    for fit in map(vr.load, (path, tmp_path / "again.zip")):
+        assert fit.to_dict() == results
+    again = vr.fit(fit.model, fit.data, starts=1)
+    assert [row.name for row in again.estimates] == [row.name for row in fit.estimates]
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-5)

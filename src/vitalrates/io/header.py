@@ -64,7 +64,8 @@ def choose_grid(grids: list[Grid], needs: Sequence[Collection[str]], remedy: str
     if len(grids) == 1:
         return grids[0]
     filled = [grid for grid in grids if grid.rows] or grids[:1]
-    fitting = [grid for grid in filled if has_columns(grid, needs)] or filled
+    tables = [grid for grid in filled if sum(_filled(row) > 1 for _, row in grid.rows) > 1]
+    fitting = [grid for grid in filled if has_columns(grid, needs)] or tables or filled
     visible = [grid for grid in fitting if not grid.is_hidden]
     if not visible:
         raise DataError(
@@ -140,6 +141,8 @@ def _is_units(body: Body, rows: np.ndarray) -> bool:
     first = _row(body, rows[0])
     if len(rows) < 2 or any(map(is_value, first)):
         return False
+    if len(first) > 1 and not "".join(first).strip("-\u2013\u2014=:"):  # no units, or a rule
+        return True
     return any(
         _UNIT.fullmatch(text) and any(map(is_value, column.take(rows[1:OPENING]).cells()))
         for text, column in zip(first, body.columns, strict=True)

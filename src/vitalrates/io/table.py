@@ -171,7 +171,10 @@ class Table:
         given = {cells.label_key(text): text for text in ("", *known)}
 
         def spelt(text: str) -> str:
-            return given.get(key := cells.label_key(text), whole.spellings.get(key, text))
+            key = cells.label_key(text)
+            if not self.as_is and key[-1:] == "." and key[:-1] in whole.spellings:
+                key = key[:-1] or key  # "Juv." is "Juv"
+            return given.get(key, whole.spellings.get(key, text))
 
         labels = list(map(spelt, texts))
         present = set(labels) - {""}
@@ -284,7 +287,7 @@ class Table:
         values = [
             str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])
         ]
-        texts = {cells.label_key(text + clock) for text in values for clock in ("", "T00:00:00")}
+        texts = {cells.label_key(text + end) for text in values for end in ("", ".", "T00:00:00")}
         numbers = set(map(cells.parse_number, values)) - {None}
         keep = self.convert(
             column, lambda t: cells.label_key(t) in texts or cells.parse_number(t) in numbers, bool

@@ -91,7 +91,11 @@ def _unmarked_totals(values: np.ndarray, is_total: np.ndarray) -> tuple[np.ndarr
     doubtful, sums = [], filled[~is_total].sum(axis=0)
     largest = np.argmax(np.where(is_total, -np.inf, filled[:, np.argmax(sums)]))
     if np.sum(~is_total) > 2:
-        odds = _odds(values[largest], sums - filled[largest])
+        others = sums - filled[largest]
+        odds = _odds(values[largest], others)
+        is_alone = np.sum(np.any(filled[~is_total] > 1, axis=1)) == 1  # among rows of 0 and 1
+        if is_alone and len(sums) > 2 and _odds(values[largest], others, 1):
+            odds = np.inf
         is_total[largest] |= odds >= _SURE
         doubtful = [int(largest)] * (_WORTH_A_WARNING <= odds < _SURE)
     return is_total, doubtful

@@ -140,3 +140,43 @@ def test_atlas_code_2_is_a_removal_however_the_file_was_saved(title, date, tmp_p
     (tmp_path / "a.csv").write_text(f"{title}{row}Z,2.0,{date.format(4)}\n{row}A,0,\n")
     data = read(tmp_path / "a.csv")
     assert (data.lines, data.time.tolist(), data.is_removed[0]) == (("Z", "A"), [[2, 0]], True)
+
+
+def atlas_rows(group, fish, codes):
+    """Each fish is released on 1 May, and reaches the sites on the 2nd, 3rd and 4th."""
+    return "".join(
+        f"{group},1,{group}{i},2021-04-30,2021-05-01,{site},{code},{f'2021-05-0{day}' * code}\n"
+        for i in range(fish)
+        for day, site, code in zip((2, 3, 4), "ABC", codes, strict=True)
+    )
+
+
+def test_an_atlas_group_released_below_the_top(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        atlas_rows("top", 30, (1, 1, 1)) + atlas_rows("low", 20, (0, 1, 1))
+    )
+    data = read(tmp_path / "a.csv")
+    assert data.start.tolist() == [0] * 30 + [1] * 20
+    assert "group low was detected above B, so it was read as released at A" in data.notes[0]
+
+
+def test_an_atlas_detection_before_release_is_a_miss(tmp_path):
+    rows = atlas_rows("top", 5, (1, 1, 1)).replace("A,1,2021-05-02", "A,1,2021-05-01", 1)
+    (tmp_path / "a.csv").write_text(rows)
+    data = read(tmp_path / "a.csv")
+    assert data.seen.sum(axis=0).tolist() == [4, 5, 5]
+    assert "at or before the release were taken as misses: row 1" in data.notes[0]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])
+def test_a_large_export_whose_first_accent_comes_late(encoding, tmp_path):
+    filler = f"a,2021-05-02,Dam,{'x' * 1000}\n" * 5300
+    path = tmp_path / "heard.csv"
+    path.write_text(f"tag,time,station,note\n{filler}a,2021-05-04,Mündung,\n", encoding)
+    assert path.stat().st_size > exports.SMALL
+    arrivals = histories(
+        path,
+        releases=pd.DataFrame({"tag": ["a"], "release_time": ["2021-05-01"]}),
+        lines=pd.DataFrame({"station": ["Dam", "Mündung"], "line": [1, 2]}),
+    )
+    assert arrivals.table.iloc[0].tolist() == ["a", 1, 3]

@@ -82,8 +82,8 @@ def read_atlas(grid: Grid, clock: Clock, *, as_is: bool = False) -> Table:
     long = _long_table(grid)
     fish, tags = pd.factorize(long.text("tag"))
     # Sites are in the order of the fish with most rows, as a lower release may lack the upper ones.
-    fullest = long.text("site")[np.argsort(-np.bincount(fish)[fish], kind="stable")]
-    site = pd.Index(sites := list(dict.fromkeys(fullest))).get_indexer(long.text("site"))
+    fullest = (named := long.labels("site"))[np.argsort(-np.bincount(fish)[fish], kind="stable")]
+    site = pd.Index(sites := list(dict.fromkeys(fullest))).get_indexer(named)
     code, first = long.numbers("code"), np.unique(fish, return_index=True)[1]
     long.check(~np.isin(code, [0, 1, 2]), "code", "{} is not 0, 1 or 2. Correct the cell.")
     release, activation = clock.read(long, "release"), clock.read(long, "activation")
@@ -113,7 +113,7 @@ def read_atlas(grid: Grid, clock: Clock, *, as_is: bool = False) -> Table:
         np.zeros((len(tags), len(sites)), bool),
     )
     times[fish, site], is_listed[fish, site] = np.where(is_early, np.nan, days), True
-    seen, group = ~np.isnan(times), long.text("group", allow_missing=True)[first]
+    seen, group = ~np.isnan(times), long.labels("group", allow_missing=True)[first]
     start, entries = (0 * first, []) if as_is else _entries(group, seen, is_listed, sites)
     long.check(
         np.any(~is_listed & (np.arange(len(sites)) >= start[:, None]), axis=1)[fish],

@@ -72,7 +72,7 @@ EXPORTS = (
 _OFFSET, _CORRECTION = "Time Offset (h)", "Time Correction (s)"
 _KNOWN = [name for e in EXPORTS for name in (*e.tags, *e.times, *e.places, e.kind) if name]
 _ROLES = ("tag", "time", "station")
-_FATHOM_DETECTIONS = ("DET", "DET_SENS")
+_FATHOM_DETECTIONS = ("det", "detsens")
 
 
 def recognise(table: Table, renamed: Mapping[str, str]) -> Export:
@@ -127,16 +127,16 @@ def _fathom_rows(rows: Iterable[Row], name: str) -> Iterator[Row]:
     names: list[str] = []
     places: dict[str, list[int]] = {}
     for number, row in rows:
-        kind = row[0].strip().upper()
-        if kind.endswith("_DESC") and kind[:-5] in _FATHOM_DETECTIONS:
+        kind = normal(row[0])
+        if kind.endswith("desc") and kind[:-4] in _FATHOM_DETECTIONS:
             own = list(map(normal, row))
             if not names:
                 names = own
                 yield number, row
-            places[kind[:-5]] = [own.index(one) if one in own else len(own) for one in names]
+            places[kind[:-4]] = [own.index(one) if one in own else len(own) for one in names]
         elif kind in _FATHOM_DETECTIONS:
             if kind not in places:
-                raise DataError(f"{name}, row {number}: no row {kind}_DESC names these columns.")
+                raise DataError(f"{name}, row {number}: no {row[0]}_DESC names these columns.")
             yield number, [row[i] if i < len(row) else "" for i in places[kind]]
 
 
