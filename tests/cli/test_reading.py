@@ -89,7 +89,7 @@ def test_a_group_that_cannot_be_read_or_bound_has_failed(command, tmp_path):
     others = {
         "check": [],
         "select": [],
-        "compare": ["--formula", "hazard ~ 0 + I(1 / mass)", "--versus"],
+        "compare": ["--formula", "hazard ~ I(1 / mass)", "--versus"],
     }
     for verb, flags in others.items():
         flags += ["--formula", "hazard ~ mass", "--by", "site", "--json"]

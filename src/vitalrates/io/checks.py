@@ -43,6 +43,8 @@ def animal_ids(log: Log) -> tuple[Heading, np.ndarray] | None:
     named += [name for name in log.unused() if re.fullmatch(_SUBJECT, _key(name))]
     for name in [Heading(table.roles["id"])] if "id" in table.roles else named:
         column = table.column(name)
+        if pd.Index(column.values).is_unique:
+            return name, np.arange(len(table))
         codes, distinct = pd.factorize(column.values)
         is_sure = "id" in table.roles or _SURELY_ID.fullmatch(_key(name))
         # A column "tag" with few values holds kinds of tag.

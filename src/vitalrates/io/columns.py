@@ -36,6 +36,11 @@ def tidy(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\u200b\ufeff"))
 
 
+def _search(strings: pa.Array, pattern: str) -> np.ndarray:
+    found = compute.match_substring_regex(strings, pattern, ignore_case=True)
+    return found.to_numpy(zero_copy_only=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """Text is kept as codes into its distinct values, so that each is parsed once."""
@@ -61,6 +66,19 @@ class Column:
         return cls.coded(*pd.factorize(np.asarray(cells, object)))
 
     @classmethod
+    def _of_strings(cls, strings: pa.Array | pa.ChunkedArray) -> Self:
+        """Without a loop in Python, as every animal may have its own name."""
+        whole = strings if isinstance(strings, pa.Array) else strings.combine_chunks()
+        encoded = whole.fill_null("").dictionary_encode()
+        codes, distinct = encoded.indices.to_numpy(), encoded.dictionary
+        texts = distinct.to_numpy(zero_copy_only=False)
+        is_tidy = compute.and_(
+            compute.string_is_ascii(distinct),
+            compute.equal(compute.ascii_trim_whitespace(distinct), distinct),
+        )
+        return cls.coded(codes, texts.tolist()) if is_tidy.false_count else cls(codes, texts)
+
+    @classmethod
     def of_series(cls, series: pd.Series) -> Self:
         dtype = series.dtype
         if isinstance(dtype, pd.CategoricalDtype):
@@ -79,7 +97,10 @@ class Column:
             values = series.to_numpy(float, copy=True, na_value=np.nan)
             if dtype.kind == "f" or not np.any(np.abs(values) >= _EXACT):
                 return cls(values)
-        is_plain = dtype.kind in "biu" or pd.api.types.infer_dtype(series) in ("string", "date")
+        held = pd.api.types.infer_dtype(series)
+        if held == "string":
+            return cls._of_strings(pa.array(series, pa.large_string(), from_pandas=True))
+        is_plain = dtype.kind in "biu" or held == "date"
         codes, distinct = pd.factorize(series if is_plain else series.astype(object).map(cell_text))
         return cls.coded(codes, list(map(cell_text, distinct.tolist())))
 
@@ -98,9 +119,9 @@ class Column:
             return self.values / _DAY
         return self.values if self.values.dtype.kind == "f" else None
 
-    @property
+    @cached_property
     def is_empty(self) -> np.ndarray:
-        return pd.isna(self.values) if self.texts is None else (self.texts == "")[self.values]
+        return pd.isna(self.values) if self.texts is None else ~self.texts.astype(bool)[self.values]
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """A code for each row, in order of first appearance, and the text of each code."""
@@ -123,14 +144,14 @@ class Column:
 
     def matches(self, pattern: str) -> np.ndarray:
         """(row,) whether a cell is text that holds the pattern, in any letter case."""
-        if self.texts is None:
+        # One search of them all is far quicker than one of each, and seldom finds anything.
+        if self.texts is None or not _search(self._joined, f"(?m){pattern}")[0]:
             return np.zeros(len(self.values), bool)
-        found = compute.match_substring_regex(self._arrow, pattern, ignore_case=True)
-        return found.to_numpy(zero_copy_only=False)[self.values]
+        return _search(pa.array(self.texts, pa.large_string()), pattern)[self.values]
 
     @cached_property
-    def _arrow(self) -> pa.Array:
-        return pa.array(self.texts, pa.large_string())
+    def _joined(self) -> pa.Array:
+        return pa.array(["\n".join(np.ravel(self.texts).tolist())], pa.large_string())
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -141,5 +162,7 @@ class Column:
         }
 
     def take(self, rows: Any) -> Self:
+        if isinstance(rows, slice) and rows.indices(count := len(self.values)) == (0, count, 1):
+            return self  # with what it has cached
         offsets = None if self.offsets is None else self.offsets[rows]
         return replace(self, values=self.values[rows], offsets=offsets)

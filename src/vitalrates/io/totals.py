@@ -78,7 +78,7 @@ def _marked_totals(table: Table, names: list[str], values: np.ndarray, keys: int
 
 def _unmarked_totals(values: np.ndarray, is_total: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """With the subtotals and totals that only their figures show; and the doubtful rows."""
-    is_total, filled = is_total.copy(), np.nan_to_num(values)
+    is_total, filled = is_total.copy(), np.where(np.isnan(values), 0, values)
     is_searched = len(values) <= _MOST_SEARCHED // 4
     for row in np.flatnonzero(~is_total & (np.sum(values > 1, axis=1) > 2)) if is_searched else ():
         others = np.flatnonzero(~is_total)
@@ -88,17 +88,16 @@ def _unmarked_totals(values: np.ndarray, is_total: np.ndarray) -> tuple[np.ndarr
                 np.all(np.isclose(sums, values[row]) | np.isnan(values[row]), axis=1)
             ]:
                 is_total[row] |= _odds(values[row], block, 3) >= _SURE * len(values)
-    doubtful, sums = [], filled[~is_total].sum(axis=0)
-    largest = np.argmax(np.where(is_total, -np.inf, filled[:, np.argmax(sums)]))
-    if np.sum(~is_total) > 2:
-        others = sums - filled[largest]
-        odds = _odds(values[largest], others)
-        is_alone = np.sum(np.any(filled[~is_total] > 1, axis=1)) == 1  # among rows of 0 and 1
-        if is_alone and len(sums) > 2 and _odds(values[largest], others, 1):
-            odds = np.inf
-        is_total[largest] |= odds >= _SURE
-        doubtful = [int(largest)] * (_WORTH_A_WARNING <= odds < _SURE)
-    return is_total, doubtful
+    filled[is_total] = 0
+    sums = filled.sum(axis=0)
+    largest = int(np.argmax(filled[:, np.argmax(sums)]))
+    others = sums - filled[largest]
+    if np.sum(~is_total) < 3 or not _odds(values[largest], others, 1):
+        return is_total, []
+    is_alone = len(sums) > 2 and np.sum(np.any(filled > 1, axis=1)) == 1  # among rows of 0 and 1
+    odds = np.inf if is_alone else _odds(values[largest], others)
+    is_total[largest] |= odds >= _SURE
+    return is_total, [largest] * (_WORTH_A_WARNING <= odds < _SURE)
 
 
 def without_totals(table: Table, tallies: Tallies) -> Table:
