@@ -151,7 +151,9 @@ class Column:
 
     @cached_property
     def _joined(self) -> pa.Array:
-        return pa.array(["\n".join(np.ravel(self.texts).tolist())], pa.large_string())
+        return pa.array(
+            ["\n".join(() if self.texts is None else self.texts.tolist())], pa.large_string()
+        )
 
     @cached_property
     def spellings(self) -> dict[str, str]:
