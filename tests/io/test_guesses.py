@@ -143,3 +143,25 @@ def test_the_field_data_raise_no_doubt(field):
     ]
     assert sum(tested is not None for tested, _ in read) >= 12
     assert all(tested == plain for tested, plain in read)
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "doubt"),
+    [
+        ("catch-curve", "age,catch 1,80 2,40 3,21 99,141", "the age 99 was used"),
+        ("abundance", "caught,recaptured,marked 95,14,300 95,14,300", "If it is a totals row"),
+        ("cox", "deer_id,time,event a,3,0 a,7,1 b,5,1", "the deer_id a is repeated"),
+        ("cox", "time,event 0528,1 0603,1", "a month and a day"),
+        ("stages", "time,egg,larva 0528,9,1 0603,4,6", "a month and a day"),
+        ("cjs", "2016_seen,2017_seen,2020_seen 1,0,1 1,1,0", "taken as 1,3 years"),
+        ("cjs", "2016-05-01,2016-05-08,2016-06-20 1,0,1 1,1,0", "--time-intervals 7,43"),
+    ],
+)
+def test_other_doubts_are_named(model, rows, doubt):
+    header, *body = (row.split(",") for row in rows.split())
+    options = {"cjs": {"occasions": header}, "catch-curve": {"ages": "1-"}}.get(model, {})
+    try:
+        said = notes(registry.reader(model).read(pd.DataFrame(body, columns=header), **options))
+    except vr.DataError as error:
+        said = str(error)
+    assert doubt in said

@@ -9,7 +9,7 @@ import numpy as np
 from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_OCCASIONS
 from vitalrates.io import checks
-from vitalrates.io.cells import parse_number
+from vitalrates.io.cells import date_orders, parse_date, parse_number
 from vitalrates.io.mark import Record, records_table
 from vitalrates.io.reader import Log
 from vitalrates.io.table import Heading, Table
@@ -55,8 +55,8 @@ def check_occasions(count: int, source: str, least: int = 2) -> None:
 
 
 def column_numbers(names: Sequence[str]) -> np.ndarray | None:
-    """The number that each name ends in. y98, y99 and y00 run on through the century."""
-    found = [re.fullmatch(r"\D*(\d{1,15})(?:\.0)?", name) for name in names]
+    """The number in each name. y98, y99 and y00 run on through the century."""
+    found = [re.fullmatch(r"\D*(\d{1,15})(?:\.0|\D*)", name) for name in names]
     if not all(found):
         return None
     digits = [match[1] for match in found if match]
@@ -95,17 +95,26 @@ def history_tallies(table: Table, occasions: Occasions) -> Tallies:
     return Tallies([*numbered_columns(table, occasions), table.find(*checks.FREQUENCY)])
 
 
+def _column_days(names: Sequence[str]) -> np.ndarray | None:
+    """Of names that are dates, unless they are about evenly spaced, as months or years are."""
+    orders = date_orders(names) or {"dmy"}
+    days = np.array([parse_date(name, min(orders)) for name in names], float)
+    return days.astype(int) if np.diff(days).max() > 1.5 * np.diff(days).min() else None
+
+
 def uneven_occasions(log: Log) -> tuple[str, np.ndarray] | None:
     """If the numbers of the occasions' columns skip: where, and the numbers."""
-    names = log.roles.get("occasions")
-    numbers = column_numbers(names) if names and not log.table.as_is else None
-    if names is None or numbers is None or np.any((gaps := np.diff(numbers)) <= 0):
+    if log.table.as_is or not (names := log.roles.get("occasions")):
+        return None
+    if (numbers := _column_days(names)) is None:
+        numbers = column_numbers(names)
+    if numbers is None or np.any((gaps := np.diff(numbers)) <= 0):
         return None
     if len(set(gaps)) == 1:
         if gaps[0] > 1 and are_years(numbers):
             log.remarks.append(f"The occasions are {gaps[0]} years apart.")
         return None
-    place = np.argmax(gaps > gaps.min())
+    place = np.argmax(gaps)
     return f"the occasions skip from {names[place]} to {names[place + 1]}", numbers
 
 

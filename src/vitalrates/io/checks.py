@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from shlex import quote
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,10 @@ _START = (
     "tagging|marked|collared|deployed|deployment|first|firstseen)"
 )
 _LIKE_ENTRY = re.compile(rf"t?{_START}{_WHEN}?|{_WHEN}(at|of)?{_START}|(t|time)[01]")
-_SUBJECT = "(animal|bird|fish|tag|band|ring|pit|pittag|collar|individual|ind|subject)"
+_SUBJECT = (
+    "(animal|individual|ind|subject|patient|tag|band|ring|pit|pittag|collar|transmitter|bird|duck|"
+    "hen|chick|fish|deer|elk|fawn|calf|bear|wolf|fox|hare|mouse|seal|pup|turtle|snake|insect)"
+)
 _SURELY_ID = re.compile(rf"{_SUBJECT}?id|{_SUBJECT}(no|number|code)|individual|subject")
 
 
@@ -40,7 +44,7 @@ def animal_ids(log: Log) -> tuple[Heading, np.ndarray] | None:
     """The column that names the animals, and a code for each row. A blank is a name of its own."""
     table = log.table
     named = [name for name in log.unused() if _SURELY_ID.fullmatch(_key(name))]
-    named += [name for name in log.unused() if re.fullmatch(_SUBJECT, _key(name))]
+    named += [name for name in log.unused() if re.fullmatch(f"{_SUBJECT}|name", _key(name))]
     for name in [Heading(table.roles["id"])] if "id" in table.roles else named:
         column = table.column(name)
         if pd.Index(column.values).is_unique:
@@ -60,8 +64,8 @@ def warn_of_repeats(log: Log, name: Heading, codes: np.ndarray, remedy: str) -> 
         row, numbers = np.argmax(is_repeat), log.table.row_numbers
         log.warn(
             f"the {name} {log.table.column(name).cell(int(row))} is repeated, in rows "
-            f"{numbers[np.argmax(codes == codes[row])]} and {numbers[row]}, and there are "
-            f"{is_repeat.sum()} such repeats. Each was counted as another animal. {remedy}"
+            f"{numbers[np.argmax(codes == codes[row])]} and {numbers[row]}. Each repeat "
+            f"({is_repeat.sum()} in all) was counted as another animal. {remedy}"
         )
 
 
@@ -121,7 +125,7 @@ def warn_of_frequency(log: Log, names: Sequence[str], role: str = "freq") -> Non
     for name in names[:1]:
         log.warn(
             f"the column {name} looks like a frequency, but was not used: each row counts once. "
-            f"If it says how many each row stands for, give --column {role}={name}."
+            f"If it says how many each row stands for, give --column {role}={quote(name)}."
         )
 
 
@@ -160,7 +164,7 @@ def like_entries(log: Log, time: np.ndarray, is_dated: bool) -> list[tuple[Headi
 def warn_of_entry(log: Log, name: str) -> None:
     log.warn(
         f"the column {name} looks like a time of entry, but was not used: every animal is at risk "
-        f"from the start. If each is at risk only from then, give --column entry={name}."
+        f"from the start. If each is at risk only from then, give --column entry={quote(name)}."
     )
 
 

@@ -141,17 +141,25 @@ def read_elapsed(table: Table, name: str, *, allow_missing: bool = False) -> np.
     if are_dates:
         message = "{} is a date. Give the time since the start, as a number."
         table.check(np.isfinite(values), name, message)
+    check_not_month_and_day(table, [name], values, may_be_large=True)
     return values
 
 
-def check_not_month_and_day(table: Table, names: Sequence[str], values: np.ndarray) -> None:
-    """Day numbers that all read as 0613, or as 1306, are dates without a year."""
+def check_not_month_and_day(
+    table: Table, names: Sequence[str], values: np.ndarray, *, may_be_large: bool = False
+) -> None:
+    """Day numbers that all read as 0613, or as 1306, are dates without a year.
+
+    Where times `may_be_large`, as degree-days are, only a leading zero shows that.
+    """
     if table.as_is or not 101 <= values.min() <= values.max() <= 3112 or np.any(values % 1):
         return
     distinct = np.unique(values)
     front, back = np.divmod(distinct, 100)
     has_zero = any(table.column(name).matches(r"^0\d{3}$").any() for name in names)
-    is_telling = has_zero or len(distinct) >= (3 if distinct[-1] > 366 else 6)
+    is_telling = has_zero or (
+        not may_be_large and len(distinct) >= (3 if distinct[-1] > 366 else 6)
+    )
     is_month_first = np.all((front <= 12) & (back >= 1) & (back <= 31))
     is_day_first = np.all((back >= 1) & (back <= 12))
     # Within one hundred, the days between two numbers are the same either way.

@@ -17,7 +17,9 @@ from vitalrates.io.text import Row
 
 TITLE, UNITS, NOTES = "a title", "units", "totals, notes or a repeated header"
 
-_TOTALS = re.compile(r"(grand |sub ?)?(totals?|sums?|summe|gesamt)\b[^\d]*|mean|average", re.I)
+_TOTALS = re.compile(
+    r"(grand |sub ?)?(totals?|sums?|summe|gesamt)\b[^\d]*|mean|median|average", re.I
+)
 _ENDS_IN_TOTAL = re.compile(r"(\S+ ){0,2}\(?(sub-?)?totals?\)?:?", re.I)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%#]|.*\d *= *\w.*|0 ?(/|or) ?1|[ymd]{1,4}[-/. ][ymd]{1,4}.*|hh:mm.*|(°|deg).*|"
@@ -126,7 +128,7 @@ def _labelled_totals(body: Body, is_empty: np.ndarray) -> list[int]:
         if column.texts is None or not len(rows):
             continue
         is_single = np.bincount(column.values)[column.values] == 1
-        for row in rows[(is_single & column.matches("total|sum|gesamt|mean|average"))[rows]]:
+        for row in rows[(is_single & column.matches("total|sum|gesamt|mean|median|average"))[rows]]:
             label = column.cell(row)
             found += [row] * bool(_TOTALS.fullmatch(label) or _ENDS_IN_TOTAL.fullmatch(label))
     return found

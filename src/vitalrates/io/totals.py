@@ -92,8 +92,10 @@ def _unmarked_totals(values: np.ndarray, is_total: np.ndarray) -> tuple[np.ndarr
     sums = filled.sum(axis=0)
     largest = int(np.argmax(filled[:, np.argmax(sums)]))
     others = sums - filled[largest]
-    if np.sum(~is_total) < 3 or not _odds(values[largest], others, 1):
+    if not _odds(values[largest], others, 1):
         return is_total, []
+    if np.sum(~is_total) == 2:  # a lone row and its total, or two that are alike
+        return is_total, np.flatnonzero(~is_total)[1:].tolist() * (_odds(others, others) >= _SURE)
     is_alone = len(sums) > 2 and np.sum(np.any(filled > 1, axis=1)) == 1  # among rows of 0 and 1
     odds = np.inf if is_alone else _odds(values[largest], others)
     is_total[largest] |= odds >= _SURE
@@ -102,7 +104,7 @@ def _unmarked_totals(values: np.ndarray, is_total: np.ndarray) -> tuple[np.ndarr
 
 def without_totals(table: Table, tallies: Tallies) -> Table:
     counts, keys = (list(filter(None, names)) for names in tallies)
-    if table.as_is or not counts or len(table) < 3:
+    if table.as_is or not counts or len(table) < 2:
         return table
     values = np.array([table.rough_numbers(name) for name in (*counts, *keys)]).T
     for place, name in enumerate(keys, len(counts)):  # a date or "10+" is a key, though no number

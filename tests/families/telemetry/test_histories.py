@@ -180,3 +180,24 @@ def test_a_large_export_whose_first_accent_comes_late(encoding, tmp_path):
         lines=pd.DataFrame({"station": ["Dam", "Mündung"], "line": [1, 2]}),
     )
     assert arrivals.table.iloc[0].tolist() == ["a", 1, 3]
+
+
+def one_fish(heard, tag="702", **deployment):
+    return histories(
+        pd.DataFrame({"tag": ["702"], "station": "W", **heard}),
+        releases=pd.DataFrame({"tag": [tag], "release_time": "2021-05-01 12:00"}),
+        lines=pd.DataFrame({"station": ["W"], "line": "weir", **deployment}),
+    )
+
+
+@pytest.mark.parametrize("tag", ["701/702", "701 702", "701; 702"])
+def test_a_tag_with_two_codes(tag):
+    assert one_fish({"time": "2021-05-02 18:00"}, tag).table["line_weir"][0] == 1.25
+
+
+def test_what_unused_columns_may_know_of_the_times():
+    assert "midnight was used" in str(one_fish({"date": "2021-05-02", "Uhrzeit": "18:00"}))
+    heard = {"time": "2021-05-02 18:00"}
+    assert "timezone has EST, but was not used" in str(one_fish(heard | {"timezone": "EST"}))
+    assert "the dates in moored were not used" in str(one_fish(heard, moored="2021-05-03"))
+    assert one_fish(heard, date_in="2021-05-03").set_aside["outside a deployment"] == 1

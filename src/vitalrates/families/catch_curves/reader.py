@@ -133,6 +133,12 @@ def _build(ages: Any, table: Table, log: Log) -> Fields:
         column,
         "the catch is missing at an age that is used. Fill it in (0 if none), or narrow --ages.",
     )
+    before = age[age < oldest].max(initial=0)
+    if oldest <= last and oldest > 2 * before + 20 and not table.as_is:
+        log.warn(
+            f"the age {oldest} was used, though the next is {before}. If it is a code for unaged "
+            "fish or for a total, leave the cell blank."
+        )
     count, fraction = totals[first : last + 1], ""
     for row in np.flatnonzero(is_used & (catch % 1 > 0))[:1]:
         fraction = f"{table.source}, row {table.row_numbers[row]}, column {column}: {catch[row]:g}"

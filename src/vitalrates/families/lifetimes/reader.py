@@ -141,11 +141,12 @@ def _lifetimes(
     place = len(log.notes)
     time, entry, is_dated, animal = spans = _spans(table, log, event, covariates)
     rows, is_kept = checks.repeated_rows(log, covariates), np.ones(len(table), bool)
+    every = time if entry is None else np.append(entry, time)
     if is_dated:
-        log.add_dates(time if entry is None else np.append(entry, time))
+        log.add_dates(every)
+    else:
+        check_not_month_and_day(table, [exits], every, may_be_large=entry is None)
     if entry is not None:
-        if not is_dated:
-            check_not_month_and_day(table, [exits], np.append(entry, time))
         is_kept = (time != entry) | event | ~np.any(time > entry)
         table.check(
             (time <= entry) & is_kept,

@@ -29,6 +29,7 @@ _ABBREVIATIONS = {  # hours from UTC; those that are used twice have their North
     **{"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10},
     **{"bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "nzst": 12, "nzdt": 13},
 }
+ZONE_NAMES = ("timezone", "tz")
 _CLOCK_NAMES, _DATE_NAMES = ("time", "clock", "timeofday", "hour"), ("date", "day")
 
 

@@ -8,9 +8,12 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from vitalrates.core.names import normal
 from vitalrates.io.table import Table
 
 _SCIENTIFIC = r"^\d(\.\d+)?e\+\d\d$"
+_FURTHER = re.compile(r"(tag|transmitter)(code|id)?[2-4b]|(second|alt)(tag|code)")
+_YEAR = re.compile(r"(19|20)\d\d\D")
 _ACOUSTIC = re.compile(r"[A-Z]\d+[A-Z]?-\d+-\d+", re.I)
 
 
@@ -55,6 +58,15 @@ def _fail_twice(table: Table, name: str, code: str, first: np.intp | int, row: i
     )
 
 
+def _codes_in(text: str) -> list[str]:
+    if len(acoustic := _ACOUSTIC.findall(text)) > 1:
+        return acoustic
+    # One code may have a slash or a space too, as 2021/0017 does. Two of one tag start alike.
+    if pair := re.fullmatch(r"((\d)\d{2,})(?: *[/&+] *| +)(\2\d+)", text):
+        return [pair[1], pair[3]] * (len(pair[1]) == len(pair[3]) and not _YEAR.match(text))
+    return list(filter(None, map(str.strip, re.split("[|,;]", text))))
+
+
 class Codes:
     """The known codes, each with the place of the fish or the station that it belongs to."""
 
@@ -69,14 +81,12 @@ class Codes:
     def of_fish(cls, table: Table, name: str, tags: np.ndarray) -> "Codes":
         """A tag may send several codes, listed in one cell or in a column such as tag2."""
         owners = {tag: row for row, tag in enumerate(tags)}
-        further = [n for n in table.names if re.fullmatch(r"(tag|transmitter)[ _.]?[2-4]", n, re.I)]
+        further = [other for other in table.names if _FURTHER.fullmatch(normal(other))]
         for column in (name, *further):
             for row, text in enumerate(
                 table.labels(column, allow_missing=True) if column in further else tags
             ):
-                acoustic = _ACOUSTIC.findall(text)
-                parts = acoustic if len(acoustic) > 1 else re.split("[|,;]", text)
-                for code in filter(None, map(str.strip, parts)):
+                for code in _codes_in(text):
                     if owners.setdefault(code, row) != row and column == name:
                         _fail_twice(table, name, code, owners[code], row)
         return cls(list(owners), list(owners.values()))

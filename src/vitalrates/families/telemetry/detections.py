@@ -9,7 +9,13 @@ import numpy as np
 
 from vitalrates.core.errors import DataError
 from vitalrates.core.names import unit_of
-from vitalrates.families.telemetry.clock import Clock, stated_zone, time_columns
+from vitalrates.families.telemetry.clock import (
+    ZONE_NAMES,
+    Clock,
+    is_date_only,
+    stated_zone,
+    time_columns,
+)
 from vitalrates.families.telemetry.codes import Codes, check_not_rounded, check_tags
 from vitalrates.families.telemetry.exports import EXPORTS, Export, read_times, recognise
 from vitalrates.families.telemetry.stations import Stations
@@ -84,6 +90,23 @@ class Detections:
         self.notes += [note] * bool(note and note not in self.notes)
         return stated or given or usual
 
+    def _doubt_times(self, table: Table, names: Sequence[str], zone: str) -> None:
+        """What other columns may know of these times."""
+        notes = []
+        if len(names) == 1 and is_date_only(table, names[0]):
+            notes.append(
+                f"{names[0]} has no time of day, so midnight was used. If another column has it, "
+                "call that one clock, and write it as 13:05."
+            )
+        if column := table.find(*ZONE_NAMES):
+            zones = set(table.column(column).distinct()[1]) - {""}
+            if others := sorted(x for x in zones if x.upper() != zone.upper()):
+                notes.append(
+                    f"{column} has {others[0]}, but was not used: the times were read in {zone}. "
+                    "Give their zone, or add its offset to each."
+                )
+        self.notes += [f"{table.source}: {note}" for note in notes]
+
     def _add_chunk(self, table: Table, export: Export, clock: Clock) -> None:
         self.notes += table.notes
         is_kept = np.ones(len(table), bool)
@@ -114,6 +137,8 @@ class Detections:
             self._find_releases(export)
         zone = self._zone_for(first.source, export.times, self._zone, export.zone)
         clock = Clock(zone, self._order or export.date_order)
+        if len(self._files) < _MOST_DESCRIBED:
+            self._doubt_times(first, export.times, zone)
         for table in chain([first], tables):
             self._add_chunk(table, export, clock)
             rows += len(table)
@@ -183,6 +208,7 @@ class Detections:
             return self._zone_for(table.source, names, given_zone or self._zone, zones[0])
 
         zone = zone_of(self.released, self.time_columns)
+        self._doubt_times(self.released, self.time_columns, zone)
         release = self._read_local(self.released, self.time_columns, zone)
         line = self._stations.lines_of(
             station,

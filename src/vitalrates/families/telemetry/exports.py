@@ -14,7 +14,7 @@ import pyarrow as pa
 from vitalrates.core.archives import DAMAGE, unpacks_hugely
 from vitalrates.core.errors import DataError, choices_hint
 from vitalrates.core.names import bare, normal
-from vitalrates.families.telemetry.clock import Clock, partner_names, time_columns
+from vitalrates.families.telemetry.clock import ZONE_NAMES, Clock, partner_names, time_columns
 from vitalrates.io import header, sources
 from vitalrates.io.columns import Column, tidy
 from vitalrates.io.sources import Grid
@@ -145,7 +145,13 @@ def _is_fathom(rows: list[Row]) -> bool:
 
 
 def _used(names: Iterable[str], wanted: Collection[str]) -> list[int]:
-    every = [*wanted, _OFFSET, _CORRECTION, *(other for n in wanted for other in partner_names(n))]
+    every = [
+        *wanted,
+        *ZONE_NAMES,
+        _OFFSET,
+        _CORRECTION,
+        *(other for n in wanted for other in partner_names(n)),
+    ]
     known = set(map(normal, map(bare, every)))
     return [i for i, name in enumerate(names) if normal(bare(tidy(name))) in known]
 

@@ -12,9 +12,9 @@ from vitalrates.families.telemetry.codes import Codes
 from vitalrates.io.table import Table
 
 NEEDS = (("station", "receiver"), ("line",))
-_WHEN = ("", "_date", "_time", "_date_time")
+_FORMS = ("{}", "{}_date", "{}_time", "{}_date_time", "date_{}")
 _ENDS = [
-    [word + when for word in words.split() for when in _WHEN]
+    [form.format(word) for word in words.split() for form in _FORMS]
     for words in (
         "start deployed deploy deployment from begin in",
         "stop end recovered recover recovery retrieved retrieval to until out",
