@@ -147,3 +147,18 @@ def test_a_small_file_that_unpacks_hugely(member, tmp_path, monkeypatch):
     }
     with pytest.raises(vr.DataError, match="unpacks to far more|too large once unpacked"):
         vr.telemetry.histories(tmp_path / "a", **inputs)
+
+
+@pytest.mark.parametrize("term", ["I(dose == 2)", "log(dose)"])
+def test_a_formula_that_computes_with_categories_gets_their_numbers(term):
+    model, dose = vr.lifetimes.Cox(formulas=f"hazard ~ {term}"), [1, 2, 7] * 2
+    plain, categorical = (
+        vr.fit(model, vr.lifetimes.read(LIVES.assign(dose=x)), starts=1).estimates[0]
+        for x in (dose, pd.Categorical(dose))
+    )
+    assert categorical.estimate == pytest.approx(plain.estimate)
+
+
+def test_an_error_cell_is_no_reason_to_leave_a_row_out():
+    with pytest.raises(vr.DataError, match="row 6, column site: #REF!"):
+        vr.lifetimes.read(LIVES.assign(site=[*"aaabb", "#REF!"]), where={"site": "a"})

@@ -210,6 +210,14 @@ def as_factors(terms: str) -> set[str]:
     return set(found) & set(parse(terms)[1])
 
 
+def as_numbers(terms: str) -> set[str]:
+    """The columns that the formula computes with, as in `log(dose)` and `I(dose == 2)`."""
+    factors = (factor for term in parse(terms)[0] for factor in term.factors)
+    calls = (factor.expr for factor in factors if factor.eval_method.value == "python")
+    found = {n for call in calls for n in set(expression_variables(call)) - as_factors(call)}
+    return found - {name for name, _ in compared_texts(terms)}
+
+
 def compared_texts(terms: str) -> Iterator[tuple[str, str]]:
     """Each column that is compared with a text, and that text."""
     for factor in (factor for term in parse(terms)[0] for factor in term.factors):

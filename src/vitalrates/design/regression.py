@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from vitalrates.core.data import host, record, static
 from vitalrates.core.errors import ModelError, choices_hint
-from vitalrates.design.formulas import compared_texts, expression_variables, parse
+from vitalrates.design.formulas import as_numbers, compared_texts, expression_variables, parse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +41,16 @@ class Rows(NamedTuple):
         return Rows(matrix, function(*(rows.offset[..., None] for rows in every))[..., 0])
 
 
+def _with_numbers(frame: "pd.DataFrame", terms: str) -> "pd.DataFrame":
+    """A table's levels are text, even where a categorical column held numbers."""
+    numbers = {}
+    for name in as_numbers(terms):
+        if frame[name].dtype == "category" and frame[name].cat.categories.dtype.kind == "O":
+            with suppress(ValueError):
+                numbers[name] = frame[name].astype(object).astype(float)
+    return frame.assign(**numbers) if numbers else frame
+
+
 def _materialise(spec: Any, frame: "pd.DataFrame", terms: str, **functions: Any) -> Any:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
@@ -50,7 +61,7 @@ def _materialise(spec: Any, frame: "pd.DataFrame", terms: str, **functions: Any)
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             matrix = spec.get_model_matrix(
-                frame, context=context, output="numpy", na_action="ignore"
+                _with_numbers(frame, terms), context=context, output="numpy", na_action="ignore"
             )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError, ArithmeticError) as error:
         reason = str(error).split("\n")[0]

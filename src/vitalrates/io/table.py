@@ -283,7 +283,7 @@ class Table:
 
     def where(self, name: str, wanted: Any) -> "Table":
         """The rows that have one of the wanted values, as text or as a number."""
-        column = self.require(name, is_role=False)
+        self.coded(column := self.require(name, is_role=False), allow_missing=True)  # for errors
         values = [
             str(value) for value in (wanted if isinstance(wanted, list | tuple) else [wanted])
         ]
