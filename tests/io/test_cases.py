@@ -61,6 +61,8 @@ def test_the_right_estimate(text, name, right, warning, run):
     [
         ("fit nest nest_mmdd.csv", "row 2, column FirstFound: 0611 and the rest look like a month"),
         ("fit cjs error_cells.xlsx", "row 3, column line_a: #REF! is a spreadsheet's error"),
+        ("fit cjs error_cells.xls", "row 3, column line_b: #REF! is a spreadsheet's error"),
+        ("fit cjs error_cells.ods", "row 3, column line_b: #REF! is a spreadsheet's error"),
         ("fit cox life_na_level.csv --formula hazard~sex", "or drop 4 with --drop-missing"),
         ("fit catch-curve stray.ods", "Delete the unused rows and columns up to CC1048010"),
         (f"histories det_quote.zip {MANY}", "row 3001: a quotation mark"),
