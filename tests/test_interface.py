@@ -19,7 +19,7 @@ from tests.inference.toys import CLUTCHES, Hatching
 from vitalrates import registry
 from vitalrates.cli.main import COMMANDS, main
 from vitalrates.inference.arguments import KERNELS, methods_of
-from vitalrates.io.table import ReadOptions
+from vitalrates.io.loading import ReadOptions
 from vitalrates.studies.runner import run_plan
 
 PINNED = Path(__file__).with_name("interface.txt")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import vitalrates as vr
 from vitalrates.inference.mcmc.priors import DISTRIBUTIONS, parse_prior
 from vitalrates.io import sources
-from vitalrates.io.table import load_table
+from vitalrates.io.loading import load_table
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ class Simulator:
 class Reader:
     """A function `read(source, **options)`, which is imported when it is first wanted.
 
-    It also takes the options of `vitalrates.io.table.ReadOptions`. With `reads_covariates` it is
+    It also takes the options of `vitalrates.io.loading.ReadOptions`. With `reads_covariates` it is
     given the columns that the formulas name, as `covariates`.
     """
 

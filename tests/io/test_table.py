@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from vitalrates.core.errors import DataError
 from vitalrates.io.dates import read_days
+from vitalrates.io.loading import load_table
 from vitalrates.io.mark import parse_records, read_records
-from vitalrates.io.table import load_table
 
 FRAME = pd.DataFrame({"time": [0.5, 1.25, 30.0], "count": [3, 1200, 0], "tag": ["0011", "é", "x"]})
 CLEAN = "time,count,tag\n0.5,3,0011\n1.25,1200,é\n30,0,x\n"

@@ -12,7 +12,7 @@ import pytest
 
 import vitalrates as vr
 from vitalrates.core import archives
-from vitalrates.io.table import load_table
+from vitalrates.io.loading import load_table
 
 LIVES = pd.DataFrame({"time": [3, 5, 2, 8, 4, 9], "event": [1, 1, 1, 0, 1, 1]})
 CATCH = [["age", "catch"], [1, 80], [2, 40], [3, 20], [4, 9]]

@@ -126,7 +126,9 @@ def read_days(
         return (values, False) if found is None else (found, True)
     else:
         days = _from_text(table, name, is_local)
-    table.check(np.isnan(days) & ~is_missing, name, "'{}' is not a date. Write it as 2021-04-30.")
+    nor = ", nor a number" * bool(np.isnan(days).all())
+    message = f"'{{}}' is not a date{nor}. Write a date as 2021-04-30."
+    table.check(np.isnan(days) & ~is_missing, name, message)
     table.check(
         is_missing & (not allow_missing),
         name,

@@ -10,16 +10,15 @@ from vitalrates import registry
 from vitalrates.core.errors import DataError
 from vitalrates.core.reading import MOST_LISTED, Reading, UnusableGroup
 from vitalrates.io.dates import date_of
-from vitalrates.io.sources import load_grids
-from vitalrates.io.table import (
-    Heading,
+from vitalrates.io.loading import (
     ReadOptions,
-    Table,
     selected,
     table_in,
     with_conventions,
     without_collection,
 )
+from vitalrates.io.sources import load_grids
+from vitalrates.io.table import Heading, Table
 from vitalrates.io.totals import Tallies, without_totals
 
 P = ParamSpec("P")

@@ -229,7 +229,7 @@ class Fit:
         """
         import pandas as pd
 
-        from vitalrates.io.table import load_table
+        from vitalrates.io.loading import load_table
 
         given = pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates
         table = load_table(given, as_is=isinstance(given, pd.DataFrame))

@@ -93,7 +93,7 @@ def _observations(old: Any) -> Any:
         if old.unpooled is not None and not old.is_simulated:
             return _observations(old.unpooled)
         if old.covariates is not None and old.covariates.shape[1]:
-            from vitalrates.io.table import load_table
+            from vitalrates.io.loading import load_table
 
             fields["table"] = load_table(old.covariates, as_is=True).as_text()
     tag, dropped = _DATA[old.kind]

@@ -10,8 +10,9 @@ from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_AGES
 from vitalrates.io import cells, checks
 from vitalrates.io.columns import Column
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import Heading, ReadOptions, Table
+from vitalrates.io.table import Heading, Table
 from vitalrates.io.totals import Tallies
 
 _CATCH = ("catch", "count", "number", "n", "freq", "frequency", "cpue")

@@ -13,8 +13,9 @@ from vitalrates.families.lifetimes.events import read_events
 from vitalrates.families.lifetimes.missing import MISSING_COVARIATE, incomplete_rows
 from vitalrates.io import cells, checks
 from vitalrates.io.dates import check_not_month_and_day, date_of, read_days
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _EVENT, _STOP = ("event", "status"), ("stop", "tstop", "end", "exit")

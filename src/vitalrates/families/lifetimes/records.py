@@ -160,7 +160,7 @@ def design(
         raise DataError("Entry times must not be negative, and follow-up must end after them.")
     table = None
     if covariates is not None:
-        from vitalrates.io.table import design_table
+        from vitalrates.io.loading import design_table
 
         table = design_table(covariates, animals, "animal")
     return Lifetimes(

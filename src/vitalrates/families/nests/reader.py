@@ -16,8 +16,9 @@ from vitalrates.families.nests.fates import ACTIVE, FAILED
 from vitalrates.families.nests.layouts import DAYS, EXPOSURE, NAMES, SURVIVE, Records, read_records
 from vitalrates.io import checks, mark
 from vitalrates.io.dates import date_of
+from vitalrates.io.loading import ReadOptions, load_further
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table, load_further
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _LAYOUT = Layout(

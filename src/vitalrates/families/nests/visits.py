@@ -143,7 +143,7 @@ def design(
         30
     """
     from vitalrates.families.nests.covariates import Covariates
-    from vitalrates.io.table import design_table
+    from vitalrates.io.loading import design_table
 
     check_period(period, 1)
     cycle = np.atleast_1d(np.asarray(visits, float))

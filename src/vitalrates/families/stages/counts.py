@@ -182,7 +182,7 @@ def design(
 
     order, table = np.argsort(time, kind="stable"), None
     if covariates is not None:
-        from vitalrates.io.table import design_table
+        from vitalrates.io.loading import design_table
 
         table = design_table(covariates, len(time), "sampling time")
     return StageCounts(

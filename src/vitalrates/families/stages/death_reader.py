@@ -9,8 +9,9 @@ from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_STAGES
 from vitalrates.io import checks
 from vitalrates.io.dates import check_not_month_and_day, read_days, read_elapsed
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _LAYOUT = Layout(

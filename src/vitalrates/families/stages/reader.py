@@ -11,8 +11,9 @@ from vitalrates.core.limits import MOST_SAMPLES
 from vitalrates.core.names import normal
 from vitalrates.families.stages import layouts
 from vitalrates.families.stages.members import DEAD, check_stages, members_of, pooling_of
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.table import Table
 
 ROLES = ("time", "stage", "count", "replicate", "dead", "total", "initial", "effort")
 

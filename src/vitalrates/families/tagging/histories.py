@@ -10,9 +10,10 @@ import pandas as pd
 from vitalrates.core.errors import DataError
 from vitalrates.io import captures, mark
 from vitalrates.io.captures import FREQUENCY, HISTORY, Occasions, check_occasions
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.mark import Record
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _RELEASED, _YEAR = ("released", "tagged", "banded", "marked"), ("year", "cohort", "release_year")

@@ -9,8 +9,9 @@ from scipy import special
 
 from vitalrates.core.errors import DataError
 from vitalrates.families.tagging.marking import sample_fields
+from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import ReadOptions, Table
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _CAUGHT, _RECAPTURED = ("caught", "catch"), ("recaptured", "recaps", "recaptures")

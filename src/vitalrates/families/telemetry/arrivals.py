@@ -17,8 +17,9 @@ from vitalrates.families.telemetry.detections import Detections, Heard, release_
 from vitalrates.families.telemetry.reader import release_lines
 from vitalrates.families.telemetry.stations import Stations
 from vitalrates.io.header import has_columns
+from vitalrates.io.loading import table_in, with_sheet, without_collection
 from vitalrates.io.sources import Grid, load_grids
-from vitalrates.io.table import Table, table_in, with_sheet, without_collection
+from vitalrates.io.table import Table
 from vitalrates.results.tables import printable
 
 _ROLES = ("tag", "time", "station", "release_tag", "release_time")

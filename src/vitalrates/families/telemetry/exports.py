@@ -17,8 +17,9 @@ from vitalrates.core.names import bare, normal
 from vitalrates.families.telemetry.clock import ZONE_NAMES, Clock, partner_names, time_columns
 from vitalrates.io import header, sources
 from vitalrates.io.columns import Column, tidy
+from vitalrates.io.loading import table_in
 from vitalrates.io.sources import Grid
-from vitalrates.io.table import Table, table_in
+from vitalrates.io.table import Table
 from vitalrates.io.text import Row, split_rows, stream_lines
 
 CHUNK = 250_000  # rows

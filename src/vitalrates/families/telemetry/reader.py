@@ -15,10 +15,11 @@ from vitalrates.families.telemetry.tag_life import tag_survival, weibull_life
 from vitalrates.io import captures, checks
 from vitalrates.io.captures import HISTORY, Occasions, check_occasions
 from vitalrates.io.dates import read_elapsed
+from vitalrates.io.loading import ReadOptions, load_further, table_in
 from vitalrates.io.mark import read_records
 from vitalrates.io.reader import Fields, Layout, Log, expected_names, parse, returns_data
 from vitalrates.io.sources import load_grids
-from vitalrates.io.table import ReadOptions, Table, load_further, table_in
+from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 ROLES = (*HISTORY, "freq", "tag", "release_line", "removed", "tag_age")

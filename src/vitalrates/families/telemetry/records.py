@@ -172,7 +172,7 @@ def design(
         raise DataError("A design needs at least one animal.")
     table, shape = None, (len(start), lines)
     if covariates is not None:
-        from vitalrates.io.table import design_table
+        from vitalrates.io.loading import design_table
 
         table = design_table(covariates, len(start), "animal")
     return Histories(
