@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.options import choose_model, print_json, warn
-from vitalrates.cli.reading import add_data_options, formula_columns, read_input
+from vitalrates.cli.reading import add_data_options, read_input
 from vitalrates.core.reading import UnusableGroup
+from vitalrates.design.formulas import formula_columns
 from vitalrates.results.tables import json_ready, printable, reading_text
 
 

@@ -16,8 +16,9 @@ from vitalrates.cli.options import (
     warn,
 )
 from vitalrates.cli.outputs import add_file_options, check_distinct, check_files, write_files
-from vitalrates.cli.reading import add_data_options, formula_columns
+from vitalrates.cli.reading import add_data_options
 from vitalrates.core.errors import VitalratesError
+from vitalrates.design.formulas import formula_columns
 from vitalrates.results.tables import frame_table, json_ready, reading_text
 
 

@@ -8,7 +8,7 @@ from vitalrates import registry
 from vitalrates.catalogue import Option
 from vitalrates.cli.options import add_options, given, pair
 from vitalrates.core.errors import VitalratesError, check_choice
-from vitalrates.design.formulas import variables
+from vitalrates.design.formulas import formula_columns
 
 READING = (
     Option(
@@ -50,10 +50,6 @@ def reading_options(flags: argparse.Namespace, known: Sequence[Option]) -> dict[
     if "where" in options:
         options["where"] = {key: [v for k, v in flags.where if k == key] for key, _ in flags.where}
     return options
-
-
-def formula_columns(formulas: Sequence[str]) -> list[str]:
-    return variables(formula.partition("~")[2] for formula in formulas)
 
 
 def read_input(

@@ -13,6 +13,10 @@ def listed(items: Sequence[Any], most: int = MOST_LISTED) -> str:
     return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)
 
 
+def rows_set_aside(reason: str, rows: list[int]) -> dict[str, Any]:
+    return {"reason": reason, "count": len(rows), "rows": rows[:MOST_LISTED]}
+
+
 def _span(names: Sequence[str]) -> str:
     return ", ".join(names) if len(names) <= 8 else f"{names[0]} to {names[-1]}"
 
@@ -33,12 +37,11 @@ class Reading:
     def without(self, reason: str, rows: Iterable[int], **counts: int) -> Self:
         """With these rows set aside too, and the `counts` that remain."""
         rows = sorted(set(map(int, rows)))
-        entry = {"reason": reason, "count": len(rows), "rows": rows[:MOST_LISTED]}
         return replace(
             self,
             rows=self.rows - len(rows),
             counts=self.counts | counts,
-            set_aside=[*self.set_aside, entry],
+            set_aside=[*self.set_aside, rows_set_aside(reason, rows)],
         )
 
     def with_covariates(self, names: Collection[str]) -> Self:

@@ -189,6 +189,11 @@ def variables(terms: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(n for one in terms for n in (*parse(one)[1], *split_random(one)[1])))
 
 
+def formula_columns(formulas: Iterable[str]) -> list[str]:
+    """As `variables`, but of whole formulas."""
+    return variables(formula.partition("~")[2] for formula in formulas)
+
+
 def formula_terms(terms: str) -> list[str]:
     """A right-hand side, expanded: `a * b` is 1, a, b and a:b."""
     random = [random_term(group) for group in split_random(terms)[1]]

@@ -10,7 +10,7 @@ from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_OCCASIONS
 from vitalrates.io import checks
 from vitalrates.io.cells import date_orders, parse_date, parse_number
-from vitalrates.io.mark import Record, records_table
+from vitalrates.io.mark import KNOWN_FATE_REMEDY, Record, records_table
 from vitalrates.io.reader import Log
 from vitalrates.io.table import Heading, Table
 from vitalrates.io.totals import Tallies
@@ -264,8 +264,7 @@ def paired_kind(seen: np.ndarray) -> str | None:
 
 
 PAIRED_REMEDIES = {
-    "known-fate pairs": "Give a row for each animal, with entry, time and event, and fit "
-    "kaplan-meier",
+    "known-fate pairs": KNOWN_FATE_REMEDY,
     "dead recoveries": "Fit tag-return",
     "live-dead pairs": "No model here takes both, so keep the live or the dead encounters",
 }

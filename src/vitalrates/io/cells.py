@@ -32,7 +32,7 @@ _CLOCK = re.compile(
     r"(?:([+-])(\d\d):?(\d\d)?)?$",
     re.I,
 )
-_ZONE = re.compile(r"(utc|gmt) ?([+\-\u2212] ?\d\d?(:?\d\d)?)?", re.I)
+ZONE = re.compile(r"(utc|gmt) ?([+\-\u2212] ?\d\d?(:?\d\d)?)?", re.I)
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1)+")
 
 
@@ -66,10 +66,6 @@ def fault_of(text: str) -> str | None:
     if _ERRORS.fullmatch(text):
         return f"{text} is a spreadsheet's error. Correct the cell."
     return None
-
-
-def is_zone(text: str) -> bool:
-    return bool(_ZONE.fullmatch(text))
 
 
 def _tidy(text: str) -> str:

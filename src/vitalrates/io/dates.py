@@ -52,7 +52,7 @@ def _from_digits(table: Table, name: str, values: np.ndarray) -> np.ndarray | No
     if digits in (7, 8):
         orders = [order for order, form in _YEAR_LAST.items() if share(form, 8) > 0.9]
         if len(orders) == 2 and not table.date_order:
-            table.check(codes >= 0, name, _either("{}"))
+            table.check(codes >= 0, name, order_in_doubt("{}"))
         if orders:
             return days(_YEAR_LAST[table.date_order or orders[0]], 8)
     has_six = digits == 6 or table.column(name).matches(r"^0\d{5}$").any()
@@ -64,7 +64,7 @@ def _from_digits(table: Table, name: str, values: np.ndarray) -> np.ndarray | No
     return None
 
 
-def _either(text: str) -> str:
+def order_in_doubt(text: str) -> str:
     return f"{text} may have the day or the month first. Give --date-order dmy or mdy."
 
 
@@ -86,17 +86,17 @@ def check_not_half_converted(table: Table, name: str, texts: Sequence[str]) -> N
         )
 
 
-def parse_dates(table: Table, name: str, texts: Sequence[str], order: str | None) -> np.ndarray:
+def _parse_dates(table: Table, name: str, texts: Sequence[str], order: str | None) -> np.ndarray:
     """The day of each of a column's distinct texts, or NaN. The whole file may show the order."""
     try:
         return np.array([cells.parse_date(text, order) for text in texts], float)
     except cells.Ambiguous as error:
         every = (c.texts for c in (table.whole or table).columns if c.texts is not None)
         if len(orders := cells.date_orders(text for texts in every for text in texts)) == 1:
-            return parse_dates(table, name, texts, orders.pop())
+            return _parse_dates(table, name, texts, orders.pop())
         date = str(error)
         is_it = table.convert(name, lambda text: text.startswith(date), bool)
-        table.fail(np.argmax(is_it), name, _either(date))
+        table.fail(np.argmax(is_it), name, order_in_doubt(date))
 
 
 def _from_text(table: Table, name: str, is_local: bool) -> np.ndarray:
@@ -105,7 +105,7 @@ def _from_text(table: Table, name: str, is_local: bool) -> np.ndarray:
         stamps = pa.array(texts, pa.string()).cast(pa.timestamp("us")).to_numpy()
         return ((stamps - _ZERO) / _DAY)[codes]
     check_not_half_converted(table, name, texts.tolist())
-    days = parse_dates(table, name, texts.tolist(), table.date_order)
+    days = _parse_dates(table, name, texts.tolist(), table.date_order)
     return (days if is_local else days - list(map(cells.utc_offset, texts)))[codes]
 
 
@@ -135,6 +135,14 @@ def read_days(
         "the date is missing. Fill it in, or remove the row.",
     )
     return days, True
+
+
+def read_entries(table: Table, name: str, is_dated: bool) -> np.ndarray:
+    """Times of entry, which must be of the same kind as the times of exit."""
+    entry, is_entry_dated = read_days(table, name)
+    if is_entry_dated != is_dated:
+        table.fail(0, name, "time and entry must both be dates, or both numbers.")
+    return entry
 
 
 def read_elapsed(table: Table, name: str, *, allow_missing: bool = False) -> np.ndarray:

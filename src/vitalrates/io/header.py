@@ -66,8 +66,11 @@ def choose_grid(grids: list[Grid], needs: Sequence[Collection[str]], remedy: str
     if len(grids) == 1:
         return grids[0]
     filled = [grid for grid in grids if grid.rows] or grids[:1]
-    tables = [grid for grid in filled if sum(_filled(row) > 1 for _, row in grid.rows) > 1]
-    fitting = [grid for grid in filled if has_columns(grid, needs)] or tables or filled
+    fitting = (
+        [grid for grid in filled if has_columns(grid, needs)]
+        or [grid for grid in filled if sum(_filled(row) > 1 for _, row in grid.rows) > 1]
+        or filled
+    )
     visible = [grid for grid in fitting if not grid.is_hidden]
     if not visible:
         raise DataError(
@@ -179,9 +182,10 @@ def find_body(grid: Grid, expected: Collection[str], *, keeps_totals: bool = Fal
     if not len(rows := np.flatnonzero(is_data)):
         raise DataError(f"{grid.name} has column names but no data.")
     if _is_units(body, rows):
+        units = [cell.strip("()[]") for cell in _row(body, rows[0])]
         names = [
-            f"{name} ({unit.strip('()[]')})" if name and cells.is_zone(unit.strip("()[]")) else name
-            for name, unit in zip(names, _row(body, rows[0]), strict=True)
+            f"{name} ({unit})" if name and cells.ZONE.fullmatch(unit) else name
+            for name, unit in zip(names, units, strict=True)
         ]
         aside[UNITS], rows = [int(body.numbers[rows[0]])], rows[1:]
     kept = slice(None) if len(rows) == len(is_data) else rows

@@ -68,6 +68,20 @@ def table_in(
     )
 
 
+def main_table(grids: list[Grid], roles: Collection[str], options: ReadOptions) -> Table:
+    """The one that has these roles, under their own names or those that --column gives."""
+    expected = [*roles, *(options.get("columns") or {}).values()]
+    return table_in(grids, expected, as_is=bool(options.get("as_is")))
+
+
+def further_table(
+    grids: list[Grid], needs: Sequence[Collection[str]], remedy: str, *, as_is: bool = False
+) -> Table:
+    """The one that has a name from each of `needs`."""
+    expected = [name for names in needs for name in names]
+    return table_in(grids, expected, needs=needs, as_is=as_is, remedy=remedy)
+
+
 def with_conventions(table: Table, roles: Collection[str], options: ReadOptions) -> Table:
     """`table` with its ways of writing set, and its roles assigned."""
     for option in options:
@@ -96,9 +110,7 @@ def selected(table: Table, where: Mapping[str, Any] | None) -> Table:
 @without_collection()
 def load_table(source: Any, roles: Collection[str] = (), **options: Unpack[ReadOptions]) -> Table:
     """Read CSV or other delimited text, a workbook, Parquet or a DataFrame."""
-    expected = [*roles, *(options.get("columns") or {}).values()]
-    grids = load_grids(source, options.get("sheet"))
-    table = table_in(grids, expected, as_is=bool(options.get("as_is")))
+    table = main_table(load_grids(source, options.get("sheet")), roles, options)
     return selected(with_conventions(table, roles, options), options.get("where"))
 
 
@@ -115,10 +127,8 @@ def load_further(source: Any, needs: Sequence[Sequence[str]], options: Mapping[s
     """A further input, which has a name from each of `needs`, and the main one's conventions."""
     source = pd.DataFrame(source) if isinstance(source, dict) else source
     shared: Any = {k: v for k, v in options.items() if k in ("decimal", "date_order", "as_is")}
-    grids, expected = load_grids(*with_sheet(source)), [name for one in needs for name in one]
-    table = table_in(
-        grids, expected, needs=needs, as_is=bool(shared.get("as_is")), remedy="FILE#SHEET"
-    )
+    grids = load_grids(*with_sheet(source))
+    table = further_table(grids, needs, "FILE#SHEET", as_is=bool(shared.get("as_is")))
     return with_conventions(table, (), shared)
 
 

@@ -11,11 +11,12 @@ from vitalrates.io.table import Table
 from vitalrates.io.text import decode
 
 HISTORIES, NESTS, MATRIX = "capture histories", "nest survival", "recovery matrix"
+KNOWN_FATE_REMEDY = "Give a row for each animal, with entry, time and event, and fit kaplan-meier"
 _MODELS = {
     HISTORIES: "Fit cjs, jolly-seber or tag-return",
     NESTS: "Fit nest or nest-age",
     MATRIX: "Fit tag-return",
-    "known fate": "Give a row for each animal, with entry, time and event, and fit kaplan-meier",
+    "known fate": KNOWN_FATE_REMEDY,
 }
 _KEYWORD = r"(nest\s+survival|recovery\s+matrix|known\s+fate)"
 _NUMBERS = r"\s+[-+\d.\seE]+;"

@@ -8,12 +8,12 @@ import numpy as np
 
 from vitalrates import registry
 from vitalrates.core.errors import DataError
-from vitalrates.core.reading import MOST_LISTED, Reading, UnusableGroup
+from vitalrates.core.reading import Reading, UnusableGroup, rows_set_aside
 from vitalrates.io.dates import date_of
 from vitalrates.io.loading import (
     ReadOptions,
+    main_table,
     selected,
-    table_in,
     with_conventions,
     without_collection,
 )
@@ -82,10 +82,7 @@ class Log:
             counts={name: round(count) for name, count in self.counts.items()},
             roles=self.roles | (chosen if table.selectors else {}),
             dates=[str(date_of(day)) for day in span],
-            set_aside=[
-                {"reason": reason, "count": len(rows), "rows": rows[:MOST_LISTED]}
-                for reason, rows in table.set_aside
-            ],
+            set_aside=[rows_set_aside(reason, rows) for reason, rows in table.set_aside],
             unused=[str(name) for name in unused if name not in empty],
             empty=list(map(str, empty)),
             remarks=list(dict.fromkeys(self.remarks)),
@@ -122,18 +119,13 @@ class Parsed(NamedTuple):
         return self._replace(fields=self.fields | changes)
 
 
-def expected_names(layout: Layout, options: ReadOptions) -> list[str]:
-    return [*layout.roles, *(options.get("columns") or {}).values()]
-
-
 @without_collection()
 def parse(
     source: Any, layout: Layout, build: Callable[[Table, Log], Fields], options: ReadOptions
 ) -> Any:
     """`build` one `Parsed` or, with `by`, a dict of them. `source` may be a `Table` already."""
     if not isinstance(source, Table):
-        grids, as_is = load_grids(source, options.get("sheet")), bool(options.get("as_is"))
-        source = table_in(grids, expected_names(layout, options), as_is=as_is)
+        source = main_table(load_grids(source, options.get("sheet")), layout.roles, options)
     table = with_conventions(source, (*layout.roles, *layout.other_roles), options)
     tallies = layout.tallies(table)
     table = selected(without_totals(table, tallies), options.get("where"))

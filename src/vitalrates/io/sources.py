@@ -2,6 +2,8 @@
 
 import io
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,10 +74,21 @@ def as_frame(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
     return table.to_pandas(integer_object_nulls=True)
 
 
+@contextmanager
+def parquet_errors(name: Any) -> Iterator[None]:
+    """Turn what a damaged Parquet file raises into our own error."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
+        raise DataError(f"Cannot open {name} as Parquet ({error}). Write it again.") from None
+
+
 def _parquet_grid(content: bytes, name: str) -> Grid:
     from pyarrow import parquet
 
-    try:
+    with parquet_errors(name):
         file = parquet.ParquetFile(io.BytesIO(content))
         size = file.metadata
         _check_cells(size.num_rows * size.num_columns, name)
@@ -83,10 +96,6 @@ def _parquet_grid(content: bytes, name: str) -> Grid:
         if unpacked > 4 * MOST_BYTES:
             raise DataError(f"{name} is too large once unpacked. Split it, or drop unused columns.")
         return _frame_grid(as_frame(file.read()), name)
-    except DataError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
-        raise DataError(f"Cannot open {name} as Parquet ({error}). Write it again.") from None
 
 
 def _workbook_grids(content: bytes, name: str, sheet: str | None) -> list[Grid]:

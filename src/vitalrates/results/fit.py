@@ -21,7 +21,7 @@ from vitalrates.core.reading import Reading
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
 from vitalrates.design.binding import Binding
-from vitalrates.design.formulas import variables
+from vitalrates.design.formulas import formula_columns
 from vitalrates.design.layout import Layout
 from vitalrates.design.prediction import new_rows
 from vitalrates.results.estimates import Estimate
@@ -123,11 +123,11 @@ class Fit:
         """How the data were read, if they were."""
         if not isinstance(reading := getattr(self.data, "reading", None), Reading):
             return None
-        terms = [formula.partition("~")[2] for formula in self.model.formulas]
         predictors = () if self._binding is None else self._binding.predictors.values()
         groups = [term.variable for predictor in predictors for term in predictor.random]
         named = capability(self.model, Reporting).named_columns()
-        return reading.with_covariates([*variables(terms * bool(predictors)), *groups, *named])
+        in_formulas = formula_columns(self.model.formulas) if predictors else []
+        return reading.with_covariates([*in_formulas, *groups, *named])
 
     def _reading_text(self) -> str:
         return "" if (reading := self._reading) is None else f"{reading_text(reading)}\n\n"

@@ -12,7 +12,7 @@ from vitalrates.core.reading import listed
 from vitalrates.families.lifetimes.events import read_events
 from vitalrates.families.lifetimes.missing import MISSING_COVARIATE, incomplete_rows
 from vitalrates.io import cells, checks
-from vitalrates.io.dates import check_not_month_and_day, date_of, read_days
+from vitalrates.io.dates import check_not_month_and_day, date_of, read_days, read_entries
 from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.table import Table
@@ -51,9 +51,7 @@ def _spans(table: Table, log: Log, event: np.ndarray, covariates: Sequence[str])
     ids = checks.animal_ids(log)
     animal = None if ids is None or pd.Index(ids[1]).is_unique else ids[1]
     if column := log.optional("entry"):
-        entry, is_entry_dated = read_days(table, column)
-        if is_entry_dated != is_dated:
-            table.fail(0, column, "time and entry must both be dates, or both numbers.")
+        entry = read_entries(table, column, is_dated)
     else:
         starts = [
             one for one in checks.like_entries(log, time, is_dated) if one[0] not in covariates

@@ -8,7 +8,7 @@ import pandas as pd
 from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_STAGES
 from vitalrates.io import checks
-from vitalrates.io.dates import check_not_month_and_day, read_days, read_elapsed
+from vitalrates.io.dates import check_not_month_and_day, read_days, read_elapsed, read_entries
 from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.table import Table
@@ -27,9 +27,8 @@ def _times(table: Table, log: Log) -> np.ndarray:
     """(row,) since the entry, or else since the cohort's start."""
     column = log.required("time")
     if entries := log.optional("entry"):
-        (time, is_dated), (entry, is_entry_dated) = (read_days(table, c) for c in (column, entries))
-        if is_dated != is_entry_dated:
-            table.fail(0, entries, "time and entry must both be dates, or both numbers.")
+        time, is_dated = read_days(table, column)
+        entry = read_entries(table, entries, is_dated)
         if is_dated:
             log.add_dates(np.append(entry, time))
         else:

@@ -69,7 +69,8 @@ def from_wide(
     others = [name for name in others if name not in dead]
     if stages is None:
         living = _could_be_stages(table, others)
-        living = [name for name in living if name != _sum_of_others(table, living, dead)]
+        total = _sum_of_others(table, living, dead)
+        living = [name for name in living if name != total]
     else:
         living = [table.require(name, is_role=False) for name in stages]
         dead = [name for name in dead if name not in living]

@@ -17,7 +17,7 @@ from vitalrates.families.telemetry.detections import Detections, Heard, release_
 from vitalrates.families.telemetry.reader import release_lines
 from vitalrates.families.telemetry.stations import Stations
 from vitalrates.io.header import has_columns
-from vitalrates.io.loading import table_in, with_sheet, without_collection
+from vitalrates.io.loading import further_table, with_sheet, without_collection
 from vitalrates.io.sources import Grid, load_grids
 from vitalrates.io.table import Table
 from vitalrates.results.tables import printable
@@ -64,8 +64,7 @@ class _Sheets:
         return named or every
 
     def table(self, source: Any, needs: Sequence[Sequence[str]]) -> Table:
-        expected = [name for names in needs for name in names]
-        return table_in(self.grids(source, needs), expected, needs=needs, remedy=_CHOICE)
+        return further_table(self.grids(source, needs), needs, _CHOICE)
 
     def check(self) -> None:
         if not self.is_used:

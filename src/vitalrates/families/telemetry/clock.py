@@ -15,7 +15,7 @@ from vitalrates.core.errors import DataError
 from vitalrates.core.names import bare, normal, unit_of
 from vitalrates.io import cells
 from vitalrates.io.columns import Column
-from vitalrates.io.dates import check_not_half_converted, read_days
+from vitalrates.io.dates import check_not_half_converted, order_in_doubt, read_days
 from vitalrates.io.table import Table
 
 DAY = 86_400_000_000
@@ -53,7 +53,7 @@ def stated_zone(*names: str) -> str | None:
     """The zone that the name of a column states, as `Time (UTC-04:00)` does."""
     for name in names:
         unit = unit_of(name).lower()
-        if found := re.search(r"(utc|gmt) ?([+\-\u2212] ?\d\d?(:?\d\d)?)?", name, re.I):
+        if found := cells.ZONE.search(name):
             return "UTC" + (found[2] or "").replace("\u2212", "-").replace(" ", "")
         if hours := _ABBREVIATIONS.get(unit):
             return f"UTC{int(hours):+03}:{int(abs(hours) % 1 * 60):02}"
@@ -178,11 +178,8 @@ class Clock:
         try:
             days = np.array([cells.parse_date(text, self.date_order) for text in dates], float)
         except cells.Ambiguous as error:
-            table.fail(
-                np.argmax(date == dates.index(str(error))),
-                name,
-                f"{error} may have the day or the month first. Give --date-order dmy or mdy.",
-            )
+            row = np.argmax(date == dates.index(str(error)))
+            table.fail(row, name, order_in_doubt(str(error)))
         joined = compute.binary_join_element_wise(parts.field("clock"), parts.field("half"), " ")
         clocks, clock = _distinct(joined)
         days = days[date] - _EPOCH + np.array([_day_fraction(text) for text in clocks])[clock]

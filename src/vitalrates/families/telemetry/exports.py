@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from vitalrates.core.archives import DAMAGE, unpacks_hugely
 from vitalrates.core.errors import DataError, choices_hint
@@ -193,7 +192,7 @@ def _text_chunks(file: Any, name: str, wanted: Collection[str]) -> Iterator[Tabl
 def _parquet_chunks(path: Any, wanted: Collection[str]) -> Iterator[Table]:
     from pyarrow import parquet
 
-    try:
+    with sources.parquet_errors(path):
         file, first = parquet.ParquetFile(path), 1
         names = file.schema_arrow.names
         names = [names[i] for i in _used(names, wanted)] or names
@@ -202,8 +201,6 @@ def _parquet_chunks(path: Any, wanted: Collection[str]) -> Iterator[Table]:
             columns = [Column.of_series(series) for _, series in frame.items()]
             yield Table(str(path), names, columns, first + np.arange(len(batch)))
             first += len(batch)
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise DataError(f"Cannot open {path} as Parquet ({error}). Write it again.") from None
 
 
 def _members(archive: zipfile.ZipFile) -> list[str]:

@@ -15,9 +15,9 @@ from vitalrates.families.telemetry.tag_life import tag_survival, weibull_life
 from vitalrates.io import captures, checks
 from vitalrates.io.captures import HISTORY, Occasions, check_occasions
 from vitalrates.io.dates import read_elapsed
-from vitalrates.io.loading import ReadOptions, load_further, table_in
+from vitalrates.io.loading import ReadOptions, load_further, main_table
 from vitalrates.io.mark import read_records
-from vitalrates.io.reader import Fields, Layout, Log, expected_names, parse, returns_data
+from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.sources import load_grids
 from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
@@ -163,9 +163,7 @@ def _intervals(log: Log, given: Sequence[float] | None, count: int) -> np.ndarra
     return gaps.astype(float) if are_years else None
 
 
-def _load(
-    source: Any, layout: Layout, groups: Sequence[str], covariates: Sequence[str], options: Any
-) -> Table:
+def _load(source: Any, groups: Sequence[str], covariates: Sequence[str], options: Any) -> Table:
     if (records := read_records(source)) is not None:
         return captures.histories_table(records, groups, covariates)
     if groups or covariates:
@@ -173,7 +171,7 @@ def _load(
     grids, as_is = load_grids(source, options.get("sheet")), bool(options.get("as_is"))
     if grid := atlas.atlas_grid(grids):
         return atlas.read_atlas(grid, Clock(date_order=options.get("date_order")), as_is=as_is)
-    return table_in(grids, expected_names(layout, options), as_is=as_is)
+    return main_table(grids, ROLES, options)
 
 
 @returns_data
@@ -240,4 +238,4 @@ def read(
         return data
 
     layout = Layout("histories", ROLES, tallies)
-    return parse(_load(source, layout, groups, covariates, options), layout, build, options)
+    return parse(_load(source, groups, covariates, options), layout, build, options)
