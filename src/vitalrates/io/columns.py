@@ -36,9 +36,12 @@ def tidy(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell.strip("\u200b\ufeff"))
 
 
+def _numpy(array: pa.Array) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False)
+
+
 def _search(strings: pa.Array, pattern: str) -> np.ndarray:
-    found = compute.match_substring_regex(strings, pattern, ignore_case=True)
-    return found.to_numpy(zero_copy_only=False)
+    return _numpy(compute.match_substring_regex(strings, pattern, ignore_case=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Column:
     """Text is kept as codes into its distinct values, so that each is parsed once."""
 
     values: np.ndarray  # (row,) floats, dates or durations; or codes into `texts`
-    texts: np.ndarray | None = None
+    texts: pa.Array | None = None  # in Arrow, as every animal may have a name that nothing reads
     is_factor: bool = False  # `texts` are declared levels, in their order
     is_ordered: bool = False  # and that order was chosen
     offsets: np.ndarray | None = None  # (row,) from UTC, of dates that have a zone
@@ -57,9 +60,11 @@ class Column:
         written = [*written, ""] if np.any(codes < 0) else list(written)
         texts = np.array(list(map(tidy, written)), object)
         if texts.tolist() == written and np.count_nonzero(texts == "") < 2:
-            return cls(np.where(codes < 0, len(texts) - 1, codes), texts)
-        merged, texts = pd.factorize(texts)
-        return cls(merged[codes], texts)
+            codes = np.where(codes < 0, len(texts) - 1, codes)
+        else:
+            merged, texts = pd.factorize(texts)
+            codes = merged[codes]
+        return cls(codes, pa.array(texts, pa.large_string()))
 
     @classmethod
     def of_texts(cls, cells: Sequence[str] | np.ndarray) -> Self:
@@ -67,16 +72,14 @@ class Column:
 
     @classmethod
     def _of_strings(cls, strings: pa.Array | pa.ChunkedArray) -> Self:
-        """Without a loop in Python, as every animal may have its own name."""
         whole = strings if isinstance(strings, pa.Array) else strings.combine_chunks()
         encoded = whole.fill_null("").dictionary_encode()
-        codes, distinct = encoded.indices.to_numpy(), encoded.dictionary
-        texts = distinct.to_numpy(zero_copy_only=False)
+        codes, texts = encoded.indices.to_numpy(), encoded.dictionary
         is_tidy = compute.and_(
-            compute.string_is_ascii(distinct),
-            compute.equal(compute.ascii_trim_whitespace(distinct), distinct),
+            compute.string_is_ascii(texts),
+            compute.equal(compute.ascii_trim_whitespace(texts), texts),
         )
-        return cls.coded(codes, texts.tolist()) if is_tidy.false_count else cls(codes, texts)
+        return cls.coded(codes, texts.to_pylist()) if is_tidy.false_count else cls(codes, texts)
 
     @classmethod
     def of_series(cls, series: pd.Series) -> Self:
@@ -121,13 +124,17 @@ class Column:
 
     @cached_property
     def is_empty(self) -> np.ndarray:
-        return pd.isna(self.values) if self.texts is None else ~self.texts.astype(bool)[self.values]
+        return pd.isna(self.values) if self.texts is None else self.equals("")
+
+    def written(self) -> list[str]:
+        """Each text, with those of rows not taken; none if the column is of numbers or dates."""
+        return [] if self.texts is None else self.texts.to_pylist()
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """A code for each row, in order of first appearance, and the text of each code."""
         codes, found = pd.factorize(self.values, use_na_sentinel=False)
         if self.texts is not None:
-            return codes, self.texts[found]
+            return codes, _numpy(self.texts.take(found))
         if self.offsets is not None:
             pairs = zip(pd.DatetimeIndex(self.values), pd.TimedeltaIndex(self.offsets), strict=True)
             times = (t if t is pd.NaT else t.tz_localize(datetime.timezone(z)) for t, z in pairs)
@@ -142,18 +149,23 @@ class Column:
     def cell(self, row: int) -> str:
         return self.take([row]).cells()[0]
 
+    def equals(self, text: str) -> np.ndarray:
+        """(row,) whether a cell is this text."""
+        if self.texts is None:
+            return np.zeros(len(self.values), bool)
+        return _numpy(compute.equal(self.texts, text))[self.values]
+
     def matches(self, pattern: str) -> np.ndarray:
         """(row,) whether a cell is text that holds the pattern, in any letter case."""
         # One search of them all is far quicker than one of each, and seldom finds anything.
         if self.texts is None or not _search(self._joined, f"(?m){pattern}")[0]:
             return np.zeros(len(self.values), bool)
-        return _search(pa.array(self.texts, pa.large_string()), pattern)[self.values]
+        return _search(self.texts, pattern)[self.values]
 
     @cached_property
     def _joined(self) -> pa.Array:
-        return pa.array(
-            ["\n".join(() if self.texts is None else self.texts.tolist())], pa.large_string()
-        )
+        lines = pa.LargeListArray.from_arrays([0, len(self.texts or ())], self.texts)
+        return compute.binary_join(lines, pa.scalar("\n", pa.large_string()))
 
     @cached_property
     def spellings(self) -> dict[str, str]:

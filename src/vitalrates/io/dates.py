@@ -91,8 +91,8 @@ def _parse_dates(table: Table, name: str, texts: Sequence[str], order: str | Non
     try:
         return np.array([cells.parse_date(text, order) for text in texts], float)
     except cells.Ambiguous as error:
-        every = (c.texts for c in (table.whole or table).columns if c.texts is not None)
-        if len(orders := cells.date_orders(text for texts in every for text in texts)) == 1:
+        every = (text for column in (table.whole or table).columns for text in column.written())
+        if len(orders := cells.date_orders(every)) == 1:
             return _parse_dates(table, name, texts, orders.pop())
         date = str(error)
         is_it = table.convert(name, lambda text: text.startswith(date), bool)

@@ -162,9 +162,8 @@ def _notes(body: Body, is_empty: np.ndarray, is_data: np.ndarray) -> list[int]:
     found = np.flatnonzero(first.matches("^# ")).tolist()
     for row in np.flatnonzero(first.matches("^#") & is_lone).tolist():
         found += [row] * _is_note(_row(body, row), header)
-    if (column := body.columns[named]).texts is not None:
-        for row in np.flatnonzero((column.texts == header[named])[column.values]).tolist():
-            found += [row] * (_row(body, row) == header)
+    for row in np.flatnonzero(body.columns[named].equals(header[named])).tolist():
+        found += [row] * (_row(body, row) == header)
     for row in map(int, np.flatnonzero(is_data)[::-1]):
         if not (is_lone[row] and _is_note(_row(body, row), header)):
             break

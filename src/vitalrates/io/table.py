@@ -160,7 +160,7 @@ class Table:
 
         labels = list(map(spelt, texts))
         present = set(labels) - {""}
-        declared = map(spelt, whole.texts) if whole.is_factor and whole.texts is not None else None
+        declared = map(spelt, whole.written()) if whole.is_factor else None
         levels = pd.Index([x for x in dict.fromkeys(declared or sorted(present)) if x in present])
         return pd.Categorical.from_codes(levels.get_indexer(labels)[codes], levels)
 
@@ -171,7 +171,7 @@ class Table:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        texts = (text for c in self.columns if c.texts is not None for text in c.texts)
+        texts = (text for column in self.columns for text in column.written())
         stored = (c.numbers for c in self.columns if c.numbers is not None)
         return cells.decimal_marks(texts) | {"." for values in stored if np.any(values % 1 > 0)}
 

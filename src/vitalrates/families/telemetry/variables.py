@@ -66,7 +66,7 @@ def _from_numbered_columns(data: Histories, name: str, occasions: np.ndarray) ->
     spelt = texts.ravel()[np.unique(codes, return_index=True)[1]][codes].reshape(texts.shape)
     wide = pd.DataFrame(spelt, columns=columns).mask(wide.isna())
     declared = [
-        text for c in columns if table.column(c).is_factor for text in table.column(c).texts
+        text for c in columns if table.column(c).is_factor for text in table.column(c).written()
     ]
     present = set(wide.stack().dropna())
     levels = [text for text in dict.fromkeys([*declared, *sorted(present)]) if text in present]
