@@ -54,6 +54,10 @@ class Column:
     is_ordered: bool = False  # and that order was chosen
     offsets: np.ndarray | None = None  # (row,) from UTC, of dates that have a zone
 
+    def __post_init__(self) -> None:
+        if isinstance(self.texts, np.ndarray):  # as a saved fit holds them
+            object.__setattr__(self, "texts", pa.array(self.texts, pa.large_string()))
+
     @classmethod
     def coded(cls, codes: np.ndarray, written: Sequence[str]) -> Self:
         """A code of -1 is an empty cell."""
@@ -64,7 +68,7 @@ class Column:
         else:
             merged, texts = pd.factorize(texts)
             codes = merged[codes]
-        return cls(codes, pa.array(texts, pa.large_string()))
+        return cls(codes, texts)
 
     @classmethod
     def of_texts(cls, cells: Sequence[str] | np.ndarray) -> Self:
