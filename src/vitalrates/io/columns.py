@@ -55,7 +55,7 @@ class Column:
     offsets: np.ndarray | None = None  # (row,) from UTC, of dates that have a zone
 
     def __post_init__(self) -> None:
-        if isinstance(self.texts, np.ndarray):  # as a saved fit holds them
+        if isinstance(self.texts, np.ndarray):  # from `coded`, or from a saved fit
             object.__setattr__(self, "texts", pa.array(self.texts, pa.large_string()))
 
     @classmethod
@@ -64,11 +64,9 @@ class Column:
         written = [*written, ""] if np.any(codes < 0) else list(written)
         texts = np.array(list(map(tidy, written)), object)
         if texts.tolist() == written and np.count_nonzero(texts == "") < 2:
-            codes = np.where(codes < 0, len(texts) - 1, codes)
-        else:
-            merged, texts = pd.factorize(texts)
-            codes = merged[codes]
-        return cls(codes, texts)
+            return cls(np.where(codes < 0, len(texts) - 1, codes), texts)
+        merged, texts = pd.factorize(texts)
+        return cls(merged[codes], texts)
 
     @classmethod
     def of_texts(cls, cells: Sequence[str] | np.ndarray) -> Self:
