@@ -25,6 +25,7 @@ class Option:
     metavar: str | None = None
     is_repeatable: bool = False
     is_required: bool = False
+    is_rival: bool = False  # of a model's option: in a comparison, it sets one candidate apart
 
 
 def words(text: str) -> tuple[str, ...]:

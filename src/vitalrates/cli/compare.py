@@ -1,122 +1,140 @@
-"""`vitalrates compare MODEL FILE [options] --versus [options] ...`"""
+"""`vitalrates compare MODEL FILE`, with --candidate for each model or --versus between them."""
 
-import shlex
+import argparse
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from vitalrates import registry
-from vitalrates.cli.fit import add_method_options, estimate
 from vitalrates.cli.hardware import add_device_options, use_device
+from vitalrates.cli.methods import add_method_options, estimate
 from vitalrates.cli.options import (
     as_group,
     choose_model,
     failed_group,
     group_status,
-    new_parser,
     print_json,
     warn,
 )
-from vitalrates.cli.outputs import add_file_options, check_distinct, check_files, write_files
+from vitalrates.cli.publishing import add_result_options, check_result_files, styles
 from vitalrates.cli.reading import add_data_options
 from vitalrates.core.errors import VitalratesError
 from vitalrates.design.formulas import formula_columns
-from vitalrates.results.tables import frame_table, json_ready, reading_text
+from vitalrates.results.tables import json_ready
+
+
+def _fits(models: dict[str, Any], data: Any, flags: argparse.Namespace) -> dict[str, Any]:
+    """An estimate of c-hat comes from the most general model, and then holds for all."""
+    from vitalrates.inference.comparison.ranking import most_general
+
+    def each(c_hat: Any, chosen: dict[str, Any]) -> dict[str, Any]:
+        own = argparse.Namespace(**vars(flags) | {"c_hat": c_hat})
+        return {label: estimate(model, data, own) for label, model in chosen.items()}
+
+    if not isinstance(flags.c_hat, str):
+        return each(flags.c_hat, models)
+    fits = each(1.0, models)
+    if not all(fit.succeeded for fit in fits.values()):
+        return fits
+    label = most_general(fits)
+    general = each(flags.c_hat, {label: models[label]})[label]
+    source = {"c_hat_from": flags.c_hat}
+    fits = each(general.statistics["c_hat"], models) | {label: general}
+    return {k: replace(fit, statistics=fit.statistics | source) for k, fit in fits.items()}
 
 
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("compare", arguments)
-    from vitalrates.cli import inputs
+    import pandas as pd
+
+    from vitalrates.cli import candidates, inputs, results
+    from vitalrates.inference.arguments import methods_of
     from vitalrates.inference.comparison.ranking import compare
+    from vitalrates.report.analysis import Analysis, all_parts
+    from vitalrates.results.style import Style
 
     entry = registry.entry(name)
     add_data_options(parser, name)
     inputs.add_model_options(parser, entry)
     add_method_options(parser, entry)
-    parser.add_argument(
+    group = parser.add_argument_group("candidates")
+    candidates.add_candidate_option(group, "one model, by its formulas")
+    group.add_argument(
         "--versus", action="count", help="end one candidate's model options, and start the next's"
     )
-    parser.add_argument(
+    group.add_argument("--name", help="with --versus, what to call this candidate")
+    group.add_argument(
         "--criterion", help="aicc, aic, qaicc or bic; for posteriors loo, waic or dic"
     )
-    add_file_options(parser)
+    add_result_options(parser)
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
-    check_files(flags, flags.file)
-    check_distinct(flags.csv, flags.report)
-    if not flags.versus:
+    check_result_files(flags)
+    style = Style.of(styles(flags)[0])
+    if flags.candidate and (flags.versus or flags.name):
         raise VitalratesError(
-            f"Give two or more candidates, as in: vitalrates compare {name} FILE OPTIONS --versus "
-            "OTHER-OPTIONS"
+            "State the models by --candidate, or by --versus and --name; not both."
         )
-
-    segments: list[list[str]] = [[]]
-    for word in arguments[1:]:
-        if word == "--versus":
-            segments.append([])
-        else:
-            segments[-1].append(word)
-    model_parser, models = new_parser(f"compare {name}", ""), {}
-    inputs.add_model_options(model_parser, entry)
-    for segment in segments:
-        own, others = model_parser.parse_known_args(segment)
-        for word in others:
-            segment.remove(word)
-        label = shlex.join(segment) or "(defaults)"
-        if label in models:
-            raise VitalratesError(f"The candidate {label} is given twice.")
-        models[label] = inputs.build_model(entry, own)
+    if not flags.versus and len(flags.candidate) < 2:
+        raise VitalratesError(
+            f"Give two or more candidates, as in: vitalrates compare {name} FILE --candidate "
+            "'NAME: FORMULA' --candidate ...; or OPTIONS --versus OTHER-OPTIONS"
+        )
+    if flags.candidate:
+        models = candidates.from_formulas(entry, flags)
+    else:
+        models = candidates.from_segments(entry, arguments[1:], flags.baseline)
+    methods = methods_of(first := next(iter(models.values())))
+    if flags.method is None and methods[first.default_method] == "estimator" and "mle" in methods:
+        flags.method = "mle"  # a closed form has no likelihood to compare
 
     data = inputs.read_data(name, flags, list(models.values()))
-    objects, tables, status, failures = [], {}, 0, dict[str, VitalratesError]()
-    for group, one in (data if flags.by else {None: data}).items():
-        with as_group(group, failures):
-            fits = {label: estimate(model, one, flags) for label, model in models.items()}
-        if group in failures:
-            objects.append(failed_group(group, failures[group]) | {"failed": list(models)})
-            continue
-        formulas = [formula for model in models.values() for formula in model.formulas]
-        reading = next(iter(fits.values()))._reading.with_covariates(formula_columns(formulas))
-        if not flags.json:
-            print(reading_text(reading) + "\n")
-        prefix = "" if group is None else f"{group}: "
-        for label, fit in fits.items():
-            warn(fit.warnings, f"{prefix}{label}: ")
-        if failed := [label for label, fit in fits.items() if not fit.succeeded]:
+    columns = formula_columns(formula for model in models.values() for formula in model.formulas)
+    objects, analyses, readings, status, failures = [], {}, {}, 0, dict[str, VitalratesError]()
+    for key, one in (data if flags.by else {None: data}).items():
+        prefix = "" if key is None else f"{key}: "
+        with as_group(key, failures):
+            fits = _fits(models, one, flags)
+            readings[key] = next(iter(fits.values()))._reading.with_covariates(columns)
+            if not (failed := [label for label, fit in fits.items() if not fit.succeeded]):
+                analysis = Analysis(table := compare(fits, criterion=flags.criterion), style)
+                results.add_asked(analysis, flags, flags.contrast)
+        if key in failures:
+            objects.append(failed_group(key, failures[key]) | {"failed": list(models)})
+        elif failed:
+            warn(
+                (f"{label}: {text}" for label, fit in fits.items() for text in fit.warnings), prefix
+            )
             warn(
                 [f"No comparison, because these candidates have no result: {'; '.join(failed)}."],
                 prefix,
             )
-            objects.append({"schema": 1, "group": group, "failed": failed})
+            objects.append({"schema": 1, "group": key, "failed": failed})
             status = 1
-            continue
-        tables[group] = table = compare(fits, criterion=flags.criterion)
-        parts = {"models": table, "tests": table.tests, "averaged": table.averaged}
-        records = {
-            key: None if part is None else part.to_dict("records") for key, part in parts.items()
-        }
-        extra = {} if group is None else {"group": group}
-        objects.append(
-            json_ready(
-                {
-                    "schema": 1,
-                    "criterion": table.criterion,
-                    "reading": reading.to_dict(),
-                    **records,
-                    "warnings": table.warnings,
-                    **extra,
-                }
+        else:
+            analyses[key] = analysis
+            found = {
+                "schema": 1,
+                "criterion": table.criterion,
+                "c_hat": table.c_hat,
+                "reading": readings[key].to_dict(),
+                "models": table.to_dict("records"),
+                "tests": None if table.tests is None else table.tests.to_dict("records"),
+                "warnings": table.warnings,
+            }
+            objects.append(
+                json_ready(found)
+                | results.averages_json(analysis)
+                | results.asked_json(analysis, key)
             )
-        )
-        titles = (
-            f"{prefix}Ranked by {table.criterion}",
-            "Likelihood-ratio tests (valid only for nested pairs)",
-            "Model-averaged estimates",
-        )
-        for title, part in zip(titles, parts.values(), strict=True):
-            if not flags.json and part is not None and len(part):
-                print(f"{title}\n\n{frame_table(part, 7)}\n")
-        warn(table.warnings, prefix)
     if flags.json:
         print_json(objects if flags.by else objects[0])
-    write_files(flags, ["compare", *arguments], tables)
+    else:
+        results.print_readings(readings, flags.by)
+        results.print_parts(all_parts(analyses, flags.by, ()) if analyses else ())
+    results.warn_of(analyses)
+    frames = {key: pd.DataFrame(one.result) for key, one in analyses.items()}
+    kind = flags.plot_kind or ("predictions" if flags.predict else "fit")
+    results.write_results(flags, ["compare", *arguments], analyses, frames, kind)
     return group_status(status, failures, len(objects))

@@ -1,127 +1,31 @@
 """`vitalrates fit MODEL FILE`"""
 
 import argparse
-import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
+from vitalrates.cli.methods import add_method_options, estimate
 from vitalrates.cli.options import (
     as_group,
     choose_model,
-    hide,
-    named_number,
-    pair,
+    group_status,
     print_json,
-    warn,
 )
-from vitalrates.cli.outputs import (
-    add_file_options,
-    check_distinct,
-    check_ending,
-    check_figure,
-    check_files,
-    write_files,
-    write_table,
-)
+from vitalrates.cli.outputs import check_ending, write_csv
+from vitalrates.cli.publishing import add_result_options, check_result_files, styles
 from vitalrates.cli.reading import add_data_options
-from vitalrates.core.errors import VitalratesError, check_choice
+from vitalrates.core.errors import VitalratesError
 from vitalrates.core.files import check_output
-from vitalrates.results.tables import frame_table, json_ready, printable
+from vitalrates.results.tables import json_ready, printable
 
+if TYPE_CHECKING:
+    from vitalrates.report.analysis import Analysis
 
-def number_or_name(text: str) -> float | str:
-    return text if text.isalpha() else float(text)
-
-
-def add_start_options(group: Any) -> None:
-    group.add_argument(
-        "--starts", type=int, metavar="N", help="searches for the highest peak (usually 12)"
-    )
-    group.add_argument(
-        "--start",
-        type=named_number,
-        action="append",
-        metavar="NAME=VALUE",
-        help="where the first search begins",
-    )
-
-
-def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
-    from vitalrates.inference.arguments import methods_of
-
-    methods = methods_of(entry.model(**entry.least_options))
-    group = parser.add_argument_group("method")
-    group.add_argument(
-        "--method", metavar="M", help=f"{', '.join(methods)}; by default the model's usual one"
-    )
-    group.add_argument("--seed", type=int, default=0, metavar="N")
-    group.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
-    group.add_argument("--intervals", choices=("wald", "profile"))
-    group.add_argument(
-        "--c-hat",
-        type=number_or_name,
-        metavar="X",
-        help="widen intervals for overdispersion: a number, deviance or pearson",
-    )
-    group.add_argument("--optimiser", choices=("auto", "newton", "lbfgs", "adam"))
-    add_start_options(group)
-    group = parser.add_argument_group("MCMC")
-    group.add_argument("--prior", type=pair, action="append", metavar="'NAME=Gamma(2, 0.5)'")
-    group.add_argument("--priors", metavar="SET", help="a published set, if the model has any")
-    group.add_argument("--chains", type=int, metavar="N")
-    group.add_argument(
-        "--draws",
-        type=int,
-        metavar="N",
-        help="kept from each chain; by default, run until the diagnostics pass",
-    )
-    group.add_argument("--warmup", type=int, metavar="N")
-    group.add_argument("--thin", type=int, metavar="N")
-    group.add_argument(
-        "--block",
-        dest="blocks",
-        action="append",
-        type=str.split,
-        metavar="'A B'",
-        help="names that blocked-mh moves together",
-    )
-    if "mle" not in methods:
-        hide(parser, "c_hat optimiser starts start prior priors chains draws warmup thin blocks")
-
-
-def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
-    from vitalrates.inference.arguments import kind_of
-    from vitalrates.inference.fitting import fit
-
-    def chosen(*names: str) -> dict[str, Any]:
-        return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
-
-    method = flags.method or model.default_method
-    sampling = chosen("prior", "priors", "chains", "draws", "warmup", "thin", "blocks")
-    fitting = chosen("intervals", "c_hat", "optimiser", "starts")
-    fitting |= {"start": dict(flags.start)} if flags.start else {}
-    if not sampling:
-        return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
-    if kind_of(model, method) != "sampler" or fitting:
-        raise VitalratesError(
-            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
-            "leave out --intervals, --c-hat, --optimiser and starts."
-        )
-    from vitalrates.core.capabilities import Moves, capability
-    from vitalrates.inference.mcmc.sampling import sample
-
-    if "prior" in sampling:
-        if flags.priors:
-            check_choice("set of priors", flags.priors, capability(model, Moves).prior_sets())
-        sampling["priors"] = {
-            **capability(model, Moves).prior_sets().get(flags.priors, {}),
-            **dict(sampling.pop("prior")),
-        }
-    return sample(model, data, kernel=method, seed=flags.seed, level=flags.level, **sampling)
+_CHAIN_KINDS = ("trace", "density", "autocorrelation", "rhat")
 
 
 def _group_path(path: str, group: str | None, order: int) -> Path:
@@ -137,61 +41,75 @@ def _check_group_files(flags: argparse.Namespace, groups: Sequence[str]) -> None
         for order, group in enumerate(groups if path else (), 1):
             paths.append(_group_path(path, group, order))
             check_output(paths[-1], flags.file, may_exist=may_exist)
-    check_distinct(*paths, flags.csv, flags.report, flags.draws_out)
+    check_result_files(flags, *paths, flags.draws_out)
 
 
-def _extras(fit: Any, flags: argparse.Namespace) -> Iterator[tuple[str, Any, str]]:
-    """What else was asked of a fit: its key in the JSON, its value there, and its text."""
+def _add_checks(analysis: "Analysis", flags: argparse.Namespace) -> dict[str, Any]:
+    """What only a single fit can be asked for. It returns the entries for the JSON."""
     from vitalrates.inference.likelihood.checking import check_fit
+    from vitalrates.results.parts import Part
 
-    if flags.predict:
-        values = itertools.product(*(values.split(",") for _, values in flags.predict))
-        frame = fit.predict(dict(zip(dict(flags.predict), zip(*values, strict=True), strict=False)))
-        yield "predictions", frame.to_dict("records"), frame_table(frame)
+    fit, found = analysis.result, {}
     if flags.correlations:
-        frame = fit.correlation.reset_index(names="name")
-        yield "correlations", fit.correlation.to_dict(), f"Correlations\n\n{frame_table(frame, 3)}"
+        table = fit.correlation
+        rows = table.reset_index(names="name").to_dict("records")
+        analysis.others.append(Part("correlations", "Correlations", "", rows, own=list(table)))
+        found["correlations"] = table.to_dict()
     if flags.check is not None:
-        check = check_fit(fit, replicates=flags.check, seed=flags.seed)
-        yield "check", check.to_dict(), str(check)
+        analysis.check = check_fit(fit, replicates=flags.check, seed=flags.seed)
+        found["check"] = analysis.check.to_dict() | {"warnings": analysis.check.warnings}
     if flags.calibrate is not None:
         from vitalrates.studies.advice import calibrate
 
-        frame = calibrate(fit, replicates=flags.calibrate, seed=flags.seed)
-        title = f"Calibration by {flags.calibrate} simulated data sets"
-        yield "calibration", frame.to_dict("records"), f"{title}\n\n{frame_table(frame, 4)}"
+        rows = calibrate(fit, replicates=flags.calibrate, seed=flags.seed).to_dict("records")
+        caption = f"Calibration by {flags.calibrate} simulated data sets."
+        analysis.others.append(Part("calibration", "Calibration", caption, rows))
+        found["calibration"] = rows
+    return found
 
 
-def run(arguments: Sequence[str]) -> int:
-    name, parser = choose_model("fit", arguments)
-    from vitalrates.cli import inputs
-    from vitalrates.inference.arguments import methods_of
+def _between_groups(fits: Any, texts: Sequence[str]) -> tuple[list[Any], list[str]]:
+    """The contrasts whose names begin with groups, and the texts of the others."""
+    from vitalrates.results.contrasts import UnknownQuantity
 
-    entry = registry.entry(name)
-    add_data_options(parser, name)
-    inputs.add_model_options(parser, entry)
-    add_method_options(parser, entry)
-    output = parser.add_argument_group("output")
-    add_file_options(output)
+    between, within = [], []
+    for text in texts:
+        try:
+            between.append(fits.contrast(text))
+        except UnknownQuantity:
+            if any(f"[{group}{end}" in text for group in fits for end in ",]"):
+                raise
+            within.append(text)
+    return between, within
+
+
+def _print(analyses: dict[Any, "Analysis"], flags: argparse.Namespace, between: list[Any]) -> None:
+    from vitalrates.cli.results import print_parts, print_readings
+    from vitalrates.report.analysis import all_parts
+
+    fits = {group: one.result for group, one in analyses.items()}
+    print_readings({group: fit._reading for group, fit in fits.items()}, flags.by)
+    parts = all_parts(analyses, flags.by, between)
+    if flags.by:
+        first, endings = next(iter(fits.values())), dict[str, list[str]]()
+        for group, fit in fits.items():
+            endings.setdefault(fit.status.replace("_", " "), []).append(group)
+        text = "; ".join(
+            k if len(endings) == 1 else f"{k} for {', '.join(x)}" for k, x in endings.items()
+        )
+        print(printable(f"{first.model.name} by {first.method}: {text}\n"))
+    else:
+        print(fits[None]._table(parts[0]) + "\n")
+        parts = [part for part in parts[1:] if part.key not in ("statistics", "priors")]
+    print_parts(parts)
+
+
+def _add_output_options(parser: argparse.ArgumentParser) -> None:
+    output = add_result_options(parser, "check", *_CHAIN_KINDS)
     output.add_argument(
         "--save",
         metavar="FILE",
         help="a new file for vitalrates.load; with --by, one for each group",
-    )
-    output.add_argument(
-        "--plot", metavar="PNG", help="draw the fit; with --by, a file for each group"
-    )
-    output.add_argument(
-        "--predict",
-        type=pair,
-        action="append",
-        metavar="COL=A,B",
-        help="also estimate at each combination of these covariate values",
-    )
-    output.add_argument(
-        "--plot-kind",
-        choices=("trace", "density", "autocorrelation", "rhat"),
-        help="for MCMC, draw the chains instead",
     )
     output.add_argument(
         "--draws-out", metavar="FILE.csv", help="for MCMC, write every draw to a new file"
@@ -199,64 +117,100 @@ def run(arguments: Sequence[str]) -> int:
     output.add_argument(
         "--correlations", action="store_true", help="also show those between the estimates"
     )
-    output.add_argument(
-        "--check",
-        type=int,
-        metavar="N",
-        help="test the fit against N simulated data sets (bootstrap or posterior predictive)",
-    )
-    output.add_argument(
-        "--calibrate",
-        type=int,
-        nargs="?",
-        const=1000,
-        metavar="N",
-        help=(
-            "simulate N (1000) data sets from the fit: its bias, real coverage and bootstrap limits"
-        ),
-    )
+    for name, text in {
+        "check": "test the fit against N (1000) data sets simulated from it",
+        "calibrate": "simulate N (1000) data sets from the fit: its bias, real coverage and "
+        "bootstrap limits",
+    }.items():
+        output.add_argument(f"--{name}", type=int, nargs="?", const=1000, metavar="N", help=text)
+
+
+def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> None:
+    """The files that each group gets to itself, and the draws."""
+    options, kind = styles(flags)[1], flags.plot_kind or "fit"
+    for order, (group, one) in enumerate(analyses.items(), 1):
+        if flags.save and one.result._binding is not None:
+            one.result.save(_group_path(flags.save, group, order))
+        path = flags.plot and _group_path(flags.plot, group, order)
+        if kind == "check" and one.check:
+            one.check.plot(path, **options, values=None if flags.by else flags.plot_data)
+        elif kind in _CHAIN_KINDS and one.result.status != "failed":
+            one.result.plot(path, kind=kind, **options)
+        elif path and flags.by and one.result.succeeded and kind != "check":
+            one.result.plot(
+                path, kind=kind, at=one.at if kind == "predictions" else None, **options
+            )
+    if flags.draws_out:
+        fits = {group: one.result for group, one in analyses.items()}
+        write_csv(
+            flags.draws_out,
+            {k: x._draws_frame() for k, x in fits.items() if x._binding is not None},
+        )
+
+
+def run(arguments: Sequence[str]) -> int:
+    name, parser = choose_model("fit", arguments)
+    import pandas as pd
+
+    from vitalrates.cli import inputs, results
+    from vitalrates.inference.arguments import methods_of
+    from vitalrates.report.analysis import Analysis
+    from vitalrates.results.style import Style
+
+    entry = registry.entry(name)
+    add_data_options(parser, name)
+    inputs.add_model_options(parser, entry)
+    add_method_options(parser, entry)
+    _add_output_options(parser)
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
-    check_figure(flags.plot, flags.file)
-    check_files(flags, flags.file)
     check_output(flags.save, flags.file, may_exist=bool(flags.by))
     check_output(flags.draws_out, flags.file, may_exist=False)
     check_ending("--draws-out", flags.draws_out, ".csv")
-    check_distinct(flags.save, flags.plot, flags.csv, flags.report, flags.draws_out)
+    check_result_files(flags, flags.save, flags.draws_out)
+    style, kind = Style.of(styles(flags)[0]), flags.plot_kind or "fit"
 
     model = inputs.build_model(entry, flags)
     is_sampled = methods_of(model).get(flags.method or model.default_method) == "sampler"
-    if flags.plot_kind and not (flags.plot and is_sampled):
-        raise VitalratesError("--plot-kind needs --plot and an MCMC method.")
-    if flags.draws_out and not is_sampled:
-        raise VitalratesError("--draws-out needs an MCMC method, such as --method bayes.")
+    if not is_sampled and (flags.draws_out or kind in _CHAIN_KINDS):
+        flag = "--draws-out" if flags.draws_out else f"--plot-kind {kind}"
+        raise VitalratesError(f"{flag} needs an MCMC method, such as --method bayes.")
+    if kind == "check" and flags.check is None:
+        raise VitalratesError("--plot-kind check needs --check.")
+    is_panelled = kind not in ("check", *_CHAIN_KINDS)
+    if flags.plot_data and not is_panelled and (flags.by or kind != "check"):
+        raise VitalratesError(f"--plot-data does not apply to this --plot-kind {kind}.")
     data = inputs.read_data(name, flags, [model])
     if flags.by:
         _check_group_files(flags, list(data))
-    result = estimate(model, data, flags)
-    fits = result if flags.by else {None: result}
-    objects, failures = [], dict[str, VitalratesError]()
-    for order, (group, fit) in enumerate(fits.items(), 1):
-        text = fit._reading_text() + fit._table()
-        extra = {} if group is None else {"group": group}
+    found = estimate(model, data, flags)
+    between, within = _between_groups(found, flags.contrast) if flags.by else ([], flags.contrast)
+    fits = found if flags.by else {None: found}
+    analyses, objects, frames, failures = {}, [], {}, dict[str, VitalratesError]()
+    for group, fit in fits.items():
+        analyses[group], extra = (one := Analysis(fit, style)), {}
         with as_group(group, failures):
-            for key, value, shown in _extras(fit, flags) if fit.succeeded else ():
-                extra[key], text = json_ready(value), f"{text}\n\n{shown}"
-        objects.append(fit.to_dict() | extra)
-        if not flags.json:
-            print(text if group is None else f"{printable(f'{flags.by} = {group}')}\n{text}\n")
-        warn(fit.warnings, "" if group is None else f"{group}: ")
-        if flags.save and fit._binding is not None:
-            fit.save(_group_path(flags.save, group, order))
-        if flags.plot_kind and fit.status != "failed":
-            fit.plot(_group_path(flags.plot, group, order), kind=flags.plot_kind)
-        elif flags.plot and fit.succeeded:
-            fit.plot(_group_path(flags.plot, group, order))
+            if fit.succeeded:
+                results.add_asked(one, flags, within)
+                extra = _add_checks(one, flags)
+        extra |= {part.key: part.rows for part in one.parts if part.key == "m_array"}
+        rows = [dict.fromkeys(fit._rows()[0]) | row._asdict() for row in one.contrasts]
+        extra["estimates"] = rows = [*fit._rows(), *rows]
+        objects.append(fit.to_dict() | json_ready(extra) | results.asked_json(one, group))
+        frames[group] = pd.DataFrame(rows)
+    if between:
+        rows = [row._asdict() for row in between]
+        objects.append(json_ready({"schema": 1, "group": None, "estimates": rows}))
+        frames[""] = pd.DataFrame(rows)
     if flags.json:
         print_json(objects if flags.by else objects[0])
-    if flags.draws_out:
-        sampled = {group: fit for group, fit in fits.items() if fit._binding is not None}
-        write_table(flags.draws_out, {group: fit._draws_frame() for group, fit in sampled.items()})
-    write_files(flags, ["fit", *arguments], fits)
-    return int(bool(failures) or not all(fit.succeeded for fit in fits.values()))
+    else:
+        _print(analyses, flags, between)
+    results.warn_of(analyses)
+    _write_own(analyses, flags)
+    is_drawn = is_panelled and any(fit.succeeded for fit in fits.values())
+    results.write_results(
+        flags, ["fit", *arguments], analyses, frames, kind if is_drawn else None, between
+    )
+    return group_status(not all(fit.succeeded for fit in fits.values()), failures, len(fits))

@@ -8,6 +8,7 @@ from vitalrates.catalogue import Entry, Option
 from vitalrates.cli.options import add_options, given, hide, pair
 from vitalrates.cli.reading import read_input
 from vitalrates.core.capabilities import has_likelihood
+from vitalrates.core.errors import VitalratesError
 from vitalrates.core.model import Model
 from vitalrates.design.regression_model import RegressionModel
 
@@ -28,6 +29,13 @@ _STRUCTURE = (
         metavar="'PARAMETER ~ terms'",
         is_repeatable=True,
     ),
+    Option(
+        "baseline",
+        "the level of a factor that the others are compared with",
+        parse=pair,
+        metavar="COL=LEVEL",
+        is_repeatable=True,
+    ),
 )
 
 
@@ -36,11 +44,14 @@ def add_model_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
     if not has_likelihood(entry.model):
         hide(parser, "fix shared")
     if not issubclass(entry.model, RegressionModel) or not entry.model.takes_formulas:
-        hide(parser, "formula")
+        hide(parser, "formula baseline")
 
 
 def build_model(entry: Entry, flags: argparse.Namespace) -> Model:
+    if flags.baseline and not issubclass(entry.model, RegressionModel):
+        raise VitalratesError(f"{entry.model.name} takes no formulas, and so no --baseline.")
     return entry.model(
+        **({"baseline": flags.baseline} if flags.baseline else {}),
         fix=flags.fix,
         shared=[name.strip() for names in flags.shared or () for name in names.split(",")],
         formulas=flags.formula,

@@ -25,7 +25,7 @@ def check_ending(flag: str, path: str | None, *endings: str) -> None:
 
 def check_figure(path: str | None, *inputs: str | None) -> None:
     check_output(path, *inputs)
-    check_ending("--plot", path, ".png", ".pdf", ".svg")
+    check_ending("--plot", path, ".png", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".jpg", ".jpeg")
 
 
 def check_files(flags: argparse.Namespace, *inputs: str | None, may_exist: bool = False) -> None:
@@ -48,49 +48,23 @@ def write_new(path: str, content: bytes) -> None:
         write_file(path, content, may_exist=False)
 
 
-def csv_bytes(frame: Any) -> bytes:
-    from vitalrates.report.spreadsheet import csv_text
-
-    text = csv_text(frame)
-    # Without its mark, Excel garbles accents.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
-
-
-def write_table(path: str, frames: dict[Any, Any]) -> None:
+def write_csv(path: str, frames: dict[Any, Any]) -> None:
     """One table from those of the groups, or from that under the one key None."""
     import pandas as pd
 
+    from vitalrates.results.spreadsheet import csv_bytes
+
     is_grouped = None not in frames
-    frame = pd.concat(frames, names=["group"]).reset_index("group") if is_grouped else frames[None]
+    frame = (
+        pd.concat(frames, names=["group"]).reset_index("group", allow_duplicates=True)
+        if is_grouped
+        else frames[None]
+    )
     write_new(path, csv_bytes(frame))
 
 
-def write_files(
-    flags: argparse.Namespace,
-    command: Sequence[str],
-    results: dict[Any, Any],
-    tables: dict[str, Any] | None = None,
-) -> None:
-    """`results` are fits, comparisons or a study, by group or under the one key None.
+def write_report(path: str, title: str, sections: Any, command: Sequence[str]) -> None:
+    from vitalrates.report.page import page
 
-    `tables` are those that were asked of a study, by name.
-    """
-    if flags.csv and results:
-        import pandas as pd
-
-        frames = {
-            key: pd.DataFrame(one) if isinstance(one, pd.DataFrame) else one.to_frame()
-            for key, one in results.items()
-        }
-        write_table(flags.csv, frames)
-    if flags.report:
-        from vitalrates.report import html
-
-        parts = [
-            part
-            for key, one in results.items()
-            for part in html.sections(one, "" if key is None else f"{key}: ", tables or {})
-        ]
-        words = ["vitalrates", *command]
-        page = html.page(" ".join(words[:3]), parts, shlex.join(words))
-        write_file(flags.report, page.encode("utf-8", "backslashreplace"))
+    text = page(title, list(sections), shlex.join(["vitalrates", *command]))
+    write_file(path, text.encode("utf-8", "backslashreplace"))

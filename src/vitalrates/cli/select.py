@@ -4,23 +4,26 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
+from vitalrates.cli.methods import add_interval_options
 from vitalrates.cli.options import (
     as_group,
     choose_model,
     failed_group,
     group_status,
     print_json,
-    warn,
 )
+from vitalrates.cli.publishing import add_result_options, check_result_files, styles
 from vitalrates.cli.reading import add_data_options
 from vitalrates.core.errors import VitalratesError
-from vitalrates.results.tables import printable
 
 
 def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("select", arguments)
-    from vitalrates.cli import inputs
+    from vitalrates.cli import inputs, results
+    from vitalrates.cli.candidates import add_candidate_option, named_formulas, split_candidate
     from vitalrates.inference.comparison.selection import select
+    from vitalrates.report.analysis import Analysis, all_parts
+    from vitalrates.results.style import Style
 
     entry = registry.entry(name)
     add_data_options(parser, name)
@@ -32,13 +35,7 @@ def run(arguments: Sequence[str]) -> int:
         default="stepwise",
         help="likelihood-ratio steps (the default), or all subsets",
     )
-    group.add_argument(
-        "--candidate",
-        action="append",
-        default=[],
-        metavar="FORMULA",
-        help="in place of a search, rank these; join formulas for several parameters with ;",
-    )
+    add_candidate_option(group, "in place of a search, rank these")
     group.add_argument(
         "--force", action="append", default=[], metavar="TERM", help="keep it in every model"
     )
@@ -47,37 +44,46 @@ def run(arguments: Sequence[str]) -> int:
     )
     group.add_argument("--criterion", choices=("aicc", "aic", "bic"), default="aicc")
     group.add_argument("--starts", type=int, metavar="N", help="searches for each highest peak")
-    group.add_argument("--json", action="store_true", help="print JSON in place of tables")
+    add_interval_options(group)
+    add_result_options(parser)
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
+    check_result_files(flags)
+    style = Style.of(styles(flags)[0])
 
     model = inputs.build_model(entry, flags)
-    candidates = [text.split(";") for text in flags.candidate]
-    rivals = [model.replace(formulas=formulas) for formulas in candidates]
+    names, formulas = (
+        zip(*map(split_candidate, flags.candidate), strict=True) if flags.candidate else ((), ())
+    )
+    rivals = [model.replace(formulas=own) for own in formulas]
+    candidates = named_formulas(flags.candidate) if any(names) else formulas
     data = inputs.read_data(name, flags, [model, *rivals])
-    objects, status, failures = [], 0, dict[str, VitalratesError]()
+    options = ("search", "force", "alpha", "criterion", "starts", "c_hat", "level", "seed")
+    objects, analyses, failures = [], {}, dict[str, VitalratesError]()
     for key, one in (data if flags.by else {None: data}).items():
         with as_group(key, failures):
-            result = select(
-                model,
-                one,
-                search=flags.search,
-                candidates=candidates,
-                force=flags.force,
-                alpha=flags.alpha,
-                criterion=flags.criterion,
-                starts=flags.starts,
+            found = select(
+                model, one, candidates=candidates, **{k: getattr(flags, k) for k in options}
             )
+            results.add_asked(analysis := Analysis(found, style), flags, flags.contrast)
         if key in failures:
             objects.append(failed_group(key, failures[key]))
             continue
-        objects.append(result.to_dict() | ({} if key is None else {"group": key}))
-        if not flags.json:
-            heading = "" if key is None else printable(f"{flags.by} = {key}\n")
-            print(heading + result.fit._reading_text() + result._table())
-        warn(result.warnings, "" if key is None else f"{key}: ")
-        status |= not result.fit.succeeded
+        analyses[key] = analysis
+        objects.append(
+            found.to_dict() | results.averages_json(analysis) | results.asked_json(analysis, key)
+        )
     if flags.json:
         print_json(objects if flags.by else objects[0])
-    return group_status(status, failures, len(objects))
+    elif analyses:
+        results.print_readings(
+            {key: one.predictor._reading for key, one in analyses.items()}, flags.by
+        )
+        results.print_parts(all_parts(analyses, flags.by, ()))
+    results.warn_of(analyses)
+    frames = {key: one.result.models for key, one in analyses.items()}
+    kind = flags.plot_kind or ("predictions" if flags.predict else "fit")
+    results.write_results(flags, ["select", *arguments], analyses, frames, kind)
+    has_failed = not all(one.fit.succeeded for one in analyses.values())
+    return group_status(has_failed, failures, len(objects))

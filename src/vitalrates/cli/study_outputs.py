@@ -12,9 +12,9 @@ from vitalrates.cli.outputs import (
     check_ending,
     check_figure,
     check_files,
-    csv_bytes,
-    write_files,
+    write_csv,
     write_new,
+    write_report,
 )
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.files import check_output
@@ -122,11 +122,17 @@ def show(result: Any, flags: argparse.Namespace, command: Sequence[str]) -> int:
     warn(result.warnings)
     chosen = {"measures": flags.measure, "names": flags.quantity}
     if flags.estimates:
-        write_new(flags.estimates, csv_bytes(result.estimates()))
+        write_csv(flags.estimates, {None: result.estimates()})
     if flags.table:
         text = getattr(result, _TABLE_WRITERS[Path(flags.table).suffix.lower()])(**chosen)
         write_new(flags.table, text.encode("utf-8", "backslashreplace"))
     if flags.plot:
         result.plot(flags.plot, kind=flags.plot_kind or flags.timings * "timings", **chosen)
-    write_files(flags, command, {None: result}, tables)
+    if flags.csv:
+        write_csv(flags.csv, {None: result.to_frame()})
+    if flags.report:
+        from vitalrates.report.studies import study_sections
+
+        title = f"Simulation study: {Path(command[1]).name}"
+        write_report(flags.report, title, study_sections(result, tables), command)
     return 0

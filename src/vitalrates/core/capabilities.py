@@ -36,8 +36,17 @@ class Counts(NamedTuple):
 class Assessment:
     """What tests of fit, information criteria and comparisons need."""
 
+    tested: ClassVar[str] = ""  # what `tested_counts` are, in a few words
+
     def counts(self, params: Params, data: Any) -> Counts | None:
         """Observed and expected counts, for the deviance, residuals and predictive checks."""
+        return None
+
+    def tested_counts(self, params: Params, data: Any) -> tuple[Array, Array] | None:
+        """For a model without `counts`: an observed and an expected table, of any one shape.
+
+        Their deviance is judged by simulation, so the cells need not be independent.
+        """
         return None
 
     def sample_size(self, data: Any) -> Array | None:
@@ -55,6 +64,13 @@ class Assessment:
     def meaning(self, name: str) -> Any:
         """What tells this model's quantity from another's of the same name."""
         return None
+
+    def extends(self, other: Any, data: Any) -> bool:
+        """On the host: whether its options allow all that those of `other`, of its class, do.
+
+        Formulas, and what is fixed or shared, are left to the design matrices.
+        """
+        return True
 
 
 class StandIn(NamedTuple):
@@ -78,6 +94,14 @@ class Estimators:
     def with_wald_intervals(self) -> Self:
         """What to fit if the user asks for Wald intervals, should its estimators prefer others."""
         return self
+
+    def plug_in(self, data: Any) -> Params | None:
+        """On the host, for a model without a likelihood: parameters to simulate these data from."""
+        return None
+
+    def correlation(self, fit: Any, first: str, second: str) -> float | None:
+        """On the host: between two estimates of one of these methods, if it is known."""
+        return None
 
     def stand_in(self, data: Any) -> StandIn | None:
         """On the host, for a model whose labels follow the data."""
@@ -212,6 +236,10 @@ def for_wald_intervals(model: Model) -> Model:
 def has_likelihood(model: Model | type[Model]) -> bool:
     kind = model if isinstance(model, type) else type(model)
     return kind.log_likelihood is not Model.log_likelihood
+
+
+def has_simulator(model: Model) -> bool:
+    return type(model).simulate is not Model.simulate
 
 
 def quadratic(

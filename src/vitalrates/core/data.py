@@ -118,6 +118,10 @@ class Data:
         """On the host: what a report says of the data."""
         return {"rows": len(self.weight)}
 
+    def source_units(self) -> np.ndarray:
+        """On the host: the unit that each row of the source went to, whatever the model."""
+        return np.arange(len(self.weight))
+
     def design_variables(self) -> dict[str, DesignVariable]:
         """On the host: what `optimal_design` may choose, by name."""
         return {}

@@ -31,6 +31,10 @@ LINKS = {
     "probability": Link(
         logit, jax.nn.sigmoid, lambda x: -jax.nn.softplus(x) - jax.nn.softplus(-x), 0.0, 1.0
     ),
+    # For Z = -log(S): minus the logit of S, so that the Wald limits of the two agree
+    "mortality": Link(
+        lambda z: z + jnp.log(-jnp.expm1(-z)), jax.nn.softplus, jax.nn.log_sigmoid, 0.0, np.inf
+    ),
 }
 
 
@@ -81,7 +85,7 @@ class Parameter:
     _rate: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        check_choice("constraint", self.constraint, LINKS)
+        check_choice("constraint", self.constraint, ("real", "positive", "probability"))
 
     @property
     def names(self) -> list[str]:

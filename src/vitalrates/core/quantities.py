@@ -48,6 +48,11 @@ def stem_of(name: str) -> str:
     return name if ":" in stem else stem
 
 
+def label_of(name: str) -> str:
+    """What is between the brackets, if anything."""
+    return name[len(stem_of(name)) + 1 : -1]
+
+
 def flatten_quantities(quantities: Mapping[str, Any]) -> tuple[Names, Array]:
     """The names and values, (quantity,), of a mapping such as `Model.derived` returns."""
     return gather(list(entries_of(quantities)))

@@ -79,7 +79,7 @@ def flags(names: Names, values: Array, jacobian: Array, flatness: Flatness) -> A
 
     constraints = np.array(names.constraints)
     is_falling = ~jnp.any(outward > 0.01, axis=1)
-    has_edge = (constraints == "probability") | ((constraints == "positive") & is_falling)
+    has_edge = (constraints == "probability") | ((constraints != "real") & is_falling)
     # A quantity so near its edge that it has stopped moving in floating point.
     is_saturated = ~jnp.isfinite(slope) & jnp.any(jacobian != 0, axis=1)
     at_boundary = moves(outward, 0.01)

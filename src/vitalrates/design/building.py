@@ -83,6 +83,19 @@ def _shown(
     return ({}, ()) if found is None else ({next(iter(design.courses), ""): found[0]}, found[1])
 
 
+def _class_courses(
+    regression: Regression, cells: Cells, covariates: "pd.DataFrame", design: DesignData
+) -> dict[str, Rows]:
+    """Each course for each class, unless a unit can pass from one class to another."""
+    for name in classes.class_variables(regression, cells.frame, design):
+        if np.ptp(cells.frame[name].factorize()[0][cells.row], axis=1).any():
+            return {}
+    return {
+        f"{course} by class": course_rows(regression, covariates, steps, None)
+        for course, steps in design.courses.items()
+    }
+
+
 def _on_grid(rows: Rows, cells: Cells) -> Rows:
     return rows.map(lambda matrix: np.pad(matrix, ((0, 1), (0, 0)))[cells.row])
 
@@ -93,7 +106,14 @@ def _mean(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def _predictor(
-    name: str, terms: str, design: DesignData, pooling: Any, *, by_rows: bool, has_random: bool
+    name: str,
+    terms: str,
+    design: DesignData,
+    pooling: Any,
+    *,
+    baseline: Mapping[str, str],
+    by_rows: bool,
+    has_random: bool,
 ) -> Predictor:
     profile, keys = pooling or (None, None)
     cells = design.cells(np.arange(design.units) if keys is None else keys.index.to_numpy())
@@ -102,34 +122,37 @@ def _predictor(
     cells = cells._replace(frame=(frame := frame.assign(**levels)))
     weight = np.ones(design.units) if design.weight is None else design.weight
     weight = weight if profile is None else np.bincount(profile, weight)
-    cell_weights = None if design.weight is None else _cell_weights(cells, weight)
+    shares = None if design.weight is None else _cell_weights(cells, weight)
 
     fixed, groups = split_random(terms)
     regression, rows = build_regression(
         design.implied + fixed,
         frame,
         intercept=design.has_intercept,
-        weight=None if by_rows else cell_weights,
+        weight=None if by_rows else shares,
+        baseline=baseline,
     )
     shown, labels = _shown(regression, cells, rows, weight, design, keys)
     mean = None
     if not design.has_intercept:
-        mean = rows.map(lambda matrix: _mean(matrix, cell_weights))
+        mean = rows.map(lambda matrix: _mean(matrix, shares))
         rows = rows.map(np.subtract, mean)
     elif design.listing is None:
-        shown = {"means": rows.map(lambda matrix: _mean(matrix, cell_weights)[None, None])}
+        shown = {"means": rows.map(lambda matrix: _mean(matrix, shares)[None, None])}
 
     names = parse(regression.formula)[1]
-    is_discrete = len(classes.class_variables(regression, frame, design)) == len(names)
+    means = classes.covariate_means(regression, frame, shares, design)
     are_few = len(labels) <= classes.MOST_LISTED and not has_random
     is_listed = (
-        is_discrete
+        not means
         and labels
         and (design.listing == "distinct" or (design.listing == "profile" and are_few))
     )
     found = None
     if design.is_rate and not is_listed:
-        found = classes.classes(regression, frame, cell_weights, design)
+        found = classes.classes(regression, frame, means, design)
+    if found and design.listing == "averaged" and any(found.labels):
+        shown |= _class_courses(regression, cells, found.covariates, design)
     return Predictor(
         name=name,
         constraint=design.constraint,
@@ -143,15 +166,21 @@ def _predictor(
         sd_name=design.sd_name if design.sd_name and len(groups) == 1 else f"{name}_sd",
         shown=shown,
         labels=labels,
-        classes=found and found[0],
-        class_labels=found[1] if found else (),
+        classes=found.rows if found else None,
+        class_labels=found.labels if found else (),
+        means=means,
+        is_used=cells.row >= 0,
         design=replace(design, cells=Cells.of_units, keys=None, weight=None),
         columns=frame[list(names)][:0],
     )
 
 
 def build_predictors(
-    formulas: Mapping[str, str], designs: Mapping[str, DesignData], *, by_rows: bool = False
+    formulas: Mapping[str, str],
+    designs: Mapping[str, DesignData],
+    baseline: Mapping[str, str] | None = None,
+    *,
+    by_rows: bool = False,
 ) -> dict[str, Predictor]:
     """One for each parameter with design data. All share their profiles.
 
@@ -160,7 +189,13 @@ def build_predictors(
     pooling, has_random = _profiles(designs), any(split_random(t)[1] for t in formulas.values())
     return {
         name: _predictor(
-            name, formulas[name], design, pooling, by_rows=by_rows, has_random=has_random
+            name,
+            formulas[name],
+            design,
+            pooling,
+            baseline=baseline or {},
+            by_rows=by_rows,
+            has_random=has_random,
         )
         for name, design in designs.items()
     }

@@ -1,12 +1,12 @@
 """The rows of a design that are reported: real classes of animal, and each family's listing."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from vitalrates.design.design_data import Cells, DesignData
 from vitalrates.design.formulas import as_factors, parse
-from vitalrates.design.regression import Regression, Rows
+from vitalrates.design.regression import Regression, Rows, level_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,12 +17,14 @@ _MOST_DISTINCT = 60
 Listing = tuple[Rows, tuple[str, ...]]
 
 
+class Classes(NamedTuple):
+    rows: Rows  # (class, term)
+    labels: tuple[str, ...]
+    covariates: "pd.DataFrame"  # a row for each
+
+
 def is_factor(column: "pd.Series") -> bool:
     return column.dtype.kind not in "fiu"
-
-
-def _text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _part(name: str, values: list[Any], every: list[Any]) -> str:
@@ -30,7 +32,7 @@ def _part(name: str, values: list[Any], every: list[Any]) -> str:
     if len(values) > 1 and values == every:
         return ""
     is_tail = len(values) > 1 and values == every[-len(values) :] and not isinstance(values[0], str)
-    text = f"{_text(values[0])}+" if is_tail else "|".join(map(_text, values))
+    text = f"{level_text(values[0])}+" if is_tail else "|".join(map(level_text, values))
     return text if isinstance(values[0], str) else f"{name}={text}"
 
 
@@ -44,7 +46,8 @@ def _label(members: "pd.DataFrame", levels: dict[str, list[Any]], design: Design
     for name in [name for name in clock if name in members][:1]:
         value = members[name].iloc[0]  # a trend counts from 0, and the steps from 1
         parts.insert(
-            0 if place == "first" else len(parts), _text(value + 1 if name == "Time" else value)
+            0 if place == "first" else len(parts),
+            level_text(value + 1 if name == "Time" else value),
         )
     return ",".join(filter(None, parts))
 
@@ -68,16 +71,22 @@ def class_variables(regression: Regression, frame: "pd.DataFrame", design: Desig
     return [n for n in parse(regression.formula)[1] if n in discrete or is_factor(frame[n])]
 
 
-def classes(
+def covariate_means(
     regression: Regression, frame: "pd.DataFrame", weight: Any, design: DesignData
-) -> Listing | None:
+) -> dict[str, float]:
+    discrete = class_variables(regression, frame, design)
+    others = [name for name in parse(regression.formula)[1] if name not in discrete]
+    return {name: np.average(frame[name], weights=weight) for name in others}
+
+
+def classes(
+    regression: Regression, frame: "pd.DataFrame", means: dict[str, float], design: DesignData
+) -> Classes | None:
     """One for each combination that the formula tells apart, at the means of the raw covariates."""
     names = class_variables(regression, frame, design)
     found = _combinations(frame, names, design)
     if len(found) > 20 * MOST_CLASSES:
         return None
-    others = [name for name in parse(regression.formula)[1] if name not in names]
-    means = {name: np.average(frame[name], weights=weight) for name in others}
     try:
         rows = regression.encode(found.assign(**means))
     except ValueError:  # such as 1 / x at a mean of 0
@@ -92,7 +101,8 @@ def classes(
     if len(set(labels)) < len(labels):  # classes that no ranges of values describe
         first = np.arange(len(found))[:MOST_CLASSES]
         labels = [_label(found[row : row + 1], levels, design) for row in first]
-    return rows.map(lambda matrix: matrix[first]), tuple(labels)
+    covariates = found.iloc[first].assign(**means)
+    return Classes(rows.map(lambda matrix: matrix[first]), tuple(labels), covariates)
 
 
 def distinct_cells(
@@ -126,4 +136,6 @@ def typical_course(
 
 def profile_labels(keys: "pd.DataFrame") -> tuple[str, ...]:
     rows = keys.to_dict("records") or [{}] * len(keys)
-    return tuple(",".join(f"{name}={_text(value)}" for name, value in row.items()) for row in rows)
+    return tuple(
+        ",".join(f"{name}={level_text(value)}" for name, value in row.items()) for row in rows
+    )

@@ -45,11 +45,20 @@ class Predictor:
     labels: tuple[str, ...] = static(default=())
     classes: Rows | None = None  # (class, term)
     class_labels: tuple[str, ...] = static(default=())
+    means: Any = host(default=None)  # of the covariates that are no classes, by name
+    is_used: Any = host(default=None)  # (profile, step) the cells that the likelihood uses
     design: Any = host(default=None)  # the DesignData, without its cells
     columns: Any = host(default=None)  # an empty DataFrame with the formula's columns
 
     def replace(self, **changes: Any) -> "Predictor":
         return replace(self, **changes)
+
+    @property
+    def link_name(self) -> str:
+        """A predictor that is no rate is that of a log hazard, or of log odds."""
+        return {"probability": "logit", "real": "natural" if self.is_rate else "log"}.get(
+            self.constraint, "log"
+        )
 
     def coefficients(self, params: Params) -> Array:
         size = len(self.regression.terms)

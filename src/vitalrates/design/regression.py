@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,8 +12,14 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.data import host, record, static
-from vitalrates.core.errors import ModelError, choices_hint
-from vitalrates.design.formulas import as_numbers, compared_texts, expression_variables, parse
+from vitalrates.core.errors import ModelError, check_choice, choices_hint
+from vitalrates.design.formulas import (
+    as_factors,
+    as_numbers,
+    compared_texts,
+    expression_variables,
+    parse,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +46,10 @@ class Rows(NamedTuple):
         if self.offset is None:
             return Rows(matrix)
         return Rows(matrix, function(*(rows.offset[..., None] for rows in every))[..., 0])
+
+
+def level_text(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _with_numbers(frame: "pd.DataFrame", terms: str) -> "pd.DataFrame":
@@ -196,21 +207,45 @@ def _without_outliers(matrix: np.ndarray) -> np.ndarray:
     return tamed
 
 
+def _levels_from(level: str, column: "pd.Series", terms: str) -> list[Any]:
+    """A factor's levels, with its baseline first."""
+    name = str(column.name)
+    if column.dtype != "category" and name not in as_factors(terms):
+        raise ModelError(f"{name} is a number, and has no baseline. For a factor, write C({name}).")
+    levels = list(column.astype("category").cat.categories)
+    check_choice(f"level of {name} called", level, map(level_text, levels))
+    return sorted(levels, key=lambda one: level_text(one) != level)
+
+
 def build_regression(
-    terms: str, frame: "pd.DataFrame", *, intercept: bool = True, weight: np.ndarray | None = None
+    terms: str,
+    frame: "pd.DataFrame",
+    *,
+    intercept: bool = True,
+    weight: np.ndarray | None = None,
+    baseline: Mapping[str, str] | None = None,
 ) -> tuple[Regression, Rows]:
     """Read `terms` against `frame`, and return the design, (row, term), too.
 
-    Text and categorical columns are factors; the first level is the baseline. Without `intercept`,
-    as in Cox's model, factors keep their baseline and the constant column is dropped. `weight` is
-    the number of animals in each row, for centres, scales and knots.
+    Text and categorical columns are factors; the first level is the baseline, unless `baseline`
+    names another. Without `intercept`, as in Cox's model, factors keep their baseline and the
+    constant column is dropped. `weight` is the number of animals in each row, for centres, scales
+    and knots.
     """
-    from vitalrates.design.transforms import redundant_splines, weighted
+    from vitalrates.design.transforms import factor_with, redundant_splines, weighted
 
     _check_columns(terms, frame)
     formula, names = parse(terms)
     frame = frame[list(names)]
-    built = _materialise(formula, frame, terms, **({} if weight is None else weighted(weight)))
+    orders = {
+        name: _levels_from(level, frame[name], terms)
+        for name, level in (baseline or {}).items()
+        if name in names
+    }
+    for name in (name for name in orders if frame[name].dtype == "category"):
+        frame = frame.assign(**{name: frame[name].cat.reorder_categories(orders[name])})
+    functions = {"C": factor_with(orders)} | ({} if weight is None else weighted(weight))
+    built = _materialise(formula, frame, terms, **functions)
     spec = built.model_spec
     labels = np.array([label.replace("[T.", "[") for label in spec.column_names], str)
     groups = np.array([str(part.term) for part in spec.structure for _ in part.columns], str)

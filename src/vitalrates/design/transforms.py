@@ -18,6 +18,15 @@ def bs(x: Any, *arguments: Any, _state: Any, **options: Any) -> Any:
     return TRANSFORMS["bs"](x, *arguments, extrapolation="extend", _state=_state, **options)
 
 
+def factor_with(orders: dict[str, list[Any]]) -> Any:
+    """`C`, with the levels of these columns in the order given."""
+
+    def factor(x: Any, *arguments: Any, levels: Any = None) -> Any:
+        return TRANSFORMS["C"](x, *arguments, levels=orders.get(getattr(x, "name", ""), levels))
+
+    return factor
+
+
 def redundant_splines(matrix: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """(column,) The columns of `cr` add up to 1, so beside an intercept its last has no use."""
     found = [re.search(r"\bcr\(.*?\)\[(\d+)\]", label) for label in labels]

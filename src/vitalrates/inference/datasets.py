@@ -21,6 +21,7 @@ from vitalrates.inference.padding import is_resampled, padded
 from vitalrates.inference.placement import as_job
 from vitalrates.results.estimates import Estimate
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.groups import Groups
 
 
 class Member(NamedTuple):
@@ -108,10 +109,10 @@ def for_each(model: Model, data: Any, method: str, work: Work) -> Any:
     if not (fits := [one for one in found if isinstance(one, Fit)]) and found:
         pairs = zip(found, data.values(), strict=True)
         raise next((error for error, one in pairs if not isinstance(one, UnusableGroup)), found[0])
-    return {
-        group: one if isinstance(one, Fit) else _unfitted(fits[0], data[group], one)
+    return Groups(
+        (group, one if isinstance(one, Fit) else _unfitted(fits[0], data[group], one))
         for group, one in zip(data, found, strict=True)
-    }
+    )
 
 
 def _with_remarks(fit: Fit) -> Fit:

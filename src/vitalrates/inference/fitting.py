@@ -8,10 +8,12 @@ import numpy as np
 from vitalrates.core.capabilities import for_wald_intervals
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
+from vitalrates.core.status import Status
 from vitalrates.inference.arguments import check_level, check_model, check_whole, is_number, kind_of
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.datasets import Member, for_each
 from vitalrates.inference.estimators import estimate_batch, estimator_warnings, stood_in
+from vitalrates.inference.likelihood.bootstrap import Fitted, bootstrap_c_hat
 from vitalrates.inference.likelihood.estimates import likelihood_fit, new_fit
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.maximise import OPTIMISERS
@@ -26,9 +28,9 @@ def check_fit_options(
     check_choice("kind of interval", intervals, ("wald", "profile"))
     check_choice("optimiser", optimiser, OPTIMISERS)
     if isinstance(c_hat, str):
-        check_choice("estimate of c-hat", c_hat, ("deviance", "pearson"))
+        check_choice("estimate of c-hat", c_hat, ("bootstrap", "deviance", "pearson"))
     elif c_hat is not None and not (is_number(c_hat) and 1 <= c_hat < np.inf):
-        raise ModelError(f"c-hat must be at least 1, not {c_hat}.")
+        raise ModelError(f"c-hat must be at least 1, not {c_hat}. Take an estimate under 1 as 1.")
 
     if kind_of(model, method) != "likelihood" and (intervals, c_hat, optimiser) != (
         "wald",
@@ -50,6 +52,15 @@ def _maxima(batch: Batch, starts: Starts, level: float, optimiser: str) -> Solut
     for i, precision in enumerate(() if stand_in is batch else found.precision):
         found.precision[i] = precision._replace(model=batch[0].model)
     return found._replace(summary=restore(found.summary))
+
+
+def _bootstrapped(members: list[Member], solutions: Solution, seed: int) -> np.ndarray:
+    """(data set,) c-hat."""
+    factors = np.ones(len(members))
+    for i in np.flatnonzero(solutions.summary.status < Status.NOT_CONVERGED):
+        fitted = Fitted.of(members[i].binding, members[i].data, take(solutions, i))
+        factors[i] = bootstrap_c_hat(fitted, seed)
+    return factors
 
 
 def fit(
@@ -75,10 +86,11 @@ def fit(
         level: the coverage of the intervals.
         intervals: "wald", on the log or logit scale, or "profile"; by default the method's own.
             Beside a flat direction, profile limits replace Wald limits that would mislead.
-        c_hat: widen the intervals by quasi-likelihood. A number, "deviance" or "pearson".
+        c_hat: widen the intervals by quasi-likelihood. A number, or an estimate from the
+            deviance: "bootstrap", which holds for small counts too, "deviance" or "pearson".
         optimiser: "auto" (Fisher scoring where the model allows it, with L-BFGS to fall back on),
             "newton", "lbfgs" or "adam". Each finishes with Newton steps.
-        seed: for the starts, and for methods that draw random numbers.
+        seed: for the starts and bootstraps, and for methods that draw random numbers.
         starts: how many searches to run for the highest peak; by default 12, and up to 384 where
             the data say little. Large data sets and slow models get fewer.
         start: values by name, as in `fix`, for the first search. The model supplies the rest.
@@ -108,9 +120,10 @@ def fit(
     def work(members: list[Member], batch: Batch, indices: np.ndarray) -> list[Fit]:
         if kind == "likelihood":
             solutions = _maxima(batch, searches, level, optimiser)
-            found = with_intervals(batch, solutions, level, intervals, c_hat)
+            factors = _bootstrapped(members, solutions, seed) if c_hat == "bootstrap" else c_hat
+            found = with_intervals(batch, solutions, level, intervals, factors)
             return [
-                likelihood_fit(member, take(found, i), level, intervals, c_hat)
+                likelihood_fit(member, take(found, i), level, intervals, c_hat, seed)
                 for i, member in enumerate(members)
             ]
         summaries, fits = estimate_batch(chosen, batch, (seed, 1), indices, level), []

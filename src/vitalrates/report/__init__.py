@@ -1,1 +1,1 @@
-"""Results as files: an offline HTML page, or a CSV table."""
+"""A result with all that was asked of it, and the page that reports it."""

@@ -1,6 +1,6 @@
 """One row of a table of estimates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Estimate(NamedTuple):
@@ -12,3 +12,8 @@ class Estimate(NamedTuple):
     lower: float
     upper: float
     note: str = ""
+
+
+def estimate_of(name: str, *numbers: Any) -> Estimate:
+    """From the estimate, its standard error and its limits, as any kind of number."""
+    return Estimate._make([name, *map(float, numbers), ""])

@@ -1,7 +1,7 @@
 """What all figures share. matplotlib is imported only when one is drawn."""
 
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,31 +10,39 @@ import numpy as np
 
 from vitalrates.core.errors import VitalratesError
 from vitalrates.core.files import write_file
-from vitalrates.results.estimates import Estimate
+from vitalrates.results.charts import MOST_PANELS
+from vitalrates.results.style import Destination, Style
+from vitalrates.results.tables import printable
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 
-Destination = str | PathLike[str] | None
-
-_MOST_PANELS = 48
-_STYLE: Any = {
+_SETTINGS: Any = {
     "text.parse_math": False,  # labels come from users' files
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
     "font.size": 9,
+    "axes.formatter.useoffset": False,
+    # Text stays text, which a publisher can edit.
+    "svg.fonttype": "none",
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
 }
 
 
-def render(draw: Callable[["Figure"], None], path: Destination) -> "Figure":
+def render(
+    draw: Callable[["Figure"], None], path: Destination, style: Style | None = None
+) -> "Figure":
     """Draw into a file or, without `path`, into a pyplot figure that a script can show."""
     import matplotlib
     from matplotlib.figure import Figure
 
-    with matplotlib.rc_context(_STYLE):
+    style = (style or Style(dpi=150)).for_file(path)
+    greys = {"axes.prop_cycle": "cycler(color=['0', '0.35', '0.55', '0.7'])"}
+    with matplotlib.rc_context(_SETTINGS | (greys if style.greyscale else {})):
         if path is None:
             from matplotlib import pyplot
 
@@ -42,18 +50,25 @@ def render(draw: Callable[["Figure"], None], path: Destination) -> "Figure":
         else:
             figure = Figure(figsize=(8, 5), layout="constrained")
         draw(figure)
+        if style.size is not None:
+            figure.set_size_inches(style.size)
+        if style.title:
+            figure.suptitle(printable(style.title), wrap=True)
         if path is not None:
-            _save(figure, path)
+            _save(figure, path, style)
     return figure
 
 
-def _save(figure: "Figure", path: Any) -> None:
+def _save(figure: "Figure", path: Any, style: Style) -> None:
+    options: Any = {"dpi": style.dpi, "format": style.format}
+    if style.format in ("tif", "tiff"):
+        options["pil_kwargs"] = {"compression": "tiff_lzw"}
     if not isinstance(path, str | PathLike):  # an open file
-        return figure.savefig(path, dpi=150)
+        return figure.savefig(path, **options)
     # As in matplotlib, a name without an ending gets one.
-    path = path if Path(path).suffix else f"{fspath(path).rstrip('.')}.png"
+    path = path if Path(path).suffix else f"{fspath(path).rstrip('.')}.{style.format}"
     try:
-        figure.savefig(image := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
+        figure.savefig(image := io.BytesIO(), **options)
     except ValueError as error:
         raise VitalratesError(f"Cannot write the figure {path}: {error}") from None
     write_file(path, image.getvalue())
@@ -80,27 +95,14 @@ def panels(figure: "Figure", count: int, *, columns: int = 4, **options: Any) ->
     return axes[:count]
 
 
-def draw_estimates(estimates: Sequence[Estimate], figure: "Figure") -> None:
-    """Each estimate with its interval, a panel for each kind of quantity."""
-    groups: dict[str, list[Estimate]] = {}
-    for row in estimates:
-        groups.setdefault(row.name.split("[")[0], []).append(row)
-    for axes, rows in zip(panels(figure, len(groups), columns=3), groups.values(), strict=True):
-        places = np.arange(len(rows))
-        axes.hlines(places, [row.lower for row in rows], [row.upper for row in rows])
-        axes.plot([row.estimate for row in rows], places, "o")
-        axes.set_yticks(places, [row.name for row in rows])
-        axes.set_ylim(len(rows) - 0.5, -0.5)
-
-
 def _note_omitted(figure: "Figure", count: int) -> None:
-    if count > _MOST_PANELS:
-        figure.suptitle(f"The first {_MOST_PANELS} of {count} quantities")
+    if count > MOST_PANELS:
+        figure.suptitle(f"The first {MOST_PANELS} of {count} quantities")
 
 
 def draw_rhat(table: "pd.DataFrame", figure: "Figure") -> None:
     """A panel for each column, against the number of draws."""
-    shown = list(table)[:_MOST_PANELS]
+    shown = list(table)[:MOST_PANELS]
     for axes, name in zip(panels(figure, len(shown)), shown, strict=True):
         axes.axhline(1.01, color="0.6", linestyle=":")
         axes.plot(table[name], marker=".")
@@ -112,7 +114,7 @@ def draw_rhat(table: "pd.DataFrame", figure: "Figure") -> None:
 
 def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") -> None:
     """A "trace", "density" or "autocorrelation" panel for each quantity, (chain, draw)."""
-    shown = list(draws.items())[:_MOST_PANELS]
+    shown = list(draws.items())[:MOST_PANELS]
     for axes, (name, chains) in zip(panels(figure, len(shown)), shown, strict=True):
         edges = np.linspace(np.quantile(chains, 0.001), np.quantile(chains, 0.999), 41)
         for chain in chains:

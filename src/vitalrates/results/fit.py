@@ -2,36 +2,41 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
 from vitalrates.core.capabilities import capability
 from vitalrates.core.compilation import program
-from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.errors import ModelError, check_choice, choices_hint
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
-from vitalrates.core.quantities import Names, flatten_quantities
+from vitalrates.core.quantities import Names, flatten_quantities, label_of, stem_of
 from vitalrates.core.reading import Reading
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
 from vitalrates.design.binding import Binding
 from vitalrates.design.formulas import formula_columns
 from vitalrates.design.layout import Layout
+from vitalrates.design.observed import Source
 from vitalrates.design.prediction import new_rows
+from vitalrates.design.regression_model import RegressionModel
+from vitalrates.results.charts import Chart, interval_words
+from vitalrates.results.contrasts import Term, contrast, sides, term_of
+from vitalrates.results.drawing import draw
+from vitalrates.results.effects import effects_chart, means_note, predictions_chart, rates_chart
 from vitalrates.results.estimates import Estimate
-from vitalrates.results.figures import Destination, draw_estimates, render
+from vitalrates.results.parts import Part, Tabled
 from vitalrates.results.saving import save
+from vitalrates.results.style import Destination, Steps, Style
 from vitalrates.results.tables import (
-    format_table,
     format_value,
     json_ready,
-    notebook_html,
     printable,
     reading_text,
 )
@@ -40,7 +45,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_UNSHOWN = ("note", "ess_tail", "mcse", "hpd_lower", "hpd_upper", "geweke")  # in the text table
+    from vitalrates.io.table import Table
+
+PLOT_KINDS = ("fit", "effects", "predictions")
 NOTES = {
     Flag.ESTIMATED: "",
     Flag.FIXED: "fixed",
@@ -58,21 +65,61 @@ def estimates_of(summary: Summary) -> tuple[Estimate, ...]:
     )
 
 
-def _predict(
+def linearised(
     binding: Binding, rows: Any, x: Any, covariance: Any, flat: Flatness, level: float
-) -> Summary:
+) -> tuple[Summary, Any]:
+    """The predictions at `rows`, or else the reported quantities; and their slopes in `x`."""
     layout = Layout(binding.prepared())
 
-    def one(row: Any) -> Summary:
+    def one(row: Any) -> tuple[Summary, Any]:
         def quantities(x: Any) -> Any:
+            if row is None:
+                return layout.report(layout.constrain(x))
             return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
 
         names, values = quantities(x)
         jacobian = layout.unrounded(names, values, jax.jacfwd(quantities)(x)[1])
         summary = delta_method(names, values, jacobian, covariance, level)
-        return flagged(summary, flags(names, values, jacobian, flat))
+        return flagged(summary, flags(names, values, jacobian, flat)), jacobian
 
-    return jax.vmap(one)(rows)
+    return one(None) if rows is None else jax.vmap(one)(rows)
+
+
+def by_row(summaries: Summary) -> list[tuple[Estimate, ...]]:
+    rows = range(len(summaries.estimate))
+    return [estimates_of(jax.tree.map(lambda leaf, i=i: leaf[i], summaries)) for i in rows]
+
+
+def new_table(covariates: Any) -> "Table":
+    import pandas as pd
+
+    from vitalrates.io.loading import load_table
+
+    given = pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates
+    if isinstance(given, pd.DataFrame) and len(given) and not len(given.columns):
+        return load_table(given.assign(row=0), as_is=True).only([])
+    return load_table(given, as_is=isinstance(given, pd.DataFrame))
+
+
+def predictions_frame(rows: "pd.DataFrame", found: Sequence[Sequence[Estimate]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    pairs = zip(rows.to_dict("records"), found, strict=True)
+    return pd.DataFrame(values | row._asdict() for values, own in pairs for row in own)
+
+
+def with_occasions(rows: list[dict[str, Any]], result: Any, style: Style) -> list[dict[str, Any]]:
+    """With a column for the user's own names of the occasions, if they have any."""
+    steps = {stem: result._steps(stem, style) for stem in {stem_of(row["name"]) for row in rows}}
+
+    def one(row: dict[str, Any]) -> dict[str, Any]:
+        own = steps[stem_of(row["name"])]
+        step = ((own and own.split(label_of(row["name"]))) or ("", ""))[1]
+        items, place = list(row.items()), list(row).index("name") + 1
+        when = "" if not step or own.names[step] == step else own.names[step]
+        return dict([*items[:place], ("when", when), *items[place:]])
+
+    return list(map(one, rows))
 
 
 def _reported_covariance(binding: Binding, x: Any, covariance: Any) -> tuple[Names, Any]:
@@ -81,7 +128,7 @@ def _reported_covariance(binding: Binding, x: Any, covariance: Any) -> tuple[Nam
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Tabled):
     """Estimates, with all that is needed to judge them. `fit["name"]` gives one row.
 
     `status` is "ok", "boundary", "not_identified", "not_converged" or "failed". `statistics` holds
@@ -193,25 +240,114 @@ class Fit:
             }
         )
 
-    def plot(self, path: Destination = None) -> "Figure":
-        """The model's figure of this fit, saved to `path` if one is given."""
+    def contrast(self, text: str) -> Estimate:
+        """The difference or ratio of two quantities, by the delta method or from the draws.
+
+        Args:
+            text: two names around - or /. A name may also give covariates to predict at, as
+                `nest_success[Native=1]` does.
+
+        Returns:
+            A row like those of the estimates, with `text` as its name.
+
+        Examples:
+            >>> fit = vr.fit(vr.lifetimes.Weibull(times=[12, 24]), vr.example("myeloma"))
+            >>> round(fit.contrast("survival[12] - survival[24]").estimate, 2)
+            0.21
+        """
+        if not self.succeeded:
+            raise ModelError(f"This fit has the status {self.status}, and nothing to contrast.")
+        return contrast(text, *sides(text, partial(term_of, self)))
+
+    def _term(self, name: str, row: "pd.DataFrame | None" = None) -> Term:
+        """Of a reported quantity or, at one `row` of covariates, of a prediction."""
+        if self._position is None:
+            return Term(self, self[name])
+        summary, slopes = self._linearised(None if row is None else self._inputs(row))
+        index = summary.names.names.index(name)
+        if row is None:
+            return Term(self, self[name], slopes[index])
+        return Term(self, by_row(summary)[0][index], slopes[0, index])
+
+    @property
+    def _can_predict(self) -> bool:
+        return self._position is not None and self.succeeded
+
+    @property
+    def _sources(self) -> list[Source]:
+        owner = self.data if isinstance(self.model, RegressionModel) else self._binding
+        return [Source(self.model, self.data, owner.predictors or {})]
+
+    def _steps(self, stem: str, style: Style) -> Steps | None:
+        return (
+            None
+            if self._binding is None
+            else capability(self.model, Reporting).steps(self, stem, style)
+        )
+
+    def _chart(self, style: Style, kind: str = "fit", at: Any = None) -> Chart:
+        check_choice("kind of plot", kind, PLOT_KINDS)
+        if at is not None:
+            return predictions_chart(self, *self._predicted(at), style)
+        if kind == "predictions":
+            raise ModelError("A figure of predictions needs the covariates to predict at.")
+        if kind == "effects":
+            return effects_chart(self, style)
+        if style.quantities:
+            return rates_chart(self, style)
         with engine_mode():
-            return render(partial(capability(self.model, Reporting).plot, self), path)
+            return capability(self.model, Reporting).chart(self, style)
+
+    def plot(
+        self, path: Destination = None, *, kind: str = "fit", at: Any = None, **options: Any
+    ) -> "Figure":
+        """A matplotlib figure, which is saved to `path` if one is given.
+
+        Args:
+            path: its ending gives the format.
+            kind: "fit" is the model's own figure, and "effects" each rate against its covariates.
+            at: draw the predictions at these covariates instead.
+            options: `labels`, `years`, `quantities`, `title`, `xlabel`, `ylabel`, `xlim`, `ylim`,
+                `size`, `dpi`, `greyscale`, `format` and `values`, as the manual describes them.
+        """
+        style = Style.of(options)
+        return draw(self._chart(style, kind, at), path, style)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a new file, with the data, that `vitalrates.load` opens in any later release."""
         save(self, path)
 
     def _repr_html_(self) -> str:
-        title, text = f"{self.model.name} by {self.method}: {self.status}", self._reading_text()
-        opening = f"<pre>{html.escape(text.strip())}</pre>" * bool(text)
-        return opening + notebook_html(title, self.to_frame(), self.warnings)
+        text = self._reading_text()
+        return f"<pre>{html.escape(text.strip())}</pre>" * bool(text) + super()._repr_html_()
+
+    def _inputs(self, rows: "pd.DataFrame") -> Any:
+        if not self._can_predict:
+            raise ModelError(f"This {self.method} fit has no parameters to predict from.")
+        return new_rows(self._binding.predictors, new_table(rows))
+
+    def _linearised(self, inputs: Any) -> tuple[Summary, np.ndarray]:
+        arrays = (self._position, self._covariance, self._flat, self.level)
+        return self._compute(linearised, inputs, *arrays)
+
+    def _as(self, model: Model) -> Self:
+        """With another model of the same parameters, such as one that reports at other times."""
+        return replace(self, model=model, _binding=self._binding.replace(model=model))
+
+    def _reported(self) -> tuple[Estimate, ...]:
+        """The estimates, worked out afresh."""
+        return estimates_of(self._linearised(None)[0])
 
     def _predictions(self, inputs: Any) -> Summary:
-        if self._position is None or not self.succeeded:
-            raise ModelError(f"This {self.method} fit has no parameters to predict from.")
-        arrays = (self._position, self._covariance, self._flat, self.level)
-        return self._compute(_predict, inputs, *arrays)
+        return self._linearised(inputs)[0]
+
+    def _predict(self, rows: "pd.DataFrame") -> list[tuple[Estimate, ...]]:
+        return by_row(self._predictions(self._inputs(rows)))
+
+    def _predicted(self, covariates: Any) -> tuple["pd.DataFrame", list[tuple[Estimate, ...]]]:
+        """The covariates as a user gave them, and the estimates at each row."""
+        table = new_table(covariates)
+        return table.covariates(table.names, allow_missing=True), self._predict(covariates)
 
     def predict(self, covariates: Any) -> "pd.DataFrame":
         """Estimates with intervals at new covariates.
@@ -227,37 +363,45 @@ class Fit:
             >>> list(fit.predict({"bun": [20, 60]})["name"])
             ['relative_hazard', 'relative_hazard']
         """
-        import pandas as pd
-
-        from vitalrates.io.loading import load_table
-
-        given = pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates
-        table = load_table(given, as_is=isinstance(given, pd.DataFrame))
-        summaries = self._predictions(new_rows(self._binding.predictors, table))
-        shown = table.covariates(table.names, allow_missing=True).to_dict("records")
-        return pd.DataFrame(
-            values | row._asdict()
-            for i, values in enumerate(shown)
-            for row in estimates_of(jax.tree.map(lambda leaf, i=i: leaf[i], summaries))
-        )
+        return predictions_frame(*self._predicted(covariates))
 
     def _numbers(self) -> dict[str, float]:
         numbers = {"log_likelihood": self.log_likelihood, **self.statistics}
+        if "bootstrap_p" in numbers:  # the chi-square test does not hold
+            del numbers["deviance_p"]
         return {k: v for k, v in numbers.items() if isinstance(v, int | float) and math.isfinite(v)}
 
-    def _table(self) -> str:
-        rows = self._rows()
-        keys = [key for key in rows[0] if key not in _UNSHOWN] if rows else []
-        keys += ["note"] * any(row["note"] for row in rows)
-        header = [
-            f"{key} {100 * self.level:g}%" if key in ("lower", "upper") else key for key in keys
+    def _estimates_part(self, style: Style, caption: str = "") -> Part:
+        rows = with_occasions(self._rows(), self, style)
+        return Part("estimates", "Estimates", caption, rows, self.level)
+
+    def _caption(self, style: Style) -> str:
+        return f"With standard errors (SE) and {interval_words(self.level)}."
+
+    def _parts(self, style: Style) -> list[Part]:
+        caption, own = self._caption(style), capability(self.model, Reporting)
+        if self._binding is None:
+            return [self._estimates_part(style, caption)]
+        links = {p.link_name for p in self._binding.predictors.values()}
+        caption += (
+            f" Names with a colon are coefficients, on the {' or '.join(sorted(links))} scale."
+            * bool(links)
+        )
+        caption += " " + means_note(self._sources, style)
+        numbers = [{"statistic": key, "value": value} for key, value in self._numbers().items()]
+        return [
+            self._estimates_part(style, caption.strip()),
+            Part("statistics", "Statistics", "", numbers),
+            *own.tables(self, style),
         ]
+
+    def _table(self, estimates: Part | None = None) -> str:
         footer = [
             f"{name.replace('_', ' '):<24} {format_value(value, 9 if abs(value) > 100 else 6)}"
             for name, value in self._numbers().items()
         ]
         title = f"{self.model.name} by {self.method}: {self.status.replace('_', ' ')}"
-        table = format_table(header, ([row[key] for key in keys] for row in rows))
+        table = (estimates or self._estimates_part(Style())).text()
         return "\n\n".join(
             filter(None, [title, table * (self._binding is not None), "\n".join(footer)])
         )
@@ -293,5 +437,13 @@ class Reporting:
         """Further numbers, such as a test of an assumption."""
         return {}
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        draw_estimates(fit.estimates, figure)
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        """What the numbers in the labels of this kind of quantity count, if anything."""
+        return None
+
+    def tables(self, fit: Fit, style: Style) -> Iterable[Part]:
+        """Of the data, to print beside the estimates."""
+        return ()
+
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return rates_chart(fit, style)

@@ -12,13 +12,18 @@ from jax import Array, lax
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.mode import engine_mode
-from vitalrates.core.quantities import flatten_quantities
+from vitalrates.core.quantities import Names, flatten_quantities, stem_of
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
+from vitalrates.results.charts import interval_words
+from vitalrates.results.contrasts import Term
 from vitalrates.results.draws import reported_draws, summarise_draws
-from vitalrates.results.figures import Destination, draw_chains, draw_rhat, render
-from vitalrates.results.fit import Fit
+from vitalrates.results.estimates import Estimate
+from vitalrates.results.figures import draw_chains, draw_rhat, render
+from vitalrates.results.fit import PLOT_KINDS, Fit
+from vitalrates.results.parts import Part
+from vitalrates.results.style import Destination, Style
 from vitalrates.results.tables import printable
 from vitalrates_kernels.diagnostics import rhat
 
@@ -27,28 +32,39 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+CHAIN_KINDS = ("trace", "density", "autocorrelation", "rhat")
 _MOST_NUMBERS = 2**19  # in the data, times the draws that are evaluated at once
 _MOST_REPEATED = 2**22
 _log = logging.getLogger(__name__)
 
 
-def _pointwise(binding: Binding, positions: Array) -> tuple[Array, Array]:
+def pointwise(binding: Binding, positions: Array, units: Any = None) -> tuple[Array, Array]:
+    """The log likelihood of all units or some, (draw, unit), and the weights of all."""
     layout = Layout(binding.prepared())
     numbers = sum(map(np.size, jax.tree.leaves(binding))) * max(binding.nodes, 1)
     width = min(binding.shortcuts.batch_width, max(_MOST_NUMBERS // numbers, 1))
-    terms = lax.map(lambda x: layout.terms(x)[0], positions, batch_size=width)
+    chosen = ... if units is None else units
+    terms = lax.map(lambda x: layout.terms(x)[0][chosen], positions, batch_size=width)
     return terms, layout.terms(positions[0])[1]
 
 
-def _predict(binding: Binding, inputs: Any, positions: Array, level: float) -> Summary:
+def _predicted_draws(binding: Binding, inputs: Any, positions: Array) -> tuple[Names, Array]:
+    """(row, chain, draw, quantity)"""
     layout = Layout(binding.prepared())
 
-    def one(row: Any) -> Summary:
+    def one(row: Any) -> tuple[Names, Array]:
         def quantities(x: Array) -> Any:
             return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
 
-        names, values = lax.map(jax.vmap(quantities), positions)
-        return summarise_draws(names, values, level)[0]
+        return lax.map(jax.vmap(quantities), positions)
+
+    return lax.map(one, inputs)
+
+
+def _predict(binding: Binding, inputs: Any, positions: Array, level: float) -> Summary:
+    def one(row: Any) -> Summary:
+        names, values = _predicted_draws(binding, jax.tree.map(lambda a: a[None], row), positions)
+        return summarise_draws(names, values[0], level)[0]
 
     return lax.map(one, inputs)
 
@@ -77,7 +93,7 @@ class Posterior(Fit):
     def _terms(self, positions: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log likelihood, (draw, unit), and its weight."""
         positions = self._positions if positions is None else positions
-        terms, weights = self._compute(_pointwise, positions.reshape(-1, positions.shape[-1]))
+        terms, weights = self._compute(pointwise, positions.reshape(-1, positions.shape[-1]))
         return terms[:, weights > 0], weights[weights > 0]
 
     def _whole_covariance(self) -> "pd.DataFrame":
@@ -87,6 +103,30 @@ class Posterior(Fit):
 
     def _predictions(self, inputs: Any) -> Summary:
         return self._compute(_predict, inputs, self._positions, self.level)
+
+    def _reported(self) -> tuple[Estimate, ...]:
+        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
+        draws = self.draws.items()
+        return tuple(Estimate(name, x.mean(), x.std(), *np.quantile(x, tails)) for name, x in draws)
+
+    def _draws_at(self, inputs: Any) -> dict[str, np.ndarray]:
+        """Of each prediction, (row, draw)."""
+        names, values = self._compute(_predicted_draws, inputs, self._positions)
+        return {x: values[..., i].reshape(len(values), -1) for i, x in enumerate(names.names)}
+
+    def _term(self, name: str, row: "pd.DataFrame | None" = None) -> Term:
+        draws = (self.draws if row is None else self._draws_at(self._inputs(row)))[name].ravel()
+        return Term(self, Estimate(name, draws.mean(), np.nan, np.nan, np.nan), draws=draws)
+
+    def _caption(self, style: Style) -> str:
+        return (
+            "Posterior means and standard deviations (SE), with equal-tailed "
+            f"{interval_words(self.level)}. ESS is the effective number of draws."
+        )
+
+    def _parts(self, style: Style) -> list[Part]:
+        rows = [{"parameter": name, "prior": text} for name, text in self.priors.items()]
+        return [*super()._parts(style), Part("priors", "Priors", "", rows)]
 
     def _rows(self) -> list[dict[str, Any]]:
         extras = self._columns.items()
@@ -98,10 +138,10 @@ class Posterior(Fit):
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"kernel": self.kernel, "priors": self.priors}
 
-    def _table(self) -> str:
+    def _table(self, estimates: Part | None = None) -> str:
         lines = [f"{'kernel':<24} {self.kernel}", "", "Priors"]
         lines += [printable(f"  {name} ~ {text}") for name, text in self.priors.items()]
-        return "\n".join([super()._table(), *lines])
+        return "\n".join([super()._table(estimates), *lines])
 
     def _moving(self) -> dict[str, np.ndarray]:
         return {name: draws for name, draws in self.draws.items() if np.ptp(draws) > 0}
@@ -127,14 +167,24 @@ class Posterior(Fit):
         columns = {name: draws.ravel() for name, draws in self.draws.items()}
         return pd.DataFrame(columns, index).reset_index(allow_duplicates=True)
 
-    def plot(self, path: Destination = None, *, kind: str = "fit") -> "Figure":
-        """`kind` is "fit", "trace", "density", "autocorrelation" or "rhat"."""
-        check_choice("kind of plot", kind, ("fit", "trace", "density", "autocorrelation", "rhat"))
-        if kind == "fit":
-            return super().plot(path)
+    def plot(
+        self, path: Destination = None, *, kind: str = "fit", at: Any = None, **options: Any
+    ) -> "Figure":
+        """As for a `Fit`. `kind` may also be "trace", "density", "autocorrelation" or "rhat"."""
+        check_choice("kind of plot", kind, (*PLOT_KINDS, *CHAIN_KINDS))
+        if kind in PLOT_KINDS:
+            return super().plot(path, kind=kind, at=at, **options)
+        style = Style.of(options)
+        for name in ("xlabel", "ylabel", "xlim", "ylim", "values"):
+            if getattr(style, name) is not None:
+                raise VitalratesError(f"A figure of the chains takes no {name}.")
+        stems = style.chosen(*[list(map(stem_of, self._moving()))] * 2)
+        names = {name: style.name(name) for name in self._moving() if stem_of(name) in stems}
         if kind == "rhat":
-            return render(partial(draw_rhat, self.rhat_by_iteration()), path)
-        return render(partial(draw_chains, self._moving(), kind), path)
+            table = self.rhat_by_iteration()[list(names)].rename(columns=names)
+            return render(partial(draw_rhat, table), path, style)
+        draws = {shown: self.draws[name] for name, shown in names.items()}
+        return render(partial(draw_chains, draws, kind), path, style)
 
     def to_arviz(self) -> Any:
         """The draws and each animal's log likelihood.

@@ -1,4 +1,4 @@
-"""Write a fit or a posterior in format 3: a zip of `fit.json` and `.npy` arrays.
+"""Write a fit or a posterior in format 4: a zip of `fit.json` and `.npy` arrays.
 
 Models and data go by stable tags. Estimates, their covariance and draws are those of the free
 parameters on their natural scale, so nothing depends on an optimiser's coordinates.
@@ -26,7 +26,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.results.encoding import encode
 
-FORMAT = 3
+FORMAT = 4
 PLAIN_FIELDS = ("method", "status", "level", "log_likelihood", "warnings", "statistics", "params")
 
 

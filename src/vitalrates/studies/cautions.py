@@ -41,7 +41,7 @@ def likelihood_cautions(binding: Binding, solution: Solution) -> dict[str, Any]:
     has_result = solution.summary.status < Status.NOT_CONVERGED
     return {
         INACCURATE: is_inaccurate(binding, solution.summary, solution.error),
-        LACK_OF_FIT: has_result & (deviance_p(solution) < POOR_FIT),
+        LACK_OF_FIT: has_result & (deviance_p(solution, is_cautious=True) < POOR_FIT),
     }
 
 

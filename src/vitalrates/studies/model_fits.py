@@ -90,6 +90,11 @@ class ModelFits:
             model = self._prepare_chains(model, self.options.get("priors", priors))
         else:
             check_fit_options(model, self.name, *self._fit_options)
+        if self.options.get("c_hat") == "bootstrap":
+            raise ModelError(
+                "A study cannot bootstrap c-hat in every replicate. Use deviance, pearson or a "
+                "number."
+            )
         if self.kind == "likelihood":
             count, given = self.options.get("starts", 1), self.options.get("start")
             self._starts = starts_for(model, self.name, count, given, own_seed)

@@ -28,7 +28,8 @@ from vitalrates.inference.mcmc.target import Target
 from vitalrates.inference.placement import choose, placed
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.draws import reported_draws
-from vitalrates.results.figures import Destination, panels, render
+from vitalrates.results.figures import panels, render
+from vitalrates.results.style import Destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,13 +13,15 @@ from vitalrates.core.errors import VitalratesError, check_choice
 from vitalrates.core.files import write_file
 from vitalrates.core.model import as_tuple
 from vitalrates.core.quantities import stem_of
-from vitalrates.results.figures import Destination, render
+from vitalrates.results.figures import render
+from vitalrates.results.style import Destination
 from vitalrates.results.tables import format_table, json_ready, notebook_html, printable
-from vitalrates.studies import typesetting
+from vitalrates.results.typesetting import latex, markdown
 from vitalrates.studies.columns import COUNTS, MEASURES, WITHOUT_ERRORS
 from vitalrates.studies.contrasts import PAIRED_MEASURES, paired
 from vitalrates.studies.figures import KINDS, View
 from vitalrates.studies.records import Records
+from vitalrates.studies.typesetting import table_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -173,7 +175,7 @@ class Study:
         factors = list(dict.fromkeys(name for own in self._factors.values() for name in own))
         points = {repr(own) for own in self._factors.values()}
         keys = ["scenario"] * (len(points) < len(self._factors)) + factors + ["method", "name"]
-        text = style(typesetting.table_of(rows, keys, shown))
+        text = style(table_of(rows, keys, shown))
         if path is not None:
             write_file(path, text.encode("utf-8", "backslashreplace"))
         return text
@@ -190,7 +192,7 @@ class Study:
 
         It is also written to `path`, if that is given. Replicates left out get a column.
         """
-        return self._typeset(typesetting.latex, path, measures, names, methods)
+        return self._typeset(latex, path, measures, names, methods)
 
     def to_markdown(
         self,
@@ -201,7 +203,7 @@ class Study:
         methods: Choice = None,
     ) -> str:
         """The table of `to_latex`, as Markdown."""
-        return self._typeset(typesetting.markdown, path, measures, names, methods)
+        return self._typeset(markdown, path, measures, names, methods)
 
     def _repr_html_(self) -> str:
         return notebook_html(f"{self.replicates} replicates", self.to_frame(), self.warnings)

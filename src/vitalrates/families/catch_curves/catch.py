@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from vitalrates.core.data import Data, array_module, host, record, static
+from vitalrates.core.data import Data, array_module, host, record, rows, static
 from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.limits import MOST_AGES
 
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 @record
 class Catch(Data):
-    """One sample, which is the one independent unit."""
+    """A sample is the independent unit. There is one, unless a formula has told several apart."""
 
-    outcome_names: ClassVar[tuple[str, ...]] = ("count",)
+    outcome_names: ClassVar[tuple[str, ...]] = ("count", "by_sample")
     made_by: ClassVar[str] = "vitalrates.catch_curves.read or .design"
 
     count: Any  # (coded age,) with empty classes to spare, for the older fish of a simulation
@@ -27,6 +27,19 @@ class Catch(Data):
     is_pooled: bool = static(default=False)  # the last of them holds all older fish too
     fraction: str = static(default="")  # where the first catch is that is not a whole number
     unused: dict[int, float] | None = host(default=None)  # the catch at other ages, for the plot
+    by_sample: Any = rows(default=None)  # (sample, coded age), which add up to `count`
+    # The other columns, with a row for each sample. Until there are samples, it has the rows of
+    # the file, and `tallies` has the coded age and the catch of each.
+    table: Any = host(default=None)
+    tallies: tuple[np.ndarray, np.ndarray] | None = host(default=None)
+    sample_of_row: Any = host(default=None)  # (row of the file,)
+
+    @property
+    def samples(self) -> Any:
+        """(sample, coded age)"""
+        if self.by_sample is not None:
+            return self.by_sample
+        return array_module(self.count).broadcast_to(self.count, (len(self.weight), len(self.ages)))
 
     @property
     def ages(self) -> np.ndarray:
@@ -42,10 +55,19 @@ class Catch(Data):
         return self.count @ self.ages
 
     def _in_step(self, changed: set[str]) -> Self:
+        if self.by_sample is not None and "count" in changed:
+            raise DataError("These data are of several samples. Give their catches as by_sample.")
+        data = self.replace(count=self.by_sample.sum(axis=-2)) if "by_sample" in changed else self
         if self.is_pooled or not changed:
-            return self
-        module = array_module(self.count)
-        return self.replace(classes=module.where(self.count > 0, self.ages + 1.0, 2.0).max(axis=-1))
+            return data
+        return data.replace(classes=self.classes_in(data.count))
+
+    def classes_in(self, count: Any) -> Any:
+        """(...) up to the oldest fish of `count`, (..., coded age), and at least two."""
+        return array_module(count).where(count > 0, self.ages + 1.0, 2.0).clip(2).max(axis=-1)
+
+    def source_units(self) -> np.ndarray:
+        return super().source_units() if self.sample_of_row is None else self.sample_of_row
 
     def require_counts(self) -> None:
         if self.fraction:
@@ -67,7 +89,11 @@ class Catch(Data):
 
         ages = [str(self.first_age + age) for age in range(int(self.classes))]
         ages[-1] += "+" * self.is_pooled
-        return pd.DataFrame({"age": ages, "catch": np.asarray(self.count[: len(ages)], int)})
+        catch = np.asarray(self.samples[:, : len(ages)], int)
+        frame = pd.DataFrame({"age": ages * len(catch), "catch": catch.ravel()})
+        for name in () if self.by_sample is None or self.table is None else self.table.names:
+            frame[name] = self.table.text(name).repeat(len(ages))
+        return frame
 
 
 def design(fish: int, *, ages: int = 60, first_age: int = 0, pooled: bool = False) -> Catch:

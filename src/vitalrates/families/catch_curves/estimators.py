@@ -26,6 +26,9 @@ class Options(Protocol):
     @property
     def fix(self) -> Any: ...
 
+    @property
+    def formulas(self) -> Any: ...
+
 
 Ratio = Callable[[Options, Catch, Array], Array]  # survival as a function of the counts
 
@@ -33,6 +36,8 @@ Ratio = Callable[[Options, Catch, Array], Array]  # survival as a function of th
 def _check(model: Options, data: Catch, *, truncated: bool = True, pooled: bool = True) -> None:
     if model.fix:
         raise ModelError("--fix is for --method mle or bayes.")
+    if model.formulas:
+        raise ModelError("A formula is for --method mle or bayes. For this method, use --by.")
     if (model.truncate and not truncated) or (data.is_pooled and not pooled):
         kind = "truncated ages" if model.truncate else "a pooled oldest class"
         raise ModelError(f"This method does not hold for {kind}. Use --method mle.")

@@ -2,6 +2,8 @@
 
 from vitalrates.catalogue import Option, Reader
 
+ADDED_UP = "Rows of the same age were added up. A formula, --by or --where keeps samples apart."
+
 READERS = {
     "catch-curve": Reader(
         "catch_curves.reader:read",

@@ -1,46 +1,59 @@
 """The catch at each age on a log scale, with the fitted decline."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from vitalrates.families.catch_curves.estimators import line
-from vitalrates.results.figures import logarithmic, panels
+from vitalrates.families.catch_curves.samples import covariates_of, sample_labels
+from vitalrates.results.charts import Axis, Chart, Panel, Series, interval_words
+from vitalrates.results.effects import rates_chart
+from vitalrates.results.estimates import Estimate
+from vitalrates.results.fit import Fit
+from vitalrates.results.style import Style, heading
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-    from vitalrates.results.fit import Fit
+def _decline(fit: Fit, count: np.ndarray, survival: Estimate) -> Series:
+    data = fit.data
+    coded = np.arange(len(count) - data.is_pooled)
+    curves = np.array([survival.estimate, survival.lower, survival.upper])[:, None] ** coded
+    curves *= count[coded].sum() / curves.sum(axis=1, keepdims=True)
+    if fit.method.endswith("regression"):
+        intercept = line(data, is_weighted=fit.method != "regression")[0]
+        curves *= np.exp(float(intercept)) / curves[0, 0]
+    return Series("line", data.first_age + coded, curves[0], curves.min(0), curves.max(0))
 
 
-def draw_curve(fit: "Fit", figure: "Figure") -> None:
-    data, axes = fit.data, panels(figure, 1)[0]
-    count = np.asarray(data.count)[: int(data.classes)]
-    coded = np.arange(len(count))
-    axes.plot(data.first_age + coded[count > 0], count[count > 0], "o", label="used")
-    if data.unused:
-        axes.plot(
-            list(data.unused),
-            list(data.unused.values()),
-            "o",
-            color="grey",
-            fillstyle="none",
-            label="not used",
-        )
-    if data.is_pooled and count[-1]:
-        axes.annotate("and older", (data.first_age + coded[-1], count[-1]), ha="right", va="bottom")
-    if fit.method != "age-specific" and (s := fit["survival"]).estimate > 0:
-        coded = coded[: len(coded) - data.is_pooled]
-        curves = np.array([s.estimate, s.lower, s.upper])[:, None] ** coded
-        curves *= count[coded].sum() / curves.sum(axis=1, keepdims=True)
-        if fit.method.endswith("regression"):
-            intercept = line(data, is_weighted=fit.method != "regression")[0]
-            curves *= np.exp(float(intercept)) / curves[0, 0]
-        axes.plot(data.first_age + coded, curves[0], color="C0", label=f"survival {s.estimate:.3f}")
-        axes.fill_between(
-            data.first_age + coded, curves.min(0), curves.max(0), alpha=0.25, linewidth=0
-        )
-    axes.set(xlabel="age", ylabel="catch", yscale="log")
-    logarithmic(axes.yaxis)
-    axes.locator_params(axis="x", integer=True)
-    axes.legend()
+def _panel(fit: Fit, count: np.ndarray, survival: Estimate, label: str) -> Panel:
+    data, title = fit.data, label
+    count = count[: int(data.classes if data.is_pooled or not label else data.classes_in(count))]
+    ages = data.first_age + np.flatnonzero(count)
+    series = [Series("points", ages, count[count > 0], what="observed")]
+    if data.unused and not label:
+        ages, catch = np.transpose(list(data.unused.items()))
+        series.append(Series("points", ages, catch, what="not used", is_dashed=True))
+    if survival.estimate > 0:
+        series.append(_decline(fit, count, survival))
+        title = ": ".join(filter(None, [label, f"S = {survival.estimate:.2f}"]))
+    x = Axis("age", heading(data.reading, "age", "age"), is_whole=True)
+    return Panel(series, x, Axis("catch", heading(data.reading, "catch", "catch"), True), title)
+
+
+def curve_chart(fit: Fit, style: Style) -> Chart:
+    data = fit.data
+    if fit.method == "age-specific":
+        return rates_chart(fit, style)
+    if names := list(data.predictors["survival"].columns) if data.predictors else []:
+        survival = [rows[0] for rows in fit._predict(covariates_of(data, names))]
+    else:
+        survival = [fit["survival"]] * len(data.weight)
+    samples = zip(np.asarray(data.samples), survival, sample_labels(data), strict=True)
+    last = data.first_age + data.span - 1
+    notes = [
+        *["Hollow points are ages that were not used."] * bool(data.unused and not names),
+        *[f"Age {last} includes all older fish."] * data.is_pooled,
+        *["The curves leave out the random effects."] * bool(fit._binding.random),
+    ]
+    caption = (
+        "The catch at each age, on a log scale, and the decline at the estimated annual survival, "
+        f"S. Bands show the decline at the ends of its {interval_words(fit.level)}."
+    )
+    return Chart([_panel(fit, *one) for one in samples if one[0].any()], caption, " ".join(notes))

@@ -8,6 +8,7 @@ import numpy as np
 
 from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_AGES
+from vitalrates.families.catch_curves.inputs import ADDED_UP
 from vitalrates.io import cells, checks
 from vitalrates.io.columns import Column
 from vitalrates.io.loading import ReadOptions
@@ -106,7 +107,7 @@ def _build(ages: Any, table: Table, log: Log) -> Fields:
     if column is None:
         notes.append(f"There is no column catch, so each of the {len(age)} rows is one fish.")
     elif len(set(age)) < len(age):
-        notes.append("Rows of the same age were added up. --by or --where keeps samples apart.")
+        notes.append(ADDED_UP)
     totals = np.bincount(age, np.nan_to_num(catch), MOST_AGES)
     if not totals.any():
         raise DataError(f"{table.source} has no fish.")
@@ -155,7 +156,9 @@ def _build(ages: Any, table: Table, log: Log) -> Fields:
     spare = 0 if is_pooled else max(-len(count) % 64, 3 * len(count))
     log.counts |= {} if fraction else {"fish": totals.sum(), "fish at the ages used": count.sum()}
     log.counts["ages used"] = len(count)
-    return {
+    others = [name for name in table.names if name not in (age_column, column)]
+    tallies = np.where(is_used, age - first, 0), np.where(is_used, catch, 0.0)
+    return ({"table": table.only(others), "tallies": tallies} if others else {}) | {
         "weight": np.ones(1),
         "count": np.pad(count, (0, spare)),
         "classes": np.array(float(len(count))),

@@ -129,6 +129,15 @@ class KaplanMeier(LifetimeModel, Estimators):
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier}
 
+    def correlation(self, fit: Fit, first: str, second: str) -> float | None:
+        """Groups are independent. Along one curve, Greenwood's sum is shared up to the earlier."""
+        if not (first.startswith("survival[") and second.startswith("survival[")):
+            return None
+        if first.rpartition(",")[0] != second.rpartition(",")[0]:
+            return 0.0
+        earlier, later = sorted(fit[name].se / fit[name].estimate for name in (first, second))
+        return earlier / later
+
     def stand_in(self, data: Lifetimes) -> StandIn:
         return with_padded_times(self, data, 64)
 

@@ -116,6 +116,14 @@ class KoziolGreen(WeibullLifetimes, Moves):
             time=jnp.minimum(death, loss), event=death < loss, has_ties=False, prepared=None
         )
 
+    def tested_counts(self, params: Params, data: Lifetimes) -> tuple[Array, Array]:
+        ratio = jnp.exp(self._log_ratio(params, data, data.linear(params)))
+        deaths, losses = (
+            super().tested_counts(params, data),
+            self.events_by_time(params, data, ~data.event, ratio),
+        )
+        return jnp.append(deaths[0], losses[0]), jnp.append(deaths[1], losses[1])
+
     def outcomes(self, data: Lifetimes) -> Any:
         # This likelihood describes the censoring too, so it does not compare with Weibull's.
         return super().outcomes(data), ~data.event

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,8 @@ def draw_times(key: Array, log_scale: Array, shape: Array, design: Lifetimes) ->
 
 @dataclass(frozen=True, kw_only=True)
 class WeibullLifetimes(LifetimeModel, Estimators):
+    tested: ClassVar[str] = "the events in six spans of time"
+
     def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
         """Of the lifetime, at these values of the linear predictor."""
         raise NotImplementedError
@@ -84,6 +86,23 @@ class WeibullLifetimes(LifetimeModel, Estimators):
 
     def prepare(self, data: Lifetimes) -> Lifetimes:
         return data.replace(prepared=jnp.log(data.time))
+
+    def events_by_time(
+        self, params: Params, data: Lifetimes, is_event: Any, ratio: Any = 1.0
+    ) -> tuple[Array, Array]:
+        """Observed and expected, (span,), for events with `ratio` times the hazard of death."""
+        logs, share = log_times(data), data.weight / data.weight.sum()
+        spread = jnp.sqrt(share @ (logs - share @ logs) ** 2)
+        edges = jnp.exp(share @ logs + spread * np.array([-1.5, -0.75, 0, 0.5, 1]))
+        edges = jnp.hstack([0.0, edges, jnp.inf])[:, None]
+        log_scale = self.log_scale(params, data, data.linear(params))
+        until = jnp.clip(edges, 0.0 if data.entry is None else data.entry, data.time)
+        hazard = ratio * (until / jnp.exp(log_scale)) ** params["shape"]
+        seen = is_event * (data.time <= edges)
+        return jnp.diff(seen @ data.weight), jnp.diff(hazard @ data.weight)
+
+    def tested_counts(self, params: Params, data: Lifetimes) -> tuple[Array, Array]:
+        return self.events_by_time(params, data, data.event)
 
     def predicted(self, params: Params, data: Lifetimes) -> dict[str, Quantity]:
         """At the row that the predictor shows: new covariates, or else their means."""

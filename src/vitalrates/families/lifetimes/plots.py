@@ -1,44 +1,99 @@
-"""The fitted survival curve with its band, over the Kaplan-Meier steps."""
+"""Fitted survival curves with their bands, over the Kaplan-Meier steps."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
+from vitalrates.core.quantities import label_of
+from vitalrates.design.observed import Observed, observed
 from vitalrates.families.lifetimes.curves import product_limit
+from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.results.charts import Axis, Chart, Panel, Series, interval_words, of_rows
+from vitalrates.results.effects import held_note
+from vitalrates.results.fit import Fit
+from vitalrates.results.style import Style, heading
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from vitalrates.results.fit import Fit
-
-_MOST_CURVES = 10
+_MOST_CURVES, _MOST_GROUPS, _POINTS = 8, 50, 48
 
 
-def draw_survival(fit: "Fit", figure: "Figure") -> None:
-    axes, data = figure.subplots(), fit.data
-    is_own = fit.method == "kaplan-meier"
-    data = data if len(data.groups) <= 50 else data.replace(group=None, groups=())
-    curve = jax.device_get(jax.jit(product_limit)(data, fit.level))
+def _from_one(series: Series) -> Series:
+    """Every curve starts at 1."""
+    rest = {
+        k: np.append(1, x) for k in ("y", "lower", "upper") if (x := getattr(series, k)) is not None
+    }
+    return replace(series, x=np.append(0, series.x), **rest)  # type: ignore[arg-type]
+
+
+def _steps(data: Lifetimes, level: float, *, is_own: bool) -> Iterator[Series]:
+    curve = jax.device_get(jax.jit(product_limit)(data, level))
     for k, group in enumerate(data.groups[: None if is_own else _MOST_CURVES] or [""]):
         rows = curve.is_member[k]
-        time = np.append(0, curve.time[rows])
-        survival, lower, upper = (
-            np.append(1, a[k, rows]) for a in (curve.survival, curve.lower, curve.upper)
+        lower, upper = (curve.lower[k, rows], curve.upper[k, rows]) if is_own else (None, None)
+        time, survival = curve.time[rows], curve.survival[k, rows]
+        yield Series(
+            "steps", time, survival, lower, upper, group, "Kaplan-Meier", is_dashed=not is_own
         )
-        axes.step(time, survival, where="post", color=f"C{k}", label=f"Kaplan-Meier {group}")
-        if is_own:
-            axes.fill_between(time, lower, upper, step="post", color=f"C{k}", alpha=0.2, lw=0)
-        steps = [r for r in fit.statistics.get("baseline", ()) if r["stratum"] == (group or None)]
-        if steps:
-            time, survival = np.transpose([(0, 1), *((r["time"], r["survival"]) for r in steps)])
-            axes.step(time, survival, "--", where="post", color=f"C{k}", label=f"Cox {group}")
-    fitted = [row for row in fit.estimates if row.name.startswith("survival[")]
-    if fitted and not is_own:
-        time = np.array([float(row.name[9:-1]) for row in fitted])
-        estimate, lower, upper = np.transpose([(r.estimate, r.lower, r.upper) for r in fitted])
-        axes.plot([0, *time], [1, *estimate], "o-", color="C1", markersize=3, label=fit.model.name)
-        axes.fill_between([0, *time], [1, *lower], [1, *upper], color="C1", alpha=0.2, lw=0)
-    title = "" if data.predictor is None else "The fitted curve is at the covariates' means"
-    axes.set(xlabel="time", ylabel="survival", ylim=(0, 1.02), xlim=(0, None), title=title)
-    axes.legend()
+
+
+def _in_classes(data: Lifetimes, known: Observed) -> Lifetimes:
+    classes = known.classes
+    own = data.table.covariates(list(classes)).astype(object)
+    group = own.merge(classes.astype(object).assign(**{" class": classes.index}), "left")[" class"]
+    return data.replace(
+        group=group.to_numpy(), groups=tuple(map(known.label, classes.to_dict("records")))
+    )
+
+
+def _cox(fit: Fit, ratios: dict[str, float] | None) -> Iterator[Series]:
+    for group, ratio in (
+        ratios or dict.fromkeys(fit.data.groups[:_MOST_CURVES] or [""], 1.0)
+    ).items():
+        stratum = None if ratios else group or None
+        if rows := [r for r in fit.statistics.get("baseline", ()) if r["stratum"] == stratum]:
+            time, survival = np.transpose([(r["time"], r["survival"]) for r in rows])
+            yield Series("steps", time, survival**ratio, name=group)
+
+
+def _smooth(estimates: Any, name: str) -> Iterator[Series]:
+    if rows := [row for row in estimates if row.name.startswith("survival[")]:
+        yield of_rows("line", [float(label_of(row.name)) for row in rows], rows, name=name)
+
+
+def survival_chart(fit: Fit, style: Style) -> Chart:
+    data, is_own = fit.data, fit.method == "kaplan-meier"
+    known = observed(fit._sources if fit._can_predict else ())
+    has_classes = 1 < len(known.classes) <= _MOST_CURVES and not data.groups
+    data = _in_classes(data, known) if has_classes else data
+    data = data if len(data.groups) <= _MOST_GROUPS else data.replace(group=None, groups=())
+    series = list(_steps(data, fit.level, is_own=is_own))
+    if fit.model.name == "cox":
+        found = fit._predict(known.held(known.classes)) if has_classes else ()
+        series += _cox(
+            fit, {name: rows[0].estimate for name, rows in zip(data.groups, found, strict=False)}
+        )
+    elif fit._can_predict:
+        times = data.time.max() * (np.arange(1, _POINTS + 1) / _POINTS) ** 1.5
+        fine = fit._as(fit.model.replace(times=times))
+        found = fine._predict(known.held(known.classes)) if has_classes else [fine._reported()]
+        for name, rows in zip(data.groups or [""], found, strict=True):
+            series += _smooth(rows, name)
+    elif not is_own:
+        series += _smooth(fit.estimates, "")
+    caption = f"Kaplan-Meier estimates of survival, with pointwise {interval_words(fit.level)}."
+    notes = []
+    if not is_own:
+        bands = f", with pointwise {interval_words(fit.level)}" * (fit.model.name != "cox")
+        caption = f"Fitted survival{bands}, and the Kaplan-Meier estimates."
+        means = {name: one.mean for name, one in known.ranges.items()}
+        mixed = ", ".join(map(style.word, () if has_classes else known.classes))
+        notes = [
+            "Broken or thin steps are Kaplan-Meier estimates, without adjustment.",
+            held_note(means, style, "Numeric covariates"),
+            f"The fit is averaged over {mixed}, on the log scale." * bool(mixed),
+        ]
+    x = Axis("time", data.time_name or heading(data.reading, "time", "time"), limits=(0, None))
+    panel = Panel(list(map(_from_one, series)), x, Axis.of("survival", limits=(0, 1.02)))
+    return Chart([panel], caption, " ".join(filter(None, notes)))

@@ -187,6 +187,9 @@ def _lifetimes(
         "table": table,
         "drops_missing": drop_missing,
         "has_spells": animal is not None,
+        "time_name": "Days" * is_dated
+        if time_divisor == 1
+        else f"{'Days' if is_dated else exits} / {time_divisor:g}",
     }
 
 

@@ -30,6 +30,7 @@ class Lifetimes(Data):
     table: Any = host(default=None)
     drops_missing: bool = host(default=False)
     has_spells: bool = host(default=False)  # an animal may have several rows, one after another
+    time_name: str = host(default="")  # for an axis, if the times are not as the file has them
 
     # For simulation
     follow_up: Any = rows(default=None)  # (animal,) the time at which each would be censored

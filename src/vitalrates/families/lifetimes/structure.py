@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,12 +14,11 @@ from vitalrates.core.summary import Summary
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import formula_terms, variables
 from vitalrates.design.regression_model import RegressionModel
+from vitalrates.families.lifetimes.plots import survival_chart
 from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
+from vitalrates.results.style import Style
 
 MOST_TIMES = 200
 
@@ -150,10 +149,8 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         if "not identified" in notes:
             yield "Some covariates are collinear or constant. Drop one of those not identified."
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.lifetimes.plots import draw_survival
-
-        draw_survival(fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return survival_chart(fit, style)
 
 
 def with_positive_times(data: Lifetimes) -> Lifetimes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,13 @@ from vitalrates.design.predictors import with_starts
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.nests import smoothing
 from vitalrates.families.nests.paths import admissible, chances, intervals, tabulate
+from vitalrates.families.nests.plots import ages_chart
 from vitalrates.families.nests.visits import Nests, check_period
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Style
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import padded_uniforms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,6 +163,9 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
             data.weight,
         )
 
+    def extends(self, other: Self, data: Nests) -> bool:
+        return self.period == other.period
+
     def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
         (discovery, odds), risk = self._curves(params), self._risk(params, design)[:, None]
         first, second = padded_uniforms(key, (2, len(design.weight)), design.real_rows)[..., None]
@@ -249,7 +252,5 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
                 "the columns ul and ur."
             )
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.nests.plots import draw_ages
-
-        draw_ages(self.period, fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return ages_chart(fit, style)

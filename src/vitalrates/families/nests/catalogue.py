@@ -87,7 +87,12 @@ CATALOGUE = Catalogue(
             reader=READERS["nest"],
             model_options=[
                 _period(default=", for nest_success"),
-                Option("random", "a random intercept for each value of this column", metavar="COL"),
+                Option(
+                    "random",
+                    "a random intercept for each value of this column",
+                    metavar="COL",
+                    is_rival=True,
+                ),
                 Option(
                     "exposure",
                     "for mayfield, a failed nest's share of its last interval (half)",

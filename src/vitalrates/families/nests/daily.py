@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,16 @@ from vitalrates.design.formulas import parse, random_term, split_random, variabl
 from vitalrates.design.predictors import with_coefficients, with_starts
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.nests.expansion import constant_total, derivatives
+from vitalrates.families.nests.failures import failure_table
 from vitalrates.families.nests.mayfield import EXPOSURES, exposure_days, mayfield
+from vitalrates.families.nests.plots import daily_chart
 from vitalrates.families.nests.visits import Nests, check_period
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Style
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import uniforms
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 _ALL_FAILED = "every nest failed"
 
 
@@ -58,6 +60,7 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
 
     name: ClassVar[str] = "nest"
     row_multiple: ClassVar[int] = 32
+    tested: ClassVar[str] = "the failures by date and by days since discovery"
     _data_type: ClassVar[Any] = Nests
     period: int | None = None
     random: str | None = None
@@ -176,12 +179,18 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
     def batch_width(self) -> int:
         return 64 if self.formulas else 256
 
+    def tested_counts(self, params: Params, data: Nests) -> tuple[Array, Array]:
+        return failure_table(self._log_survival(params, data), data)
+
     def sample_size(self, data: Nests) -> Array:
         """MARK's: each day known to be survived, and each failure (Rotella et al. 2004)."""
         return data.weight @ (data.days_survived + data.failed)
 
     def outcomes(self, data: Nests) -> Any:
         return data.found, data.last_present, data.last_checked, data.failed, data.weight
+
+    def meaning(self, name: str) -> Any:
+        return self.period if name.startswith("nest_success") else None
 
     def simulate(self, key: Array, params: Params, design: Nests) -> Nests:
         if self._lacks_effects(params, design):
@@ -209,9 +218,12 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
             return {
                 "nest_success": Quantity(params["daily_survival"] ** self.period, "probability")
             }
-        found = self.predicted(params, design)
-        if design.predictors["daily_survival"].regression.terms != ("Intercept",):
+        found, own = self.predicted(params, design), design.predictors["daily_survival"]
+        if own.regression.terms != ("Intercept",):
             del found["daily_survival"]  # the classes of nest take its place
+        if (rows := own.shown.get("period by class")) is not None:
+            for label, value in zip(own.class_labels, own.at(params, rows).prod(1), strict=True):
+                found[f"nest_success[{label}]"] = Quantity(value, "probability")
         return found
 
     def predicted(self, params: Params, data: Nests) -> dict[str, Quantity]:
@@ -260,7 +272,5 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
                 "and that date in any later year. --season-start sets it."
             )
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.nests.plots import draw_daily
-
-        draw_daily(self.period, fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return daily_chart(fit, style, self.period)

@@ -55,7 +55,10 @@ def _simulation(
 
 
 _DURATION = Option(
-    "duration", "the distribution of time in a stage (gamma)", choices=tuple(DURATIONS)
+    "duration",
+    "the distribution of time in a stage (gamma)",
+    choices=tuple(DURATIONS),
+    is_rival=True,
 )
 _SIMULATOR = Simulator(
     options=[
@@ -102,18 +105,23 @@ CATALOGUE = Catalogue(
                     "columns imply)",
                     parse=words,
                     metavar="KIND",
+                    is_rival=True,
                 ),
-                Option("final_hazard", "animals also die in the final stage", parse=bool),
+                Option(
+                    "final_hazard", "animals also die in the final stage", parse=bool, is_rival=True
+                ),
                 _DURATION,
                 Option(
                     "sampling",
                     "the distribution of the counts (multinomial; poisson with an effort column)",
                     choices=SAMPLING,
+                    is_rival=True,
                 ),
                 Option(
                     "origin",
                     "when the cohort starts (0)",
                     parse=time_or_unknown,
+                    is_rival=True,
                     metavar="TIME|unknown",
                 ),
                 Option("inversion", "force a rule, for comparisons", choices=INVERSIONS),

@@ -91,6 +91,11 @@ class StageHazards(RegressionModel, Estimators, Reporting):
     def estimators(self) -> Mapping[str, Estimator]:
         return {"smoothed-breslow": _smoothed_breslow}
 
+    def correlation(self, fit: Fit, first: str, second: str) -> float | None:
+        """Each stage has deaths of its own."""
+        stages = [[f"[{stage}]" in name for stage in fit.data.stages] for name in (first, second)]
+        return None if np.all(stages, axis=0).any() else 0.0
+
     def warnings(self, fit: Fit) -> Sequence[str]:
         if fit.data.by_age:
             return ()

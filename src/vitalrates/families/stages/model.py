@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,17 +34,16 @@ from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import laplace_matching
+from vitalrates.families.stages.plots import shares_chart
 from vitalrates.families.stages.start import starting_values
 from vitalrates.families.stages.structure import StageStructure
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Style
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.platforms import lone_matmul
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 _FLOOR = 1e-15  # below this, an inverted probability is rounding noise
 _TAIL = 1e-6
@@ -347,12 +346,10 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
                 "sampling effort."
             )
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.stages.plots import draw_fit
-
+    def chart(self, fit: Fit, style: Style) -> Chart:
         if not fit.params:
-            return super().plot(fit, figure)
+            return super().chart(fit, style)
         fine = self.replace(
             inversion="auto", nodes=None, _has_tails=False, _nodes=max(LADDER[2], self._nodes)
         )
-        draw_fit(self, fine, fit, figure)
+        return shares_chart(self, fine, fit)

@@ -123,6 +123,18 @@ class StageStructure(RegressionModel, Assessment, Moves):
     def meaning(self, name: str) -> Any:
         return self.duration if name.startswith("shape") else None
 
+    def extends(self, other: Self, data: StageCounts) -> bool:
+        pairs = zip(self.hazards(data), other.hazards(data), strict=True)
+        return (
+            self.duration == other.duration
+            and self.origin in ("unknown", other.origin)
+            and (
+                self.sampling == "dirichlet-multinomial"
+                or other.sampling != "dirichlet-multinomial"
+            )
+            and all(MORTALITIES.index(own) >= MORTALITIES.index(theirs) for own, theirs in pairs)
+        )
+
     def misses_dead(self, data: StageCounts) -> bool:
         return bool(np.any((np.array(self.hazards(data)) != "none") & ~data.sees_dead))
 

@@ -27,14 +27,16 @@ from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Possible, Summary, summarise
 from vitalrates.families.tagging.marking import sample_fields
+from vitalrates.families.tagging.plots import samples_chart
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Style
 from vitalrates_kernels.quantiles import poisson_limits, student_t_critical_value
 from vitalrates_kernels.special import log_rising_ratio
 from vitalrates_kernels.uniforms import uniforms
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 _FEW, _BELOW = "there are fewer than 7 recaptures", "the estimate is just the animals seen"
 
 
@@ -217,6 +219,7 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
 
     name: ClassVar[str] = "abundance"
     default_method: ClassVar[str] = "schnabel"
+    tested: ClassVar[str] = "the marked and unmarked animals in each sample"
     _data_type: ClassVar[Any] = Samples
     chapman: bool = False
 
@@ -270,6 +273,12 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
         marked, found = lax.scan(take, jnp.zeros(()), each)[1]
         return design.replace(marked=marked, recaptured=found)
 
+    def tested_counts(self, params: Params, data: Samples) -> tuple[Array, Array]:
+        present = data.baseline + params["excess"] - data.removed
+        marked = data.recaptured, data.caught * data.marked / present
+        seen, mean = (data.weight * jnp.stack([x, data.caught - x]) for x in marked)
+        return seen, mean
+
     def derived(self, params: Params, design: Samples) -> dict[str, Quantity]:
         return {"abundance": Quantity(design.baseline + params["excess"], "positive")}
 
@@ -310,7 +319,5 @@ class ClosedPopulation(Model, Estimators, Assessment, Reporting):
         ):
             yield "Sampling removed over 5% of the population. Only --method mle allows for that."
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.tagging.plots import draw_samples
-
-        draw_samples(fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return samples_chart(fit)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +15,12 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.summary import Possible
+from vitalrates.families.tagging.plots import creel_chart
 from vitalrates.families.tagging.survey import METHODS, Survey, estimate, exploitation
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Style
 from vitalrates_kernels.tabled_counts import tabled_poisson
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
 _NO_TAG, _ABOVE = "no tag was seen", "exploitation is estimated above 1"
@@ -207,7 +206,5 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
                 "units and the number marked."
             )
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.tagging.plots import draw_creel
-
-        draw_creel(fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return creel_chart(fit)

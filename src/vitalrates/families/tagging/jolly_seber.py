@@ -18,12 +18,17 @@ from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Possible, Summary, summarise
+from vitalrates.inference.estimators import estimate_batch
+from vitalrates.inference.simulation import simulate_batch
+from vitalrates.results.charts import Chart
+from vitalrates.results.effects import rates_chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.parts import Part, m_array_part
+from vitalrates.results.style import Steps, Style, numbered, spans
 from vitalrates_kernels.counts import binomial, poisson
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 
 @record
@@ -187,6 +192,7 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
 
     name: ClassVar[str] = "jolly-seber"
     default_method: ClassVar[str] = "jolly"
+    tested: ClassVar[str] = "the m-array"
     _data_type: ClassVar[Any] = Captures
 
     def parameters(self, data: Captures) -> list[Parameter]:
@@ -243,6 +249,38 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
     def estimators(self) -> Mapping[str, Estimator]:
         return {"jolly": jolly}
 
+    def plug_in(self, data: Captures) -> Params:
+        """What the data cannot give, at the first and last occasions, is taken to be as usual."""
+        m, r, z = map(np.asarray, _tallies(data))
+        marked = m + (data.released + 1) * z / (r + 1)
+        capture = (m + 1) / (marked + 1)
+        capture[[0, -1]] = capture[1:-1].mean()
+        marked[-1], size = m[-1] / capture[-1], data.caught / capture
+        survival = np.minimum(marked[1:] / np.maximum(marked - m + data.released, 1)[:-1], 1.0)
+        return {
+            "survival": survival,
+            "capture": capture,
+            "initial_abundance": size[0],
+            "mean_recruits": np.maximum(size[1:] - survival * size[:-1], 0.0),
+        }
+
+    def tested_counts(self, params: Params, data: Captures) -> tuple[Array, Array]:
+        """Of those that will be caught again, the same share of every release is caught now."""
+        m, r, z = _tallies(data)
+        share, is_later = m / jnp.maximum(m + z, 1), ~np.tri(len(m), dtype=bool)
+        missed = jnp.cumprod(jnp.where(is_later, 1 - share, 1.0), axis=1)
+        return data.next_caught, r[:, None] * is_later * share * jnp.roll(missed, 1, axis=1)
+
+    def correlation(self, fit: Fit, first: str, second: str) -> float:
+        """Of the errors of the two, in simulated studies like this one."""
+        indices, params = np.arange(4000), self.plug_in(fit.data)
+        batch, truth = simulate_batch(fit._binding, params, 0, indices, width=32)
+        found = estimate_batch("jolly", batch, (0, 1), indices, fit.level)
+        errors = np.array(
+            [found.estimate[:, found.names.names.index(x)] - truth[x] for x in (first, second)]
+        )
+        return float(np.corrcoef(errors[:, np.isfinite(errors).all(axis=0)])[0, 1])
+
     def statistics(self, fit: Fit) -> dict[str, float]:
         data = fit.data
         return {
@@ -266,7 +304,15 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
         if names := [row.name for row in fit.estimates if _is_outside(row.name, row.estimate)]:
             yield f"Outside the possible range, as the closed form allows: {', '.join(names)}."
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.tagging.plots import draw_series
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps:
+        names = style.occasions(count := len(fit.data.caught), fit.data.reading)
+        if stem == "abundance":
+            return numbered("Occasion", names, count)
+        return numbered("Interval", spans(names), count)
 
-        draw_series(fit, figure, ("abundance", "survival", "recruits"), "occasion")
+    def tables(self, fit: Fit, style: Style) -> list[Part]:
+        names = style.occasions(len(fit.data.caught), fit.data.reading)
+        return [m_array_part(fit.data.released[:-1], fit.data.next_caught[:-1, 1:], names)]
+
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return rates_chart(fit, style)

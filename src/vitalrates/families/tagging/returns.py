@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,11 @@ from vitalrates.design.formulas import variables
 from vitalrates.design.predictors import with_coefficients, with_starts
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.tagging.recoveries import Returns, rate_design
+from vitalrates.results.charts import Chart
+from vitalrates.results.effects import rates_chart
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Steps, Style, numbered, spans
 from vitalrates_kernels.counts import multinomial
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 RATES = ("survival", "recovery")
 
@@ -123,6 +122,9 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
         is_year = np.arange(data.recovered.shape[1])[:, None] == data.first_year
         return is_year @ data.released, is_year @ data.recovered
 
+    def meaning(self, name: str) -> Any:
+        return self.reporting_rate if name.startswith("exploitation") else None
+
     def simulate(self, key: Array, params: Params, design: Returns) -> Returns:
         """Cohorts take their random numbers in order, wherever their rows are."""
         chances, order = self._chances(params, design), jnp.argsort(design.cohort)
@@ -182,7 +184,13 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
                 "Chance may explain it; otherwise check any reporting rate, or use a simpler model."
             )
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.tagging.plots import draw_series
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        own = (fit.data.predictors or {}).get("recovery" if stem == "exploitation" else stem)
+        if own is not None and set(own.columns).isdisjoint(own.design.clock[0]):
+            return None
+        count = fit.data.recovered.shape[1]
+        years = style.occasions(count, fit.data.reading)
+        return numbered("Year", spans(years) if stem == "survival" else years, count, 0)
 
-        draw_series(fit, figure, (*RATES, "exploitation"), "year")
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return rates_chart(fit, style, (*RATES, "exploitation"))

@@ -59,7 +59,12 @@ _TRAVEL_TIME = Entry(
     model=TravelTime,
     reader=READERS["travel-time"],
     model_options=[
-        Option("travel", "how a fish's leg times are related (correlated)", choices=TRAVEL),
+        Option(
+            "travel",
+            "how a fish's leg times are related (correlated)",
+            choices=TRAVEL,
+            is_rival=True,
+        ),
         Option("nodes", "quadrature nodes to start with, for all fish", parse=int, metavar="N"),
     ],
     simulator=_simulator(

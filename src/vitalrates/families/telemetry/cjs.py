@@ -1,7 +1,7 @@
 """The Cormack-Jolly-Seber model, conditional on each animal's release."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +10,17 @@ from jax import Array, lax
 from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.families.telemetry import m_array
 from vitalrates.families.telemetry.fit_test import fit_test
-from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
+from vitalrates.families.telemetry.plots import route_chart
+from vitalrates.families.telemetry.rates import RateModel, labelled, occasion_names, rough_rates
 from vitalrates.families.telemetry.records import Histories, history_probability, steps
 from vitalrates.families.telemetry.variables import ANIMAL, OF_MARKING
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit
+from vitalrates.results.parts import Part, m_array_part
+from vitalrates.results.style import Style
 from vitalrates_kernels.uniforms import uniforms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _distinct(data: Histories, *more: Any) -> np.ndarray:
@@ -74,6 +76,7 @@ class CJS(RateModel):
     name: ClassVar[str] = "cjs"
     rates: ClassVar[tuple[str, str]] = ("survival", "detection")
     row_multiple: ClassVar[int] = 32
+    tested: ClassVar[str] = "the m-arrays of newly and previously marked animals"
 
     def settle(self, data: Histories) -> tuple[Self, Histories]:
         if not np.any(data.weight * (data.start < len(data.lines))):
@@ -207,6 +210,15 @@ class CJS(RateModel):
             reported["last_product"] = labelled(product, max(groups, others), is_timed=False)
         return reported
 
+    def tested_counts(self, params: Params, data: Histories) -> tuple[Array, Array]:
+        def rates(seen_before: bool) -> Array:
+            detection = self.rate("detection", params, data, seen_before) * data.is_sampled.T
+            return jnp.stack(
+                jnp.broadcast_arrays(self._apparent(params, data, seen_before), detection)
+            )
+
+        return m_array.observed(data), m_array.expected(data, rates(True), rates(False))
+
     def sample_size(self, data: Histories) -> Array:
         """Releases, first or repeated, before the last occasion: MARK's effective sample size."""
         lines = len(data.lines)
@@ -240,7 +252,9 @@ class CJS(RateModel):
             )
         return warnings
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.telemetry.plots import draw_route
+    def tables(self, fit: Fit, style: Style) -> list[Part]:
+        table = m_array.observed(fit._binding.data).sum(axis=0)
+        return [m_array_part(table.sum(axis=1), table[:, :-1], occasion_names(fit.data, style))]
 
-        draw_route(self, fit, figure)
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return route_chart(self, fit, style)

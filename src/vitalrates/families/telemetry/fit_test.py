@@ -47,5 +47,5 @@ def fit_test(data: Histories, profile: np.ndarray | None) -> dict[str, float]:
         "fit_test_chi_square": statistic,
         "fit_test_df": df,
         "fit_test_p": float(special.chdtrc(df, statistic)),
-        "estimated_c_hat": statistic / df,
+        "estimated_c_hat": max(statistic / df, 1.0),
     }

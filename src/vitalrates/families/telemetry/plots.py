@@ -1,71 +1,37 @@
 """Survival along the route, detection, and observed against fitted travel times."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
 
 import numpy as np
 
-from vitalrates.families.telemetry.rates import RateModel
+from vitalrates.families.telemetry.rates import RateModel, has_receivers
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.results.figures import logarithmic, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from vitalrates.results.fit import Fit
+from vitalrates.results.charts import Axis, Chart, Panel, Series
+from vitalrates.results.effects import rates_chart
+from vitalrates.results.fit import Fit
+from vitalrates.results.style import Style
 
 
-def _draw_series(axes: Any, model: RateModel, fit: "Fit", name: str) -> None:
-    """Along the route or, for a rate that has no one course, by class of animal."""
-    lines, rows = fit.data.lines, {row.name: row for row in fit.estimates}
-    axes.set_title(name.replace("_", " "))
-    shown = model.shown(name if name in model.rates else model.rates[0], fit.params, fit.data)
-    if shown is None:
-        classes = [row for label, row in rows.items() if label.split("[")[0] == name]
-        places: Any = np.arange(len(classes))
-        axes.vlines(places, [row.lower for row in classes], [row.upper for row in classes])
-        axes.plot(places, [row.estimate for row in classes], "o", markersize=4)
-        axes.set_xticks(
-            places,
-            [row.name[len(name) + 1 : -1] for row in classes],
-            rotation=90 * (len(classes) > 3),
-        )
-        return
-    is_timed, groups = name not in model.rates or model.is_timed(name, fit.data), shown[1]
-    for order, group in enumerate(groups):
-        labels = (",".join(filter(None, (group, str(j + 1) * is_timed))) for j in range(len(lines)))
-        series = [rows[f"{name}[{label}]" if label else name] for label in labels]
-        estimate, lower, upper = np.transpose([(r.estimate, r.lower, r.upper) for r in series])
-        places = np.arange(len(lines)) + 0.3 * (order - (len(groups) - 1) / 2) / len(groups)
-        axes.plot(places, estimate, "o-", color=f"C{order}", label=group, markersize=4)
-        axes.vlines(places, lower, upper, color=f"C{order}")
-    step = -(-len(lines) // 12)
-    axes.set_xticks(range(0, len(lines), step), lines[::step])
-    axes.set_xlabel("line or occasion")
-    if len(groups) > 1:
-        axes.legend()
-
-
-def _draw_arrivals(axes: Any, observed: Histories, expected: Histories) -> None:
+def _arrivals(observed: Histories, expected: Histories) -> Panel:
     """Both are of the fish that were detected, so the survivors' haste is in both."""
+    series, shares = [], np.linspace(0.002, 0.998, 200)
     for j, name in enumerate(observed.lines):
-        for data, style, label in ((observed, "-", name), (expected, "--", None)):
-            times = np.sort(data.time[data.seen[:, j], j])
-            share = np.arange(1, len(times) + 1) / max(len(times), 1)
-            axes.step(times, share, style, where="post", color=f"C{j}", label=label, linewidth=1)
-    axes.set(xscale="log", xlabel="days since release", title="arrivals: observed, fitted (dashed)")
-    logarithmic(axes.xaxis)
-    axes.tick_params(which="minor", labelbottom=False)
-    axes.legend(title="line")
+        seen, fitted = (np.sort(x.time[x.seen[:, j], j]) for x in (observed, expected))
+        if len(seen) and len(fitted):
+            arrived, name = np.arange(1, len(seen) + 1) / len(seen), f"At {name}"
+            series.append(Series("steps", seen, arrived, name=name, what="observed"))
+            series.append(
+                Series("line", np.quantile(fitted, shares), shares, name=name, is_dashed=True)
+            )
+    return Panel(series, Axis.of("days_since_release", is_log=True), Axis.of("share_arrived"))
 
 
-def draw_route(
-    model: RateModel, fit: "Fit", figure: "Figure", expected: Histories | None = None
-) -> None:
-    has_course = any(row.name.startswith("cumulative_survival") for row in fit.estimates)
-    names = (*["cumulative_survival"] * has_course, *model.rates)
-    axes = panels(figure, len(names) + (expected is not None), columns=3 if expected is None else 2)
-    figure.set_size_inches(10, 3.5 if expected is None else 7)
-    for panel, name in zip(axes, names, strict=False):
-        _draw_series(panel, model, fit, name)
-    if expected is not None:
-        _draw_arrivals(axes[-1], fit.data, expected)
+def route_chart(
+    model: RateModel, fit: Fit, style: Style, expected: Histories | None = None
+) -> Chart:
+    is_route = has_receivers(fit.data) or expected is not None
+    chart = rates_chart(fit, style, (*["cumulative_survival"] * is_route, *model.rates))
+    if expected is None:
+        return chart
+    caption = f"{chart.caption} The last panel has the observed arrivals (steps) and the fitted."
+    return replace(chart, panels=[*chart.panels, _arrivals(fit.data, expected)], caption=caption)

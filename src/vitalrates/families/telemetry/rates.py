@@ -6,7 +6,7 @@ shared and given priors by name. Any other formula is a regression on the logit 
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +21,8 @@ from vitalrates.design.predictors import with_coefficients
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.telemetry.records import Histories
 from vitalrates.families.telemetry.variables import is_built_in, rate_design
-from vitalrates.results.fit import Reporting
-
-if TYPE_CHECKING:
-    pass
+from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Steps, Style, numbered, spans
 
 
 def labelled(values: Array, groups: tuple[str, ...], is_timed: bool = True) -> Quantity:
@@ -53,7 +51,7 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
         return self.terms(name) not in ("time", "1")
 
     def is_timed(self, name: str, data: Histories) -> bool:
-        if self.terms(name) == "time" or any(rate == name for rate, _, _ in self.held):
+        if self.terms(name) == "time" or self._held(name):
             return True
         return self.is_regression(name) and data.predictors[name].varies_by_step
 
@@ -73,6 +71,12 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
                 held.add((found[1], int(found[2]) - 1, fix.pop(name)))
         return self.replace(fix=fix, held=tuple(sorted(held)))
 
+    def _held(self, name: str) -> dict[int, float]:
+        return {line: value for rate, line, value in self.held if rate == name}
+
+    def held_steps(self, name: str, data: Histories) -> list[float]:
+        return [self._held(name).get(line, np.nan) for line in range(len(data.lines))]
+
     def right_sides(self, data: Histories) -> dict[str, str]:
         return {name: self.terms(name) for name in self.rates if self.is_regression(name)}
 
@@ -88,7 +92,7 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
                 data,
                 terms,
                 is_detection=name == "detection",
-                held=[line for rate, line, _ in self.held if rate == name],
+                held=self._held(name),
             )
             for name, terms in self.right_sides(data).items()
         }
@@ -121,9 +125,8 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
     def _with_held(self, name: str, values: Array, data: Histories) -> Array:
         """(row, line), from values that broadcast to it."""
         values = values * jnp.ones((1, len(data.lines)))
-        for rate, line, value in self.held:
-            if rate == name:
-                values = jnp.where(np.arange(len(data.lines)) == line, value, values)
+        for line, value in self._held(name).items():
+            values = jnp.where(np.arange(len(data.lines)) == line, value, values)
         return values
 
     def rate(self, name: str, params: Params, data: Histories, seen_before: Any = None) -> Array:
@@ -154,8 +157,31 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
             if (shown := self.shown(name, params, data)) is not None
         }
 
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        if "correlation" in stem or (stem in self.rates and not self.is_timed(stem, fit.data)):
+            return None
+        if stem in ("last_product", "overall_survival"):
+            return None
+        names, count = occasion_names(fit.data, style), len(fit.data.lines)
+        is_route = has_receivers(fit.data)
+        if names is not None and stem in ("detection", "cumulative_survival"):
+            return numbered("Line" if is_route else "Occasion", names[1:], count)
+        return numbered("Reach" if is_route else "Interval", spans(names), count)
+
     def derived(self, params: Params, design: Histories) -> Any:
         return self.predicted(params, design)
+
+
+def has_receivers(data: Histories) -> bool:
+    """Whether its occasions are places along a route."""
+    return (data.reading is not None and "lines" in data.reading.roles) or not data.lines[
+        0
+    ].isdigit()
+
+
+def occasion_names(data: Histories, style: Style) -> list[str] | None:
+    names = style.occasions(len(data.lines) + 1, data.reading, data.intervals)
+    return names or (["release", *data.lines] if has_receivers(data) else None)
 
 
 def rough_rates(data: Histories) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ add up to the observed span.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,14 @@ from vitalrates.core.mode import engine_mode
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.families.telemetry import correlation, integration, quadrature
 from vitalrates.families.telemetry.correlation import PARTIAL
+from vitalrates.families.telemetry.plots import route_chart
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories
+from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit
+from vitalrates.results.style import Style
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.uniforms import uniforms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 TRAVEL = ("correlated", "independent")
 _MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
@@ -85,6 +84,7 @@ class TravelTime(RateModel, Moves, Resolution):
     rates: ClassVar[tuple[str, str]] = ("daily_survival", "detection")
 
     is_costly: ClassVar[bool] = True
+    tested: ClassVar[str] = "the arrivals at each line by time, and the last detections"
 
     travel: str = "correlated"
     nodes: int | None = None
@@ -260,6 +260,25 @@ class TravelTime(RateModel, Moves, Resolution):
             "overall_survival": labelled(cumulative[:, -1:], groups, is_timed=False),
         }
 
+    def tested_counts(self, params: Params, data: Histories) -> tuple[Array, Array]:
+        """What to expect is found by simulation."""
+        line = np.arange(len(data.lines))
+        usual = jnp.cumsum(jnp.exp(params["log_time_mean"]) * (line >= data.start[:, None]), axis=1)
+        edges = jnp.exp(jnp.mean(params["log_time_sd"]) * np.array([-1.2, -0.5, 0, 0.5, 1.2]))
+
+        def table(one: Histories) -> Array:
+            lateness = jnp.sum(one.time[..., None] > usual[..., None] * edges, axis=-1)
+            arrivals = one.seen[..., None] * jax.nn.one_hot(lateness, len(edges) + 1)
+            cells = arrivals.reshape(len(usual), -1), jax.nn.one_hot(one.last, len(line) + 1)
+            return one.weight @ jnp.hstack(cells)
+
+        keys = jax.random.split(jax.random.key(0), 40)
+        copies = jax.lax.map(lambda key: table(self.simulate(key, params, data)), keys)
+        return table(data), (copies.sum(axis=0) + 0.5) / len(keys)
+
+    def extends(self, other: Self, data: Histories) -> bool:
+        return self.travel == "correlated" or other.travel == "independent"
+
     def outcomes(self, data: Histories) -> Any:
         return data.time, data.legs, data.start, data.is_removed, data.weight
 
@@ -301,10 +320,8 @@ class TravelTime(RateModel, Moves, Resolution):
             ]
         return []
 
-    def plot(self, fit: Fit, figure: "Figure") -> None:
-        from vitalrates.families.telemetry.plots import draw_route
-
-        draw_route(self, fit, figure, expected=_expected_arrivals(self, fit.params, fit.data))
+    def chart(self, fit: Fit, style: Style) -> Chart:
+        return route_chart(self, fit, style, _expected_arrivals(self, fit.params, fit.data))
 
 
 def _expected_arrivals(model: TravelTime, params: Params, data: Histories) -> Histories:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from vitalrates.core.capabilities import Assessment, capability
 from vitalrates.core.data import fingerprint
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
-from vitalrates.core.quantities import stem_of
+from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.design.bind import traceable
 from vitalrates.design.binding import Binding
 from vitalrates.design.formulas import variables
@@ -84,6 +84,11 @@ def criteria(log_likelihood: Any, parameters: Any, sample_size: Any) -> dict[str
     }
 
 
+def quasi_aicc(log_likelihood: Any, parameters: Any, sample_size: Any, c_hat: float) -> Any:
+    """c-hat is one more parameter (Burnham and Anderson 2002)."""
+    return -2 * log_likelihood / c_hat + small_sample_penalty(parameters + (c_hat > 1), sample_size)
+
+
 def _meaning(name: str, binding: Binding) -> Any:
     """A shape of one distribution is not that of another, and a ratio for one term changes its
     meaning with any other term in the same variables."""
@@ -92,6 +97,7 @@ def _meaning(name: str, binding: Binding) -> Any:
         if label in own.terms:
             group = own.groups[own.terms.index(label)]
             used = set(variables([group]))
+            related |= {x for x, g in zip(own.terms, own.groups, strict=True) if g == group}
             related |= {other for other in own.groups if used & set(variables([other]))}
     return binding.assessment.meaning(name), frozenset(related)
 
@@ -109,20 +115,68 @@ def _class_of(name: str, others: Sequence[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def like_quantities(
+def _factors(name: str, part: str, binding: Binding) -> set[str]:
+    """Those of which one part of a label is a level. `survival[yes]` may be of any."""
+    stem, every = stem_of(name), binding.predictors
+    is_rate = stem in every or stem in getattr(binding.model, "rates", ())
+    return {
+        column
+        for key, own in every.items()
+        if own.columns is not None and (key == stem or not is_rate)
+        for column, x in own.columns.items()
+        if x.dtype == "category" and column not in own.design.clock[0] and part in x.cat.categories
+    }
+
+
+def _is_same_class(name: str, binding: Binding, source: Binding) -> bool:
+    pairs = (
+        (_factors(name, x, binding), _factors(name, x, source)) for x in label_of(name).split(",")
+    )
+    return all(own == other or own & other for own, other in pairs)
+
+
+class Unlike(NamedTuple):
+    """Why a quantity cannot be averaged, and the first model that stands in the way."""
+
+    reason: Literal["coefficient", "absent", "classes", "meaning"]
+    model: int = 0
+
+
+def aligned(
     lists: Sequence[Sequence[str]], bindings: Sequence[Binding], *, has_coefficients: bool = False
-) -> tuple[list[str], np.ndarray]:
-    """The quantities that every model has in one meaning, and their places, (model, quantity).
+) -> tuple[dict[str, list[int]], dict[str, Unlike]]:
+    """Where each model has each quantity, for those that all have in one meaning; and the rest.
 
     The meaning of a regression coefficient changes with the other terms.
     """
-    found = {}
-    for name in dict.fromkeys(name for names in lists for name in names):
-        own = [_class_of(name, names) for names in lists]
-        if None in own or (":" in name.split("[")[0] and not has_coefficients):
+    found, rest = {}, {}
+    for name, source in {x: b for own, b in zip(lists, bindings, strict=True) for x in own}.items():
+        if ":" in name.partition("[")[0] and not has_coefficients:
+            rest[name] = Unlike("coefficient")
             continue
-        if len({_meaning(one or "", b) for one, b in zip(own, bindings, strict=True)}) == 1:
-            found[name] = [names.index(one) for names, one in zip(lists, own, strict=True)]
+        places, meaning = [], _meaning(name, source)
+        for k, (names, binding) in enumerate(zip(lists, bindings, strict=True)):
+            own = _class_of(name, names)
+            if own is None or not _is_same_class(own, binding, source):
+                has_kind = any(stem_of(other) == stem_of(name) for other in names)
+                is_term = bool(meaning[1])
+                rest[name] = Unlike("classes" if has_kind and not is_term else "absent", k)
+                break
+            if _meaning(own, binding) != meaning:
+                rest[name] = Unlike("meaning", k)
+                break
+            places.append(names.index(own))
+        else:
+            found[name] = places
+    used = {names[i] for places in found.values() for names, i in zip(lists, places, strict=True)}
+    return found, {name: why for name, why in rest.items() if name not in used}
+
+
+def like_quantities(
+    lists: Sequence[Sequence[str]], bindings: Sequence[Binding], *, has_coefficients: bool = False
+) -> tuple[list[str], np.ndarray]:
+    """The names that are `aligned`, and their places, (model, quantity)."""
+    found = aligned(lists, bindings, has_coefficients=has_coefficients)[0]
     return list(found), np.array(list(found.values()), int).reshape(-1, len(lists)).T
 
 

@@ -1,7 +1,8 @@
 """`vitalrates.select`: choose among the terms of a model's formulas."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -12,25 +13,56 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.design.formulas import formula_terms, has_coefficients, split_formulas
+from vitalrates.design.regression_model import with_formulas
 from vitalrates.inference.arguments import check_model
+from vitalrates.inference.comparison.average import Average
+from vitalrates.inference.comparison.candidates import Candidates
 from vitalrates.inference.comparison.subsets import Search, Term
 from vitalrates.inference.fitting import fit
+from vitalrates.inference.likelihood.assessment import lack_of_fit
 from vitalrates.inference.likelihood.starts import Starts
 from vitalrates.results.fit import Fit
+from vitalrates.results.parts import Part, words_for
+from vitalrates.results.style import Style
 from vitalrates.results.tables import frame_table, json_ready, printable
 
 MOST_TERMS = 12  # for all subsets
+_MOST_SHOWN = 30
+_LEAST_WEIGHT = 1e-10  # in an average
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Selection:
-    """`models` has every subset that was fitted, `path` the steps taken, and `fit` the choice."""
+class Selection(Candidates):
+    """`models` has every subset that was fitted, `path` the steps taken, and `fit` the choice.
+
+    Averages are over all the `models`; after a stepwise search, they are the choice alone.
+    """
 
     formulas: tuple[str, ...]
     models: pd.DataFrame
     path: pd.DataFrame
     fit: Fit
     warnings: tuple[str, ...]
+    criterion: str = "aicc"
+    _make_average: Callable[[], Average]
+
+    @cached_property
+    def _average(self) -> Average:  # type: ignore[override]
+        return self._make_average()
+
+    def _parts(self, style: Style) -> list[Part]:
+        hidden = list({"aic", "aicc", "qaicc", "bic"} - {self.criterion})
+        hidden += ["status"] * (set(self.models["status"]) == {"ok"})
+        chosen = f"Of {len(self.models)} models fitted, selected: {'; '.join(self.formulas)}."
+        if len(self.path):
+            return [Part("path", "Steps of the search", chosen, self.path.to_dict("records"))]
+        caption = f"Ranked by {words_for(self.criterion)}; smaller is better. {chosen}"
+        caption += f" These are the best {_MOST_SHOWN}." * (len(self.models) > _MOST_SHOWN)
+        rows = self.models.head(_MOST_SHOWN).to_dict("records")
+        return [
+            Part("models", "Models", caption, rows, unprinted=hidden),
+            *self._averaged_parts(style),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         tables = {name: getattr(self, name).to_dict("records") for name in ("models", "path")}
@@ -45,7 +77,7 @@ class Selection:
         )
 
     def _table(self) -> str:
-        shown = self.path if len(self.path) else self.models.head(30)
+        shown = self.path if len(self.path) else self.models.head(_MOST_SHOWN)
         table = frame_table(shown, digits=8)
         chosen = printable("; ".join(self.formulas))
         return (
@@ -93,11 +125,14 @@ def select(
     data: Any,
     *,
     search: str = "stepwise",
-    candidates: Sequence[Any] = (),
+    candidates: Sequence[Any] | Mapping[str, Any] = (),
     force: Sequence[str] = (),
     alpha: float = 0.1,
     criterion: str = "aicc",
     starts: int | None = None,
+    c_hat: float | str | None = None,
+    level: float = 0.95,
+    seed: int = 0,
 ) -> Selection:
     """Choose among the terms of `model`'s formulas, by maximum likelihood.
 
@@ -110,14 +145,19 @@ def select(
         search: "stepwise", by likelihood-ratio tests at the level `alpha` (Collett 1994), or "all"
             subsets, ranked by `criterion` ("aicc", "aic" or "bic").
         candidates: in place of a search, rank just these. Each is a formula, or a list of formulas
-            for different parameters. `model`'s own formulas are then common to all.
+            for different parameters. `model`'s own formulas are then common to all. A dict gives
+            them names.
         force: terms that every model keeps, as `"hb"` or `"hazard:hb"`.
         alpha: the level of the stepwise tests.
         criterion: what ranks the models.
         starts: the searches for each model's highest peak, as in `fit`.
+        c_hat: as in `fit`; an estimate comes from the model with every term. Above 1, it divides
+            the tests, and QAICc takes the place of AICc.
+        level, seed: as in `fit`.
 
     Returns:
         The chosen `formulas` and their `fit`, with tables of the `models` fitted and of the `path`.
+        Like the result of `compare`, it has `averaged`, `predict`, `contrast` and `plot_average`.
 
     Examples:
         >>> model = vr.lifetimes.Cox(formulas="hazard ~ age + bun + hb")
@@ -129,6 +169,8 @@ def select(
     check_choice("criterion", criterion, ("aicc", "aic", "bic"))
     if not 0 < alpha < 1:
         raise ModelError(f"alpha lies between 0 and 1, as in 0.1, not {alpha}.")
+    names = list(map(str, candidates)) if isinstance(candidates, Mapping) else []
+    candidates = list(candidates.values()) if isinstance(candidates, Mapping) else candidates
     sides, listed = _sides(model.formulas), [_sides(as_tuple(one)) for one in candidates]
     if listed:
         if force or search != "stepwise":
@@ -149,14 +191,16 @@ def select(
         raise ModelError(
             f"All subsets are limited to {MOST_TERMS} free terms. Force some, or search stepwise."
         )
-    full = fit(model, data, method="mle", starts=starts)
+    options: Any = {"method": "mle", "starts": starts, "level": level, "seed": seed}
+    full = fit(model, data, c_hat=c_hat, **options)
     if not isinstance(full, Fit) or full.status == "failed":
         raise ModelError(
             "Selection needs one data set, on which the model with all terms does not fail."
         )
 
     with engine_mode():
-        state = Search(full, written, Starts(starts))
+        state = Search(full, written, Starts.checked(starts, None, seed))
+        criterion = "qaicc" if criterion == "aicc" and state.c_hat > 1 else criterion
         wanted = [name.replace(" ", "") for name in as_tuple(force)]
         spellings = {
             t: [s.replace(" ", "") for s in (t.text, f"{t.parameter}:{t.text}")]
@@ -174,22 +218,32 @@ def select(
             chosen = state.stepwise(forced, alpha)
             state.fit([chosen])
         else:
-            subsets = (
+            every = (
                 forced | set(some) for n in range(len(free) + 1) for some in combinations(free, n)
             )
-            state.fit(filter(state.is_valid, subsets))
+            state.fit(filter(state.is_valid, every))
             chosen = state.best(criterion)
 
     formulas = tuple(
         _formula(name, [t for t in texts if t not in written[name] or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
-    final = fit(model.replace(formulas=formulas), data, method="mle", starts=starts)
-    models = state.table(criterion)
+    final = fit(with_formulas(model, formulas), data, c_hat=full.statistics.get("c_hat"), **options)
+    if kind := full.statistics.get("c_hat_from"):
+        final = replace(final, statistics=final.statistics | {"c_hat_from": kind})
+    models, subsets = state.table(criterion), list(state.results)
+    labels = dict(zip(map(state.subset, listed), names, strict=False))
+    if labels:
+        models.insert(0, "model", [labels[subsets[i]] for i in models.index])
+    weights = {subsets[i]: w for i, w in models["weight"].items() if w > _LEAST_WEIGHT}
     warnings = [
         *final.warnings,
         "Standard errors after selection are too small: they ignore the search.",
     ]
+    if c_hat is None and (text := lack_of_fit(full.statistics)):
+        warnings.append(
+            f"The model with every term fits badly, which favours complex models: {text}"
+        )
     if doubtful := int(np.sum(models["status"] != "ok")):
         warnings.append(
             f"{doubtful} of the models did not converge, or have a flat direction (a boundary or "
@@ -201,4 +255,6 @@ def select(
         path=pd.DataFrame(state.path),
         fit=final,
         warnings=tuple(warnings),
+        criterion=criterion,
+        _make_average=partial(state.average, {chosen: 1.0} if state.path else weights, labels),
     )

@@ -5,6 +5,8 @@ program and are fitted in batches.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,13 @@ import pandas as pd
 from scipy import linalg, special
 
 from vitalrates.core.errors import ModelError
+from vitalrates.core.quantities import label_of
 from vitalrates.core.status import Status
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch
-from vitalrates.inference.likelihood.assessment import parameter_count, small_sample_penalty
+from vitalrates.inference.batching import Batch, take
+from vitalrates.inference.comparison.average import COEFFICIENT, Average
+from vitalrates.inference.comparison.averaging import criteria, quasi_aicc
+from vitalrates.inference.likelihood.assessment import parameter_count
 from vitalrates.inference.likelihood.starts import Starts, highest
 from vitalrates.inference.placement import as_job
 from vitalrates.results.fit import Fit
@@ -55,6 +60,8 @@ class Search:
                 ]
         self.terms = list(self.constraints)
         self.results: dict[Subset, tuple[float, int, int]] = {}  # log likelihood, parameters, flat
+        self.c_hat: float = full.statistics.get("c_hat", 1.0)
+        self.states: dict[Subset, dict[str, Any]] = {}  # what a `Fit` predicts from
         self.path: list[dict[str, Any]] = []
 
     def label(self, subset: Iterable[Term]) -> str:
@@ -116,6 +123,28 @@ class Search:
         counts = parameter_count(found) - [len(rows) for rows in held]
         for subset, *result in zip(new, log_likelihoods, counts, flats, strict=True):
             self.results[subset] = tuple(number.item() for number in result)
+        covariances = self.c_hat * projectors @ found.covariance @ projectors
+        for i, subset in enumerate(new):
+            self.states[subset] = {
+                "_position": found.position[i],
+                "_covariance": covariances[i],
+                "_flat": take(found.flatness, i),
+            }
+
+    def average(self, weights: dict[Subset, float], labels: dict[Subset, str]) -> Average:
+        """Each subset reports what the full model does, but for what belongs to one term."""
+        terms = {x for own in self.full._binding.predictors.values() for x in own.regression.terms}
+        names = [row.name for row in self.full.estimates]
+        is_rate = [":" not in x.partition("[")[0] and label_of(x) not in terms for x in names]
+        kinds = tuple(compress(self.full._constraints, is_rate))
+        fits = {}
+        for subset in weights:
+            fit = replace(self.full, status="ok", _constraints=kinds, **self.states[subset])
+            estimates = tuple(compress(fit._reported(), is_rate))
+            fits[labels.get(subset) or self.label(subset)] = replace(fit, estimates=estimates)
+        omitted = {name: COEFFICIENT for name, kept in zip(names, is_rate, strict=True) if not kept}
+        shares = np.array(list(weights.values()))
+        return Average(fits, shares / shares.sum(), self.c_hat, omitted)
 
     def tests(self, step: str, current: Subset, terms: Iterable[Term]) -> dict[Term, float]:
         """The p-value of adding each term that is out, or dropping each that is in."""
@@ -132,7 +161,7 @@ class Search:
                     f"The model {self.label(current)}, with or without {term.text}, did not "
                     "converge. Leave that term out."
                 )
-            statistic = max(2 * (large - small), 0.0)
+            statistic = max(2 * (large - small) / self.c_hat, 0.0)
             values[term] = float(special.chdtrc(more - fewer, statistic)) if more > fewer else 1.0
             self.path.append(
                 {
@@ -192,9 +221,12 @@ class Search:
                     "terms": self.label(subset),
                     "parameters": count,
                     "log_likelihood": log_likelihood,
-                    "aic": 2 * (count - log_likelihood),
-                    "aicc": small_sample_penalty(count, size) - 2 * log_likelihood,
-                    "bic": count * np.log(size) - 2 * log_likelihood,
+                    **criteria(log_likelihood, count, size),
+                    **(
+                        {"qaicc": quasi_aicc(log_likelihood, count, size, self.c_hat)}
+                        if self.c_hat > 1
+                        else {}
+                    ),
                     "status": "not_converged"
                     if np.isnan(log_likelihood)
                     else "flat"

@@ -16,6 +16,8 @@ from vitalrates.core.summary import Summary
 from vitalrates.inference.likelihood.solver import Solution
 
 POOR_FIT = 0.01  # the p-value of the deviance that draws a warning
+_FEW_SMALL = 0.1  # of the cells
+_SMALL_EXCESS = 0.4  # the most by which a small cell raises the mean deviance above its df
 
 
 def parameter_count(solution: Solution) -> Any:
@@ -29,8 +31,15 @@ def residual_df(solution: Solution) -> Any:
     return array_module(df).where(df > 0, df, np.nan)
 
 
-def deviance_p(solution: Solution) -> Any:
+def is_sparse(solution: Solution) -> Any:
+    """Whether too many expected counts are small for the chi-square test. It may be of many."""
+    return solution.misfit[..., 3] > _FEW_SMALL * solution.misfit[..., 2]
+
+
+def deviance_p(solution: Solution, *, is_cautious: bool = False) -> Any:
+    """By chi-square. Where no bootstrap can be afforded, small cells can make it conservative."""
     df, deviance = residual_df(solution), solution.misfit[..., 0].clip(0)
+    df = df + is_cautious * _SMALL_EXCESS * is_sparse(solution) * solution.misfit[..., 3]
     return gammaincc(df / 2, deviance / 2) if is_traced(df) else special.chdtrc(df, deviance)
 
 
@@ -44,7 +53,7 @@ def likelihood_statistics(solution: Solution) -> dict[str, Any]:
         "aicc": twice + float(small_sample_penalty(count, size)),
     }
     statistics |= {"starts": int(solution.peaks.starts), "peaks": int(solution.peaks.number)}
-    deviance, pearson, cells = map(float, solution.misfit)
+    deviance, pearson, cells, _ = map(float, solution.misfit)
     if math.isfinite(cells):
         df = round(cells) - count
         p_value = float(deviance_p(solution))
@@ -113,11 +122,21 @@ def solution_warnings(
             f"highest is shown, and the next is lower by {peaks.lead:.3g} in log likelihood. The "
             "intervals describe the highest alone. Search further with --starts."
         )
-    if statistics.get("deviance_p", 1) < POOR_FIT and "c_hat" not in statistics:
-        deviance, df = statistics["deviance"], statistics["df"]
-        yield (
-            f"Lack of fit or overdispersion: the deviance is {deviance:.1f} on {df} degrees of "
-            f"freedom (p = {statistics['deviance_p']:.2g}). The standard errors are too small, by "
-            f"a factor of about {math.sqrt(deviance / df):.1f} if overdispersion is the cause; "
-            "--c-hat deviance corrects for that."
-        )
+    if "c_hat" not in statistics and (text := lack_of_fit(statistics)):
+        yield f"Lack of fit or overdispersion: {text}"
+
+
+def lack_of_fit(statistics: dict[str, Any]) -> str | None:
+    """The evidence and the remedy, if a fit's deviance is too large."""
+    if (p := statistics.get("bootstrap_p", statistics.get("deviance_p", 1))) > POOR_FIT or p != p:
+        return None
+    deviance, df = statistics["deviance"], statistics["df"]
+    ratio, kind, evidence = deviance / df, "deviance", f" on {df} degrees of freedom"
+    if "bootstrap_p" in statistics:
+        ratio, kind = statistics["bootstrap_c_hat"], "bootstrap"
+        evidence = f", {ratio:.1f} times that of data simulated from the fit"
+    return (
+        f"the deviance is {deviance:.1f}{evidence} (p = {p:.2g}). The standard errors are too "
+        f"small, by a factor of about {math.sqrt(ratio):.1f} if overdispersion is the cause; "
+        f"--c-hat {kind} corrects for that."
+    )

@@ -10,6 +10,7 @@ from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.inference.datasets import Member
 from vitalrates.inference.likelihood import assessment
+from vitalrates.inference.likelihood.bootstrap import Fitted, sparse_test
 from vitalrates.inference.likelihood.intervals import NO_C_HAT, Intervals
 from vitalrates.results.fit import Fit, estimates_of
 
@@ -31,7 +32,7 @@ def new_fit(
 
 
 def likelihood_fit(
-    member: Member, found: Intervals, level: float, intervals: str, c_hat: Any
+    member: Member, found: Intervals, level: float, intervals: str, c_hat: Any, seed: int
 ) -> Fit:
     solution, factor = found.solution, float(found.inflation)
     binding, summary = member.binding.at(solution.precision), solution.summary
@@ -40,7 +41,15 @@ def likelihood_fit(
         if np.isnan(factor):
             raise ModelError(NO_C_HAT)
         statistics["c_hat"] = factor
+        statistics |= {"c_hat_from": c_hat} if isinstance(c_hat, str) else {}
+    if c_hat is None:
+        statistics |= sparse_test(Fitted.of(binding, member.data, solution), solution, seed)
     warnings = list(assessment.solution_warnings(binding.model, solution, statistics))
+    if statistics.get("c_hat_from") in ("deviance", "pearson") and assessment.is_sparse(solution):
+        warnings.append(
+            f"Many expected counts are small, so --c-hat {c_hat} may be far off. Prefer --c-hat "
+            "bootstrap."
+        )
     names = np.array(summary.names.names)
     if listed := ", ".join(names[found.is_distrusted]):
         statistics["without_wald_limits"] = names[found.is_distrusted].tolist()

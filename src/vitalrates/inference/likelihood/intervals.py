@@ -32,10 +32,10 @@ class Intervals(NamedTuple):
     is_distrusted: Any  # Wald's limits gave way to the profile's, or to none
 
 
-def _inflation(c_hat: float | str, solution: Solution) -> np.ndarray:
+def _inflation(c_hat: Any, solution: Solution) -> np.ndarray:
     """(data set,) under quasi-likelihood. An estimate is never taken below 1."""
     if not isinstance(c_hat, str):
-        return np.full(len(solution.error), float(c_hat))
+        return np.broadcast_to(np.asarray(c_hat, float), len(solution.error))
     df, has_result = residual_df(solution), solution.summary.status < Status.NOT_CONVERGED
     if has_result.any() and np.isnan(df[has_result]).all():
         raise ModelError(NO_C_HAT)
@@ -96,7 +96,7 @@ def with_intervals(
     solution: Solution,
     level: float,
     kind: str = "wald",
-    c_hat: float | str | None = None,
+    c_hat: np.ndarray | float | str | None = None,
     work: Work = "brief",
 ) -> Intervals:
     """Profile limits stand in for Wald's at 0 or 1, and wherever those cannot be trusted."""

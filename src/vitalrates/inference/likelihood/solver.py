@@ -17,6 +17,7 @@ from vitalrates_kernels import optimisers
 
 CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
 _STEEPEST = 1e18  # a curvature
+SMALL_COUNT = 5  # an expected count below which the chi-square test is not to be trusted
 NEAR_LIMIT = 0.7  # of `resolution_error`, where a search may have been stopped by it
 
 
@@ -56,7 +57,7 @@ class Solution(NamedTuple):
     error: Any  # of the log likelihood, at this resolution
     is_underresolved: Any  # it stopped where this resolution gives out
     sample_size: Any
-    misfit: Any  # deviance, Pearson's statistic and free cells
+    misfit: Any  # deviance, Pearson's statistic, free cells and small cells
     evaluations: Any  # of the likelihood, by the search
     is_finished: Any  # it was not left as a straggler
     own_start: Any  # (coordinate,) the model's
@@ -112,16 +113,25 @@ def search(
     )
 
 
+def deviances(seen: Array, mean: Array) -> Array:
+    """Of each cell."""
+    mean = jnp.maximum(mean, 1e-300)
+    return 2 * (seen * jnp.log(jnp.where(seen > 0, seen, 1) / mean) - seen + mean)
+
+
 def misfit(binding: Binding, params: Params) -> Array:
     counts = binding.counts(params)
     if counts is None:
-        return jnp.full(3, jnp.nan)
+        return jnp.full(4, jnp.nan)
     seen, mean = counts.observed, jnp.maximum(counts.expected, 1e-300)
     weight = jnp.broadcast_to(binding.model.weights(binding.view), seen.shape[:1])
-    deviance = 2 * jnp.sum(seen * jnp.log(jnp.where(seen > 0, seen, 1) / mean) - seen + mean, 1)
+    deviance = deviances(seen, mean).sum(axis=1)
     pearson = jnp.sum((seen - mean) ** 2 / mean, 1)
+    small = jnp.sum((mean > 1e-200) & (mean < SMALL_COUNT), 1)
     scaled = weight / counts.dispersion
-    return jnp.stack([scaled @ deviance, scaled @ pearson, weight @ counts.free_cells])
+    return jnp.stack(
+        [scaled @ deviance, scaled @ pearson, weight @ counts.free_cells, weight @ small]
+    )
 
 
 def solve(

@@ -10,13 +10,18 @@ from vitalrates.core.mode import engine_mode
 from vitalrates_kernels.importance import pareto_smooth
 
 
+def left_out_terms(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From `terms`, (draw, unit): each unit's log density without it, and its Pareto k."""
+    with engine_mode():
+        log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
+    return special.logsumexp(log_weights + terms.T, axis=1), shapes
+
+
 def posterior_criteria(fit: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
     """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
     terms, weights = fit._terms()
     fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
-    with engine_mode():
-        log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
-    left_out = special.logsumexp(log_weights + terms.T, axis=1)
+    left_out, shapes = left_out_terms(terms)
     deviance, p_waic = -2 * np.mean(terms @ weights), weights @ terms.var(axis=0)
     p_dic = deviance + 2 * fit.log_likelihood
     row = {

@@ -1,0 +1,109 @@
+"""The sections of a report on fits, comparisons or selections."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from vitalrates import registry
+from vitalrates.core.errors import ModelError
+from vitalrates.inference.comparison.ranking import Comparison
+from vitalrates.report import methods
+from vitalrates.report.analysis import Analysis, all_parts, chart_of
+from vitalrates.report.page import DPI, Picture, Section
+from vitalrates.results.charts import Chart, side_by_side
+from vitalrates.results.drawing import draw
+from vitalrates.results.estimates import Estimate
+from vitalrates.results.fit import Fit
+from vitalrates.results.parts import Part, by_group, typeset, with_chosen
+from vitalrates.results.posterior import Posterior
+from vitalrates.results.style import Style
+from vitalrates.results.tables import format_value, json_ready
+
+_STATUSES = {
+    "ok": "The fit succeeded.",
+    "boundary": "The fit succeeded, but some estimates lie at the edge of their range.",
+    "not_identified": "The data do not determine every parameter. Those that they do are reported.",
+    "not_converged": "The fit did not converge. Do not use these numbers.",
+    "failed": "The fit failed.",
+}
+
+
+def title_of(analyses: Mapping[Any, Analysis]) -> str:
+    fit = next(iter(analyses.values())).fit
+    about = registry.FAMILIES[registry.MODELS[fit.model.name]][fit.model.name]
+    return about[0].upper() + about[1:]
+
+
+def _data_parts(analysis: Analysis) -> list[Part]:
+    fit, parts = analysis.fit, []
+    if fit._binding is not None:
+        summary = json_ready(fit.data.summary())
+        rows = [{"statistic": k, "value": format_value(x, 12)} for k, x in summary.items()]
+        parts.append(Part("statistics", "The data", "", rows))
+    has_average = isinstance(analysis.result, Fit) or analysis.result._average is not None
+    if (reading := (analysis.predictor if has_average else fit)._reading) is not None:
+        rows = [{"item": name, "as_read": text} for name, text in reading.parts()]
+        source = Path(reading.source.partition(" (")[0]).name
+        parts.append(Part("reading", "How the data were read", f"From {source}.", rows))
+    return parts
+
+
+def _charts(analyses: Mapping[Any, Analysis], style: Style) -> Iterator[Chart]:
+    """No two with the same axes."""
+    first, drawn = next(iter(analyses.values())), set[tuple[str, str]]()
+    kinds = ["predictions"] * any(one.at is not None for one in analyses.values())
+    for kind in ["fit", "effects", *kinds] if isinstance(first.result, Fit) else [*kinds, "fit"]:
+        with suppress(ModelError):  # there may be no covariates, or no result
+            if not any(one.fit.succeeded for one in analyses.values()):
+                return
+            chart = chart_of(analyses, style, kind)
+            axes = {(panel.x.key, panel.y.key) for panel in chart.panels}
+            if kind == "predictions" or not axes <= drawn:
+                yield chart
+            drawn |= axes
+    if checks := {group: one.check._chart() for group, one in analyses.items() if one.check}:
+        yield checks[None] if None in checks else side_by_side(checks, "", shares_axes=False)
+
+
+def _pictures(analyses: Mapping[Any, Analysis], style: Style) -> Iterator[Picture]:
+    for chart in _charts(analyses, style):
+        plot = partial(draw, replace(chart, note=""), style=replace(style, dpi=DPI))
+        yield Picture.of(plot, f"{chart.caption} {chart.note}")
+    for group, one in analyses.items():
+        if isinstance(one.result, Posterior) and one.result.status != "failed":
+            options: Any = {"labels": style.labels, "greyscale": style.greyscale, "dpi": DPI}
+            caption = f"The draws of each chain{'' if group is None else f' for {group}'}."
+            yield Picture.of(partial(one.result.plot, kind="trace", **options), caption)
+
+
+def sections(
+    analyses: Mapping[Any, Analysis], column: str | None, between: Sequence[Estimate]
+) -> Iterator[Section]:
+    """`analyses` are by the values of `column`, or under the one key None."""
+    first = next(
+        (one for one in analyses.values() if one.fit.succeeded), next(iter(analyses.values()))
+    )
+    style, endings = first.style, dict[str, list[str]]()
+    data = {group: _data_parts(one) for group, one in analyses.items()}
+    parts = data[None] if column is None else by_group(column, data)
+    if isinstance(first.result, Comparison):
+        rows = [
+            {"model": k, "structure": methods.structure(x, style)}
+            for k, x in first.result.fits.items()
+        ]
+        parts.append(Part("candidates", "The candidates", "", rows))
+    yield Section("Data", items=[typeset(part, Style()) for part in parts])
+
+    for group, one in analyses.items():
+        endings.setdefault(_STATUSES[one.fit.status], []).append(group)
+    statuses = [k if len(endings) == 1 else f"{', '.join(x)}: {k}" for k, x in endings.items()]
+    warnings = [
+        x if k is None else f"{k}: {x}" for k, one in analyses.items() for x in one.warnings
+    ]
+    tables = [typeset(x, style) for x in with_chosen(all_parts(analyses, column, between), style)]
+    items: list[Any] = [*tables[:1], *_pictures(analyses, style), *tables[1:]]
+    yield Section("Results", statuses, warnings, items)
+    yield methods.methods_section(methods.paragraphs(first, column, has_contrasts=bool(between)))
