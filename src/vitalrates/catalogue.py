@@ -136,6 +136,11 @@ class Example:
         return {k: noted(one) for k, one in data.items()} if isinstance(data, dict) else noted(data)
 
 
+def simulated(path: Path, models: tuple[str, ...], about: str, **options: Any) -> Example:
+    notes = ("These data are simulated.",)
+    return Example(models=models, path=path, about=f"Simulated: {about}", notes=notes, **options)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
     """A model that simulates, its true parameters and a design; or a generator and its arguments.

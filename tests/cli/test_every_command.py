@@ -62,7 +62,9 @@ def test_from_a_workbook_to_a_report(model, command, tmp_path):
     assert (tmp_path / "f-1-north.png").stat().st_size > 5000
     assert set(pd.read_csv(tmp_path / "f.csv")["group"]) == {"north", "south"}
     page = (tmp_path / "f.html").read_text()
-    assert all(f"south: {part}<" in page for part in ("Data", "Estimates", "The fit", "Methods"))
+    assert all(page.count(part) == 1 for part in (">Data<", ". Estimates.<", ">Methods<"))
+    assert "Figure 1." in page
+    assert (tmp_path / "f.png").stat().st_size > 5000
     assert methods.sentences()["models"][model] in html.unescape(page)
 
     if model in SOURCE:

@@ -1,4 +1,4 @@
-"""Format 2 of saved fits, and the identity of a stored study."""
+"""Saved fits since format 2, and the identity of a stored study."""
 
 import json
 import shutil
@@ -26,7 +26,7 @@ def test_a_file_holds_tags_and_natural_values_but_no_names_of_classes(tmp_path):
         values, root = (
             np.load(archive.open(f"{free[k]['array']}.npy")) for k in ("values", "covariance_root")
         )
-    assert (content["format"], content["fit"]["model"]["tag"]) == (3, "weibull")
+    assert (content["format"], content["fit"]["model"]["tag"]) == (4, "weibull")
     assert "vitalrates." not in text
     assert "Weibull" not in text
     rows = fit.to_frame().set_index("name").loc[free["names"]["list"]]
@@ -98,15 +98,15 @@ def test_tallies_are_matched_by_name_when_a_release_reports_more(tmp_path):
     assert "only some replicates report survival[f], survival[m]" in study.warnings[1]
 
 
-@pytest.mark.parametrize("name", ["nest", "placeholders"])
-def test_format_2_opens_whole_and_refits(name, tmp_path):
-    """Its tables were text alone, and "n/a" was a level."""
-    path = Path(__file__).parent / f"format-2/{name}.zip"
+@pytest.mark.parametrize("name", ["2/nest", "2/placeholders", "3/nest", "3/catch-curve"])
+def test_earlier_formats_open_whole_and_refit(name, tmp_path):
+    """The tables of format 2 were text alone, and "n/a" was a level."""
+    path = Path(__file__).parent / f"format-{name}.zip"
     with zipfile.ZipFile(path) as archive:
         results = json.loads(archive.read("fit.json"))["results"]
     vr.load(path).save(tmp_path / "again.zip")
     for fit in map(vr.load, (path, tmp_path / "again.zip")):
         assert fit.to_dict() == results
-    again = vr.fit(fit.model, fit.data, starts=1)
-    assert [row.name for row in again.estimates] == [row.name for row in fit.estimates]
+    again = vr.fit(fit.model, fit.data, method="mle", starts=1)
+    assert {row.name for row in again.estimates} >= {row.name for row in fit.estimates}
     assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-5)

@@ -137,9 +137,8 @@ def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> No
         elif kind in _CHAIN_KINDS and one.result.status != "failed":
             one.result.plot(path, kind=kind, **options)
         elif path and flags.by and one.result.succeeded and kind != "check":
-            one.result.plot(
-                path, kind=kind, at=one.at if kind == "predictions" else None, **options
-            )
+            at = one.at if kind == "predictions" else None
+            one.result.plot(path, kind=kind, at=at, **{"title": group} | options)
     if flags.draws_out:
         fits = {group: one.result for group, one in analyses.items()}
         write_csv(

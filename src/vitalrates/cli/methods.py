@@ -86,7 +86,7 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
         return fit(model, data, method=method, seed=flags.seed, level=flags.level, **fitting)
     if kind_of(model, method) != "sampler" or fitting:
         raise VitalratesError(
-            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another kernel, and "
+            f"--{next(iter(sampling))} is for MCMC: give --method bayes or another sampler, and "
             "leave out --intervals, --c-hat, --optimiser and starts."
         )
     from vitalrates.core.capabilities import Moves, capability

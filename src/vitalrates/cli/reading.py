@@ -13,9 +13,9 @@ from vitalrates.design.formulas import formula_columns
 READING = (
     Option(
         "column",
-        "read ROLE from the column NAME",
+        "the file calls the column USUAL by another NAME, as in time=day",
         parse=pair,
-        metavar="ROLE=NAME",
+        metavar="USUAL=NAME",
         is_repeatable=True,
     ),
     Option(

@@ -89,7 +89,9 @@ def with_conventions(table: Table, roles: Collection[str], options: ReadOptions)
     renamed, by_normal = options.get("columns") or {}, {normal(role): role for role in roles}
     for role in renamed:
         if normal(role) not in by_normal:
-            raise DataError(f"--column: there is no role {role!r}. {choices_hint(role, roles)}")
+            raise DataError(
+                f"--column: no column is usually called {role!r}. {choices_hint(role, roles)}"
+            )
     decimal, date_order = options.get("decimal") or table.decimal, options.get("date_order")
     check_choice("decimal mark", decimal or ".", ".,")
     check_choice("date order", date_order or "dmy", ("dmy", "mdy"))

@@ -79,12 +79,12 @@ def _options(fit: Fit) -> Iterator[str]:
             )
 
 
-def structure(fit: Fit, style: Style) -> str:
-    """What sets this model apart from others of its kind."""
+def structure(fit: Fit, style: Style) -> list[str]:
+    """The sentences for what sets this model apart from others of its kind."""
     model = fit.model
     held = [f"{rate}[{line + 1}] at {x:g}" for rate, line, x in getattr(model, "held", ())]
     fixed = [*(f"{name} at {value:g}" for name, value in model.fix), *held]
-    texts = [
+    return [
         *(_formula(formula, fit, style) for formula in model.formulas),
         *(
             f"Levels of {x} were compared with {level}."
@@ -94,7 +94,6 @@ def structure(fit: Fit, style: Style) -> str:
         *[f"The fit held {_and(fixed)}."] * bool(fixed),
         *_options(fit),
     ]
-    return " ".join(texts) or "The model had its default structure."
 
 
 def _estimation(fit: Fit, general: str) -> str:
@@ -157,11 +156,11 @@ def paragraphs(analysis: Analysis, column: str | None, *, has_contrasts: bool) -
     model = [sentences()["models"].get(fit.model.name, "")]
     model += [f"Each {style.word(column)} was analysed separately."] if column else []
     if isinstance(result, Fit):
-        model.append(structure(fit, style).removeprefix("The model had its default structure."))
+        model += structure(fit, style)
     else:
         model += _choice(result, analysis)
-        own = structure(fit, style)
-        model += [f"In the best model, {own[0].lower()}{own[1:]}"] * (column is None)
+        own = " ".join(structure(fit, style))
+        model += [f"In the best model, {own[:1].lower()}{own[1:]}"] * bool(own and not column)
     rest = [_estimation(fit, "the fit" if isinstance(result, Fit) else "the most general model")]
     if has_contrasts or analysis.contrasts:
         source = (

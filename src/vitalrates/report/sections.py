@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from vitalrates import registry
 from vitalrates.core.errors import ModelError
 from vitalrates.inference.comparison.ranking import Comparison
 from vitalrates.report import methods
@@ -31,10 +30,22 @@ _STATUSES = {
 }
 
 
+def _source(reading: Any) -> str:
+    return Path(reading.source.partition(" (")[0]).name
+
+
+def _by_text(texts: Mapping[Any, Sequence[str]]) -> list[str]:
+    """Each text once, after the names of its groups, unless it is of them all."""
+    groups: dict[str, list[str]] = {}
+    for group, own in texts.items():
+        for text in own:
+            groups.setdefault(text, []).append(group)
+    return [x if len(own) == len(texts) else f"{', '.join(own)}: {x}" for x, own in groups.items()]
+
+
 def title_of(analyses: Mapping[Any, Analysis]) -> str:
     fit = next(iter(analyses.values())).fit
-    about = registry.FAMILIES[registry.MODELS[fit.model.name]][fit.model.name]
-    return about[0].upper() + about[1:]
+    return f"{methods.sentences()['titles'][fit.model.name]}: {_source(fit._reading)}"
 
 
 def _data_parts(analysis: Analysis) -> list[Part]:
@@ -46,8 +57,7 @@ def _data_parts(analysis: Analysis) -> list[Part]:
     has_average = isinstance(analysis.result, Fit) or analysis.result._average is not None
     if (reading := (analysis.predictor if has_average else fit)._reading) is not None:
         rows = [{"item": name, "as_read": text} for name, text in reading.parts()]
-        source = Path(reading.source.partition(" (")[0]).name
-        parts.append(Part("reading", "How the data were read", f"From {source}.", rows))
+        parts.append(Part("reading", "How the data were read", f"From {_source(reading)}.", rows))
     return parts
 
 
@@ -86,23 +96,25 @@ def sections(
     first = next(
         (one for one in analyses.values() if one.fit.succeeded), next(iter(analyses.values()))
     )
-    style, endings = first.style, dict[str, list[str]]()
+    style = first.style
     data = {group: _data_parts(one) for group, one in analyses.items()}
     parts = data[None] if column is None else by_group(column, data)
     if isinstance(first.result, Comparison):
+        each = {label: methods.structure(fit, style) for label, fit in first.result.fits.items()}
+        common = [x for x in next(iter(each.values())) if all(x in own for own in each.values())]
         rows = [
-            {"model": k, "structure": methods.structure(x, style)}
-            for k, x in first.result.fits.items()
+            {
+                "model": label,
+                "structure": " ".join(x for x in own if x not in common) or "The default.",
+            }
+            for label, own in each.items()
         ]
-        parts.append(Part("candidates", "The candidates", "", rows))
+        caption = f"In all of them: {' '.join(common)}" * bool(common)
+        parts.append(Part("candidates", "The candidates", caption, rows))
     yield Section("Data", items=[typeset(part, Style()) for part in parts])
 
-    for group, one in analyses.items():
-        endings.setdefault(_STATUSES[one.fit.status], []).append(group)
-    statuses = [k if len(endings) == 1 else f"{', '.join(x)}: {k}" for k, x in endings.items()]
-    warnings = [
-        x if k is None else f"{k}: {x}" for k, one in analyses.items() for x in one.warnings
-    ]
+    statuses = _by_text({group: [_STATUSES[one.fit.status]] for group, one in analyses.items()})
+    warnings = _by_text({group: one.warnings for group, one in analyses.items()})
     tables = [typeset(x, style) for x in with_chosen(all_parts(analyses, column, between), style)]
     items: list[Any] = [*tables[:1], *_pictures(analyses, style), *tables[1:]]
     yield Section("Results", statuses, warnings, items)

@@ -1,5 +1,6 @@
 """Draw a `Chart` with matplotlib."""
 
+import string
 import textwrap
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -50,7 +51,7 @@ def _draw_series(axes: Any, series: Series, x: Any, look: dict[str, Any], style:
     is_stepped = series.kind == "steps"
     if has_limits:
         # EPS has no transparency.
-        fill = 0.8 + 0.2 * np.array(to_rgb(colour)) if style.format == "eps" else (colour, 0.17)
+        fill = 0.8 + 0.2 * np.array(to_rgb(colour)) if style.format == "eps" else (colour, 0.14)
         step = "post" if is_stepped else None
         axes.fill_between(x, series.lower, series.upper, step=step, facecolor=fill, linewidth=0)
     line = {"marker": "", "drawstyle": "steps-post" if is_stepped else "default"}
@@ -121,8 +122,8 @@ def _draw(chart: Chart, style: Style, figure: "Figure") -> None:
             look = _look(names.index(one.name) if one.name else 0, style)
             look |= {"color": "0.15"} if names and not one.name else {}
             handle = _draw_series(axes, one, x, look, style)
-            if one.name:
-                handles[one.name].setdefault(one.kind, handle)
+            if one.name and not (one.is_dashed and one.kind in handles[one.name]):
+                handles[one.name][one.kind] = handle
         if panel.shaded:
             axes.axhspan(*panel.shaded, color="0.93", zorder=0)
         axes.set_title(printable(style.name(panel.title)), fontsize="medium")
@@ -135,6 +136,9 @@ def _draw(chart: Chart, style: Style, figure: "Figure") -> None:
             axis = getattr(panel, side)
             _set_axis(axes, side, axis, style, is_first=axis.key == getattr(panels[0], side).key)
     _without_repeats(every, panels)
+    if 1 < len(panels) <= 26 and not any(panel.title for panel in panels):
+        for axes, letter in zip(every, string.ascii_lowercase, strict=False):
+            axes.set_title(f"({letter})", loc="left", fontsize="medium")
     if names:
         texts = [textwrap.fill(printable(style.name(name)), 30) for name in names]
         entries: Any = [tuple(own.values()) for own in handles.values()]

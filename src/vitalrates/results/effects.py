@@ -1,6 +1,6 @@
 """Figures of predictions: against each covariate, or at the values that a user chose."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -39,23 +39,29 @@ class Predicting(Protocol):
     def _predict(self, rows: "pd.DataFrame") -> list[tuple[Estimate, ...]]: ...
 
 
-def held_note(values: dict[str, float], style: Style, opening: str = "Other covariates") -> str:
-    listed = ", ".join(
-        f"{style.word(name)} {value:.3g}" if abs(value) < 100 else f"{style.word(name)} {value:.1f}"
-        for name, value in values.items()
-    )
-    return f"{opening} are held at their means: {listed}." * bool(values)
+def _rounded(value: float) -> str:
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:.1f}"
+
+
+def _held(texts: Mapping[str, str], style: Style, opening: str) -> str:
+    listed = ", ".join(f"{style.word(name)} {text}" for name, text in texts.items())
+    return f"{opening} are held at their means: {listed}." * bool(texts)
+
+
+def held_note(means: Mapping[str, float], style: Style, opening: str = "Other covariates") -> str:
+    return _held({name: _rounded(mean) for name, mean in means.items()}, style, opening)
 
 
 def means_note(sources: Sequence[Source], style: Style) -> str:
-    """For a table of estimates, in which even a column of 0 and 1 is a number."""
-    means = {
-        name: x
-        for source in sources
-        for own in source.predictors.values()
-        for name, x in own.means.items()
+    """For a table of estimates. Models may weigh the animals differently, and so have a range."""
+    means: dict[str, list[float]] = {}
+    for own in (own for source in sources for own in source.predictors.values()):
+        for name in own.means:
+            means.setdefault(name, []).append(own.means[name])
+    texts = {
+        k: " to ".join(dict.fromkeys(map(_rounded, (min(x), max(x))))) for k, x in means.items()
     }
-    return held_note(means, style, "For the rates, numeric covariates")
+    return _held(texts, style, "Unless a name gives their values, numeric covariates")
 
 
 def _panel(
@@ -207,11 +213,23 @@ def rates_chart(result: Any, style: Style, usual: Sequence[str] = ()) -> Chart:
             return False
         return stem in rates or stem in _predicted_stems(result, known)[0]
 
-    charts = [
-        effects_chart(result, style, [panel.y.key])
-        if has_effects(panel.y.key)
-        else Chart([panel], "")
-        for panel in chart.panels
-    ]
-    note = " ".join(dict.fromkeys(one.note for one in charts)).strip()
-    return Chart([panel for one in charts for panel in one.panels], chart.caption, note)
+    def chart_of(panel: Panel) -> Chart:
+        if has_effects(stem := panel.y.key):
+            return effects_chart(result, style, [stem])
+        if (
+            stem in rates
+            and not panel.x.label
+            and len(names := list(observed(sources, stem).classes)) == 1
+        ):
+            panel = replace(panel, x=Axis(names[0], heading(result._reading, names[0])))
+        is_blank = any(np.isnan(one.y).any() for one in panel.series)
+        return Chart([panel], "", "Estimates that are not identified are left blank." * is_blank)
+
+    charts = list(map(chart_of, chart.panels))
+    panels = [panel for one in charts for panel in one.panels]
+    # Beside rates that vary, a panel for one number would be wasted.
+    varied = [panel for panel in panels if sum(len(one.x) for one in panel.series) > 1]
+    note = " ".join(filter(None, dict.fromkeys(one.note for one in charts)))
+    return Chart(
+        varied if varied and usual and not style.quantities else panels, chart.caption, note
+    )

@@ -257,7 +257,8 @@ class Fit(Tabled):
         """
         if not self.succeeded:
             raise ModelError(f"This fit has the status {self.status}, and nothing to contrast.")
-        return contrast(text, *sides(text, partial(term_of, self)))
+        with engine_mode():
+            return contrast(text, *sides(text, partial(term_of, self)))
 
     def _term(self, name: str, row: "pd.DataFrame | None" = None) -> Term:
         """Of a reported quantity or, at one `row` of covariates, of a prediction."""

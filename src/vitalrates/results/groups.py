@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.mode import engine_mode
 from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.results.charts import Chart, side_by_side
 from vitalrates.results.contrasts import Term, UnknownQuantity, contrast, sides, term_of
@@ -45,7 +46,8 @@ class Groups(Tabled, dict[Any, Fit]):
 
         The groups are taken to be independent.
         """
-        return contrast(text, *sides(text, self._term))
+        with engine_mode():
+            return contrast(text, *sides(text, self._term))
 
     def _parts(self, style: Style) -> list[Part]:
         return by_group("group", {str(key): fit._parts(style) for key, fit in self.items()})

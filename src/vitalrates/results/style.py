@@ -143,6 +143,10 @@ def numbered(axis: str, names: Sequence[str] | None, count: int, place: int = -1
     return Steps(axis, dict(zip(numbers, names or numbers, strict=False)), place)
 
 
+def named(axis: str, labels: Sequence[str], place: int = -1) -> Steps:
+    return Steps(axis, {label: label for label in labels}, place)
+
+
 def spans(names: Sequence[str] | None) -> list[str] | None:
     """Of the intervals between these occasions."""
     if names is None:

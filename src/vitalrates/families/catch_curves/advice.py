@@ -44,10 +44,14 @@ def _unlike_intervals(fit: Fit) -> Iterator[str]:
     lower, upper = np.exp([-rate.upper, -rate.lower])
     if max(abs(lower - survival.lower), abs(upper - survival.upper)) > 0.001:
         yield (
-            f"The intervals of survival and mortality_rate (Z) differ: that of Z means a survival "
-            f"of {lower:.3f} to {upper:.3f}. As in FSA, only Z is corrected for bias and has its "
-            f"variance multiplied by the dispersion, {fit.statistics['dispersion']:.3g}. For "
+            "The intervals of survival and mortality_rate (Z) differ. As in FSA, only Z is "
+            "corrected for bias, and only its variance is multiplied by the dispersion. For "
             "intervals that agree, use --method mle, with --c-hat bootstrap for overdispersion."
+        )
+    if 1e-12 < (dispersion := fit.statistics["dispersion"]) < 1:
+        yield (
+            f"A dispersion under 1 makes the error of mortality_rate too small. Taken as 1, as an "
+            f"estimate of c-hat is, it would make that error {dispersion**-0.5:.2f} times as large."
         )
 
 

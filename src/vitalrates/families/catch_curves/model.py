@@ -26,7 +26,7 @@ from vitalrates.families.catch_curves.samples import covariates_of, in_samples
 from vitalrates.families.catch_curves.zero_class import tested_counts, zero_class
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
-from vitalrates.results.style import Style
+from vitalrates.results.style import Steps, Style, named
 from vitalrates_kernels.counts import multinomial
 
 
@@ -225,6 +225,10 @@ class CatchCurve(RegressionModel, Assessment, Estimators, Shortcuts, Reporting):
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         return curve_warnings(fit, self.cautions_of(fit), truncate=self.truncate)
+
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        ages = [str(fit.data.first_age + age) for age in range(fit.data.span)]
+        return named("Age", ages) if fit.method == "age-specific" else None
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return curve_chart(fit, style)

@@ -62,7 +62,11 @@ def _smooth(estimates: Any, name: str) -> Iterator[Series]:
         yield of_rows("line", [float(label_of(row.name)) for row in rows], rows, name=name)
 
 
-def survival_chart(fit: Fit, style: Style) -> Chart:
+def time_name(data: Lifetimes) -> str:
+    return data.time_name or heading(data.reading, "time", "time")
+
+
+def survival_chart(fit: Fit, style: Style, column: str | None) -> Chart:
     data, is_own = fit.data, fit.method == "kaplan-meier"
     known = observed(fit._sources if fit._can_predict else ())
     has_classes = 1 < len(known.classes) <= _MOST_CURVES and not data.groups
@@ -94,6 +98,10 @@ def survival_chart(fit: Fit, style: Style) -> Chart:
             held_note(means, style, "Numeric covariates"),
             f"The fit is averaged over {mixed}, on the log scale." * bool(mixed),
         ]
-    x = Axis("time", data.time_name or heading(data.reading, "time", "time"), limits=(0, None))
+    if column:  # a bare number would say nothing in a legend
+        series = [
+            replace(x, name=f"{column} = {x.name}") if x.name[:1].isdigit() else x for x in series
+        ]
+    x = Axis("time", time_name(data), limits=(0, None))
     panel = Panel(list(map(_from_one, series)), x, Axis.of("survival", limits=(0, 1.02)))
     return Chart([panel], caption, " ".join(filter(None, notes)))

@@ -14,11 +14,11 @@ from vitalrates.core.summary import Summary
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import formula_terms, variables
 from vitalrates.design.regression_model import RegressionModel
-from vitalrates.families.lifetimes.plots import survival_chart
+from vitalrates.families.lifetimes.plots import survival_chart, time_name
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
-from vitalrates.results.style import Style
+from vitalrates.results.style import Steps, Style, named
 
 MOST_TIMES = 200
 
@@ -149,8 +149,12 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         if "not identified" in notes:
             yield "Some covariates are collinear or constant. Drop one of those not identified."
 
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        labels = list(map(time_label, self.times or ()))
+        return named(time_name(fit.data), labels) if stem == "survival" else None
+
     def chart(self, fit: Fit, style: Style) -> Chart:
-        return survival_chart(fit, style)
+        return survival_chart(fit, style, self.grouped_by)
 
 
 def with_positive_times(data: Lifetimes) -> Lifetimes:

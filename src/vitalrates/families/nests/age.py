@@ -24,7 +24,7 @@ from vitalrates.families.nests.plots import ages_chart
 from vitalrates.families.nests.visits import Nests, check_period
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
-from vitalrates.results.style import Style
+from vitalrates.results.style import Steps, Style, in_words, numbered
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.uniforms import padded_uniforms
 
@@ -251,6 +251,9 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
                 "AgeDay1 and AgeFound are not used here. To bound the ages at discovery, give "
                 "the columns ul and ur."
             )
+
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
+        return numbered(in_words("NestAge"), None, self.period)
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return ages_chart(fit, style)

@@ -1,6 +1,8 @@
 """How nests are read on the command line."""
 
-from vitalrates.catalogue import Option, Reader, words
+from pathlib import Path
+
+from vitalrates.catalogue import Option, Reader, simulated, words
 
 _OPTIONS = (
     Option(
@@ -26,3 +28,10 @@ _OPTIONS = (
 )
 
 READERS = dict.fromkeys(("nest", "nest-age"), Reader("nests.reader:read", _OPTIONS))
+EXAMPLES = {
+    "simulated-nests": simulated(
+        Path(__file__).parent / "examples" / "simulated_nests.csv",
+        ("nest",),
+        "400 nests that must last 28 days, with effects of age, cover and habitat",
+    )
+}

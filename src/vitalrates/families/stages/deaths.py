@@ -23,6 +23,7 @@ from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import variables
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.results.fit import Fit, Reporting
+from vitalrates.results.style import Steps, Style, named
 from vitalrates_kernels.optimisers import newton, with_hessian
 from vitalrates_kernels.risk_sets import (
     RiskSets,
@@ -95,6 +96,9 @@ class StageHazards(RegressionModel, Estimators, Reporting):
         """Each stage has deaths of its own."""
         stages = [[f"[{stage}]" in name for stage in fit.data.stages] for name in (first, second)]
         return None if np.all(stages, axis=0).any() else 0.0
+
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps:
+        return named("Stage", fit.data.stages, 0)
 
     def warnings(self, fit: Fit) -> Sequence[str]:
         if fit.data.by_age:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vitalrates.catalogue import Example, Option, Reader, words
+from vitalrates.catalogue import Example, Option, Reader, simulated, words
 
 _FOLDER = Path(__file__).parent / "examples"
 
@@ -48,4 +48,10 @@ EXAMPLES = {
         )
         for k, about in enumerate(["no deaths", "constant hazards", "a rising hazard"], 1)
     },
+    "simulated-moths": simulated(
+        _FOLDER / "simulated_moths.csv",
+        ("stages",),
+        "moths on two diets, whose larvae take 14 days on birch and 10 on oak",
+        read_options={"columns": {"time": "day"}},
+    ),
 }

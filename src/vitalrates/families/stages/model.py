@@ -39,7 +39,7 @@ from vitalrates.families.stages.start import starting_values
 from vitalrates.families.stages.structure import StageStructure
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
-from vitalrates.results.style import Style
+from vitalrates.results.style import Steps, Style, named
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.platforms import lone_matmul
 from vitalrates_kernels.precision import require_x64
@@ -345,6 +345,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
                 f"common to all stages then cancels: {consequence}. Give --initial N or the "
                 "sampling effort."
             )
+
+    def steps(self, fit: Fit, stem: str, style: Style) -> Steps:
+        return named("Stage", fit.data.stages, 0)
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         if not fit.params:

@@ -8,7 +8,7 @@ from scipy import special
 from vitalrates.results.charts import Axis, Chart, Panel, Series, interval_words, of_rows
 from vitalrates.results.fit import Fit
 
-_SHARE = Axis("marked_share", "Marked share of the catch", limits=(0, None))
+_SHARE = Axis("marked_share", "Marked share of the catch")
 
 
 def _shares(x: Any, fit: Fit) -> Series:

@@ -190,7 +190,9 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
             return None
         count = fit.data.recovered.shape[1]
         years = style.occasions(count, fit.data.reading)
-        return numbered("Year", spans(years) if stem == "survival" else years, count, 0)
+        if years and stem == "survival":
+            return numbered("Interval", spans(years), count, 0)
+        return numbered("Year", years, count, 0)
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return rates_chart(fit, style, (*RATES, "exploitation"))

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vitalrates.catalogue import HISTORY_OPTIONS, Example, Option, Reader, numbers
+from vitalrates.catalogue import HISTORY_OPTIONS, Option, Reader, numbers, simulated
 
 _OCCASION_COVARIATES = Option(
     "occasion_covariates", "covariates with a row for each occasion, from the first", metavar="FILE"
@@ -24,11 +24,16 @@ READERS = {
     ),
     "travel-time": Reader("telemetry.reader:read", [_OCCASION_COVARIATES]),
 }
+_FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {
-    "simulated-smolts": Example(
-        models=("cjs", "travel-time"),
-        path=Path(__file__).parent / "examples" / "simulated_smolts.csv",
-        about="Simulated: 400 fish past 3 lines, with daily survival 0.95 and detection 0.85",
-        notes=("These data are simulated.",),
-    )
+    "simulated-smolts": simulated(
+        _FOLDER / "simulated_smolts.csv",
+        ("cjs", "travel-time"),
+        "400 fish past 3 lines, with daily survival 0.95 and detection 0.85",
+    ),
+    "simulated-birds": simulated(
+        _FOLDER / "simulated_birds.csv",
+        ("cjs",),
+        "420 birds over 7 years, with survival 0.65, or 0.45 in two dry years",
+    ),
 }

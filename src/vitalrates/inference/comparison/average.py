@@ -236,7 +236,7 @@ class Average:
                     | {k: v for k, v in found.items() if stem_of(k) == stem}
                 )
                 rest = {name: why for name, why in rest.items() if stem_of(name) != stem}
-        order = list(dict.fromkeys(stem_of(row.name) for row in self._first.estimates))
+        order = [stem_of(row.name) for row in self._first.estimates]
         found = dict(sorted(found.items(), key=lambda item: order.index(stem_of(item[0]))))
         return found, {**self.omitted, **self._reasons(found, rest)}
 
@@ -301,8 +301,9 @@ class Average:
         elif not self.estimates:
             raise ModelError("The models have no quantity in common to draw.")
         else:
-            rates = [name for fit in self.fits.values() for name in fit.params]
-            chart = rates_chart(self, style, list(dict.fromkeys(rates)))
+            rates = {name for fit in self.fits.values() for name in fit.params}
+            stems = dict.fromkeys(stem_of(row.name) for row in self.estimates)
+            chart = rates_chart(self, style, [stem for stem in stems if stem in rates])
         return replace(
             chart, caption=f"{chart.caption} They are averaged over {len(self.fits)} models."
         )

@@ -1,0 +1,61 @@
+"""Write the simulated data sets of the manual's worked analyses. They use none of our code."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+FAMILIES = Path(__file__).parents[1] / "src/vitalrates/families"
+
+
+def nests(rng, count=400, period=28):
+    habitat = rng.choice(["edge", "field", "marsh"], count)
+    cover, found = rng.integers(10, 91, count), rng.integers(1, 50, count)
+    first_age, rows = rng.integers(1, 15, count), []
+    for i in range(count):
+        ages = np.arange(first_age[i], period + 1)
+        logit = 2.0 + 0.012 * cover[i] + 0.03 * ages + 0.6 * (habitat[i] == "marsh")
+        dies = np.flatnonzero(rng.random(len(ages)) > expit(logit))
+        last = dies[0] // 4 * 4 if len(dies) else len(ages)
+        checked = min(last + 4, len(ages))
+        rows.append((found[i], found[i] + last, found[i] + checked, int(len(dies) > 0)))
+    frame = pd.DataFrame(rows, columns=["FirstFound", "LastPresent", "LastChecked", "Fate"])
+    return frame.assign(AgeFound=first_age, habitat=habitat, cover=cover)
+
+
+def birds(rng, each=70, years=range(2015, 2022)):
+    survival, rows = [0.65, 0.65, 0.45, 0.45, 0.65, 0.65], []
+    for start in np.repeat(range(len(survival)), each):
+        history, is_alive = [0] * start + [1], True
+        for chance in survival[start:]:
+            is_alive &= rng.random() < chance
+            history.append(int(is_alive and rng.random() < 0.8))
+        rows.append([*history, rng.choice(["female", "male"])])
+    return pd.DataFrame(rows, columns=[*(f"y{year}" for year in years), "sex"])
+
+
+def moths(rng, each=40):
+    rows, means = [], {"birch": [4, 14, 9], "oak": [4, 10, 9]}
+    for diet, days in means.items():
+        for day in range(2, 36, 3):
+            ends = rng.gamma(12, np.divide(days, 12), (each, 3)).cumsum(axis=1)
+            rows.append([diet, day, *np.bincount((ends < day).sum(axis=1), minlength=4)])
+    return pd.DataFrame(rows, columns=["diet", "day", "egg", "larva", "pupa", "adult"])
+
+
+def lakes(rng, ages=range(1, 13)):
+    rows = []
+    for lake, survival in {"Alder": 0.45, "Birch": 0.5, "Cedar": 0.62, "Dogwood": 0.5}.items():
+        for age in ages:
+            recruits = 180 * rng.lognormal(0, 0.2) * (0.3 if age == 1 else 1)
+            rows.append((lake, age, rng.poisson(recruits * survival ** (age - 2))))
+    return pd.DataFrame(rows, columns=["lake", "age", "catch"])
+
+
+if __name__ == "__main__":
+    makers = {"nests": nests, "telemetry": birds, "stages": moths, "catch_curves": lakes}
+    for family, make in makers.items():
+        (folder := FAMILIES / family / "examples").mkdir(exist_ok=True)
+        frame = make(np.random.default_rng(0))
+        frame.to_csv(folder / f"simulated_{make.__name__}.csv", index=False)
