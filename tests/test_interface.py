@@ -24,7 +24,7 @@ from vitalrates.studies.runner import run_plan
 
 PINNED = Path(__file__).with_name("interface.txt")
 MEMBERS = {
-    "Fit": "to_frame to_dict plot save predict",
+    "Fit": "to_frame to_dict plot save predict contrast write_table",
     "Posterior": "plot to_arviz rhat_by_iteration",
     "Problem": "params simulate log_likelihood mle sample information refined",
     "Study": "to_frame to_dict plot timings estimates contrast to_latex to_markdown",

@@ -53,6 +53,13 @@ def _tag_return(coding):
     return model, vr.tagging.read_returns(table)
 
 
+def _catch_curve(coding):
+    table = pd.DataFrame({"age": [0, 1, 2, 3] * 3, "x": coding(X[:3]).repeat(4)})
+    table["catch"] = [60, 28, 15, 6, 50, 31, 17, 12, 70, 24, 9, 2]
+    model = vr.catch_curves.CatchCurve(formulas="survival ~ x")
+    return model, vr.catch_curves.read(table, ages="0-")
+
+
 def _travel_time(coding):
     truth = {"daily_survival": 0.9, "detection": 0.7, "log_time_mean": 1, "log_time_sd": 0.5}
     design = vr.telemetry.design(120, 2, covariates={"x": coding(np.sign(X))})
@@ -73,6 +80,7 @@ MODELS = {
         vr.stages.read_deaths(_recoded("stays_temp.csv", "temp", coding)),
     ),
     "tag-return": _tag_return,
+    "catch-curve": _catch_curve,
     "cjs": lambda coding: (
         vr.telemetry.CJS(formulas=("survival ~ x", "detection ~ 1")),
         vr.telemetry.read(_recoded("cjs40_mass_year.csv", "year", lambda x: coding(x - 2020))),

@@ -193,7 +193,6 @@ def run(arguments: Sequence[str]) -> int:
             if fit.succeeded:
                 results.add_asked(one, flags, within)
                 extra = _add_checks(one, flags)
-        extra |= {part.key: part.rows for part in one.parts if part.key == "m_array"}
         rows = [dict.fromkeys(fit._rows()[0]) | row._asdict() for row in one.contrasts]
         extra["estimates"] = rows = [*fit._rows(), *rows]
         objects.append(fit.to_dict() | json_ready(extra) | results.asked_json(one, group))

@@ -1,4 +1,4 @@
-"""How the name of a column is matched."""
+"""How the name of a column is matched, and how a level is written."""
 
 import re
 import unicodedata
@@ -22,3 +22,8 @@ def bare(name: str) -> str:
 def unit_of(name: str) -> str:
     found = _UNIT.search(name)
     return (found[1] or found[2] or "").strip() if found else ""
+
+
+def level_text(value: object) -> str:
+    """A level of a factor, or a covariate's value, as a label has it."""
+    return f"{value:g}" if isinstance(value, float) else str(value)

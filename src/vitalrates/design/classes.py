@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from vitalrates.core.names import level_text
 from vitalrates.design.design_data import Cells, DesignData
 from vitalrates.design.formulas import as_factors, parse
-from vitalrates.design.regression import Regression, Rows, level_text
+from vitalrates.design.regression import Regression, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,6 +77,7 @@ def covariate_means(
 ) -> dict[str, float]:
     discrete = class_variables(regression, frame, design)
     others = [name for name in parse(regression.formula)[1] if name not in discrete]
+    frame, weight = (frame, weight) if design.individuals is None else (design.individuals, None)
     return {name: np.average(frame[name], weights=weight) for name in others}
 
 

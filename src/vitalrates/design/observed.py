@@ -7,9 +7,9 @@ import numpy as np
 
 from vitalrates.core.data import Data
 from vitalrates.core.model import Model
+from vitalrates.core.names import level_text
 from vitalrates.design.design_data import Cells, as_frame, from_frame
 from vitalrates.design.predictors import Predictor
-from vitalrates.design.regression import level_text
 from vitalrates.design.regression_model import RegressionModel
 
 if TYPE_CHECKING:

@@ -13,6 +13,7 @@ from jax import Array
 
 from vitalrates.core.data import host, record, static
 from vitalrates.core.errors import ModelError, check_choice, choices_hint
+from vitalrates.core.names import level_text
 from vitalrates.design.formulas import (
     as_factors,
     as_numbers,
@@ -46,10 +47,6 @@ class Rows(NamedTuple):
         if self.offset is None:
             return Rows(matrix)
         return Rows(matrix, function(*(rows.offset[..., None] for rows in every))[..., 0])
-
-
-def level_text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _with_numbers(frame: "pd.DataFrame", terms: str) -> "pd.DataFrame":

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
+from vitalrates.core.names import level_text
 from vitalrates.core.parameters import Params, Quantity
 from vitalrates.design.building import build_predictors
 from vitalrates.design.design_data import DesignData
 from vitalrates.design.formulas import formula_columns, split_formulas, variables
 from vitalrates.design.predictors import Predictor
-from vitalrates.design.regression import level_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class RegressionModel(Model):
     # Whether each term of the likelihood depends on the cells of its own unit alone
     are_units_independent: ClassVar[bool] = True
 
-    baseline: Any = ()
+    baseline: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -34,7 +34,7 @@ class RegressionModel(Model):
             pairs = tuple((name, level_text(x)) for name, x in dict(self.baseline or ()).items())
         except (TypeError, ValueError):
             raise ModelError("baseline must map factors to levels, as in {'sex': 'M'}.") from None
-        object.__setattr__(self, "baseline", pairs)
+        object.__setattr__(self, "baseline", pairs or None)
 
     def settle(self, data: Any) -> tuple[Self, Any]:
         """On the host: `bind`, but for the formulas."""
@@ -55,10 +55,10 @@ class RegressionModel(Model):
     def bind(self, data: Any) -> tuple[Self, Any]:
         model, data = self.settle(data)
         formulas, predictors = model.right_sides(data), {}
-        for name, _ in model.baseline:
+        for name, _ in model.baseline or ():
             check_choice("factor in a formula called", name, variables(formulas.values()))
         if formulas:
-            designs, levels = model.design_data(data), dict(model.baseline)
+            designs, levels = model.design_data(data), dict(model.baseline or ())
             predictors = build_predictors(formulas, designs, levels, by_rows=data.centres_on_rows)
         return model, data.replace(predictors=predictors)
 
@@ -80,7 +80,9 @@ def with_formulas(model: Model, formulas: Sequence[str]) -> Model:
     if not isinstance(model, RegressionModel):
         return model.replace(formulas=formulas)
     names = formula_columns(formulas)
-    return model.replace(formulas=formulas, baseline=[x for x in model.baseline if x[0] in names])
+    return model.replace(
+        formulas=formulas, baseline=[x for x in model.baseline or () if x[0] in names]
+    )
 
 
 def predicted_rates(params: Params, predictors: Mapping[str, Predictor]) -> dict[str, Quantity]:

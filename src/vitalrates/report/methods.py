@@ -88,7 +88,7 @@ def structure(fit: Fit, style: Style) -> list[str]:
         *(_formula(formula, fit, style) for formula in model.formulas),
         *(
             f"Levels of {x} were compared with {level}."
-            for x, level in getattr(model, "baseline", ())
+            for x, level in getattr(model, "baseline", None) or ()
         ),
         *(f"{_subject(name)} had one common value." for name in model.shared),
         *[f"The fit held {_and(fixed)}."] * bool(fixed),

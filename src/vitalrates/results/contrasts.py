@@ -10,9 +10,9 @@ from scipy import special
 
 from vitalrates.core.capabilities import Estimators, capability, has_likelihood
 from vitalrates.core.errors import ModelError, choices_hint
+from vitalrates.core.names import level_text
 from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.design.observed import Observed, observed
-from vitalrates.design.regression import level_text
 from vitalrates.results.estimates import Estimate, estimate_of
 
 _EXAMPLE = "as in 'survival[Male] - survival[Female]', or with / for a ratio"

@@ -39,29 +39,18 @@ class Predicting(Protocol):
     def _predict(self, rows: "pd.DataFrame") -> list[tuple[Estimate, ...]]: ...
 
 
-def _rounded(value: float) -> str:
-    return f"{value:.3g}" if abs(value) < 100 else f"{value:.1f}"
-
-
-def _held(texts: Mapping[str, str], style: Style, opening: str) -> str:
-    listed = ", ".join(f"{style.word(name)} {text}" for name, text in texts.items())
-    return f"{opening} are held at their means: {listed}." * bool(texts)
-
-
 def held_note(means: Mapping[str, float], style: Style, opening: str = "Other covariates") -> str:
-    return _held({name: _rounded(mean) for name, mean in means.items()}, style, opening)
+    texts = (
+        f"{style.word(name)} {x:{'.3g' if abs(x) < 100 else '.1f'}}" for name, x in means.items()
+    )
+    return f"{opening} are held at their means: {', '.join(texts)}." * bool(means)
 
 
 def means_note(sources: Sequence[Source], style: Style) -> str:
-    """For a table of estimates. Models may weigh the animals differently, and so have a range."""
-    means: dict[str, list[float]] = {}
-    for own in (own for source in sources for own in source.predictors.values()):
-        for name in own.means:
-            means.setdefault(name, []).append(own.means[name])
-    texts = {
-        k: " to ".join(dict.fromkeys(map(_rounded, (min(x), max(x))))) for k, x in means.items()
-    }
-    return _held(texts, style, "Unless a name gives their values, numeric covariates")
+    """For a table of estimates, in which even a column of 0 and 1 is a number."""
+    every = (own for source in sources for own in source.predictors.values())
+    means = {name: x for own in every for name, x in own.means.items()}
+    return held_note(means, style, "Unless a name gives their values, numeric covariates")
 
 
 def _panel(

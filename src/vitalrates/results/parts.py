@@ -73,8 +73,9 @@ class Part(NamedTuple):
         return format_table(list(map(heading, keys)), cells, digits)
 
 
-def m_array_part(released: Any, recaptured: Any, names: Sequence[str] | None) -> Part:
+def m_array_part(table: Mapping[str, Any], names: Sequence[str] | None) -> Part:
     """From the releases, (occasion,), and their next captures, (occasion, later occasion)."""
+    released, recaptured = table["released"], table["recaptured"]
     names = names or [str(i + 1) for i in range(len(released) + 1)]
     later = [f"at {name}" for name in names[1:]]
     rows = [

@@ -109,6 +109,9 @@ def test_budworm_with_one_rate(command, field):
     )
     assert result.estimates["rate[stage1]"]["estimate"] == pytest.approx(0.210986, abs=1e-6)
     assert result.json["log_likelihood"] + 360.2131 == pytest.approx(-52.9523, abs=1e-3)
+    # Most cells expect almost nothing, so the chi-square test passes a fit that is poor.
+    assert result.json["bootstrap_p"] <= 0.01 < 0.9 < result.json["deviance_p"]
+    assert "--c-hat bootstrap corrects" in result.err
 
 
 def test_budworm_with_one_shape(command, field):

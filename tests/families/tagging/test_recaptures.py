@@ -47,7 +47,7 @@ def test_sunfish_match_fsa(field, tmp_path):
         data.recaptured, sizes - data.removed, data.marked, data.caught
     )
     assert abs(fit["abundance"].estimate - sizes[heights.sum(axis=1).argmax(), 0]) < 1
-    assert fit.plot(tmp_path / "fit.png").axes[0].get_xlabel() == "marks at large"
+    assert fit.plot(tmp_path / "fit.png").axes[0].get_xlabel() == "Marks at large"
 
 
 def test_two_sample_examples_of_krebs_and_ricker():

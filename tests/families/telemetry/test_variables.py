@@ -56,7 +56,8 @@ def test_dippers_by_time_since_marking(field, tmp_path):
     )
     along = fit.predict({"tsm": [0, 3]}).query("name == 'survival[1]'")["estimate"]
     np.testing.assert_allclose(along, [0.5508690, 0.5715988], atol=1e-5)
-    assert len(fit.plot(tmp_path / "classes.png").axes) == 2
+    ticks = fit.plot(tmp_path / "classes.png").axes[0].get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["tsm=0", "tsm=1+"]
     fit = vr.fit(model("C(tsm)"), data)
     assert (fit.status, fit.statistics["aicc"]) == ("boundary", pytest.approx(677.0885, abs=1e-4))
     expected = [0.551127, 0.556435, 0.637373, 0.536824, 0.609395, 0]

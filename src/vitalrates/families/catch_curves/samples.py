@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vitalrates.core.errors import ModelError
-from vitalrates.core.names import normal
-from vitalrates.design.regression import level_text
+from vitalrates.core.names import level_text, normal
 from vitalrates.families.catch_curves.catch import Catch
 from vitalrates.families.catch_curves.inputs import ADDED_UP
 

@@ -101,6 +101,13 @@ def _tallies(data: Captures) -> tuple[Array, Array, Array]:
     return m, r, jnp.cumsum(r - m) - r
 
 
+def _m_array(data: Captures) -> dict[str, Any]:
+    return {
+        "released": data.released[:-1].tolist(),
+        "recaptured": data.next_caught[:-1, 1:].tolist(),
+    }
+
+
 def _is_sparse(data: Captures) -> np.ndarray:
     """(..., occasion) but for the first and last"""
     before, after = (data.next_caught.sum(axis)[..., 1:-1] for axis in (-2, -1))
@@ -281,11 +288,12 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
         )
         return float(np.corrcoef(errors[:, np.isfinite(errors).all(axis=0)])[0, 1])
 
-    def statistics(self, fit: Fit) -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, Any]:
         data = fit.data
         return {
             "animals": int(data.caught.sum() - data.next_caught.sum()),
             "occasions": len(data.caught),
+            "m_array": _m_array(data),
         }
 
     def cautions(self, data: Captures, estimates: Mapping[str, Any]) -> dict[str, Any]:
@@ -312,7 +320,7 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
 
     def tables(self, fit: Fit, style: Style) -> list[Part]:
         names = style.occasions(len(fit.data.caught), fit.data.reading)
-        return [m_array_part(fit.data.released[:-1], fit.data.next_caught[:-1, 1:], names)]
+        return [m_array_part(_m_array(fit.data), names)]
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return rates_chart(fit, style)

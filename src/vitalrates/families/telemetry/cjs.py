@@ -230,9 +230,10 @@ class CJS(RateModel):
         first = data.take(np.unique(code, return_index=True)[1])
         return first.seen, first.start, first.is_removed, np.bincount(code, data.weight)
 
-    def statistics(self, fit: Fit) -> dict[str, float]:
+    def statistics(self, fit: Fit) -> dict[str, Any]:
         is_by_marking = any(self.uses(name, fit.data) for name in OF_MARKING)
-        return fit_test(fit.data, None if is_by_marking else fit.data.profile)
+        test = fit_test(fit.data, None if is_by_marking else fit.data.profile)
+        return test | {"m_array": m_array.pooled(fit._binding.data)}
 
     def warnings(self, fit: Fit) -> list[str]:
         found, warnings = fit.statistics, []
@@ -253,8 +254,7 @@ class CJS(RateModel):
         return warnings
 
     def tables(self, fit: Fit, style: Style) -> list[Part]:
-        table = m_array.observed(fit._binding.data).sum(axis=0)
-        return [m_array_part(table.sum(axis=1), table[:, :-1], occasion_names(fit.data, style))]
+        return [m_array_part(m_array.pooled(fit._binding.data), occasion_names(fit.data, style))]
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return route_chart(self, fit, style)

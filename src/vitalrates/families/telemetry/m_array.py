@@ -42,3 +42,9 @@ def expected(data: Histories, after_capture: Array, after_miss: Array) -> Array:
     steps = occasion, after_capture.swapaxes(0, 1), after_miss.swapaxes(0, 1)
     caught = jnp.moveaxis(lax.scan(onward, jnp.zeros(data.seen.shape), steps)[1], 0, -1)
     return jnp.append(caught, (releases.sum(axis=0) - caught.sum(axis=-1))[..., None], axis=-1)
+
+
+def pooled(data: Histories) -> dict[str, Any]:
+    """On the host: the usual m-array, of all the animals."""
+    table = observed(data).sum(axis=0)
+    return {"released": table.sum(axis=1).tolist(), "recaptured": table[:, :-1].tolist()}

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import ModelError, check_choice, choices_hint
-from vitalrates.core.names import bare, normal
+from vitalrates.core.names import bare, level_text, normal
 from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.core.reading import Reading, listed
 from vitalrates.design.observed import Observed, Source, observed
-from vitalrates.design.regression import level_text
 from vitalrates.inference.comparison.averaging import Unlike, aligned
 from vitalrates.inference.comparison.values import Value, mixed, predicted_values, reported_values
 from vitalrates.results import contrasts

@@ -15,6 +15,7 @@ from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.design.bind import traceable
 from vitalrates.design.binding import Binding
 from vitalrates.design.formulas import variables
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.inference.likelihood.assessment import small_sample_penalty
 
 
@@ -118,7 +119,10 @@ def _class_of(name: str, others: Sequence[str]) -> str | None:
 def _factors(name: str, part: str, binding: Binding) -> set[str]:
     """Those of which one part of a label is a level. `survival[yes]` may be of any."""
     stem, every = stem_of(name), binding.predictors
-    is_rate = stem in every or stem in getattr(binding.model, "rates", ())
+    model = binding.model
+    is_rate = stem in (
+        model.formula_targets(binding.data) if isinstance(model, RegressionModel) else every
+    )
     return {
         column
         for key, own in every.items()
