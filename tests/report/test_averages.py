@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +38,17 @@ def test_classes_that_no_one_model_has_are_averaged():
     assert predicted.loc["survival[3]", "se"] == pytest.approx(se)
 
 
+def test_time_since_marking_is_crossed_with_time_only_where_both_occur():
+    fits = [bird_fit("I(tsm > 0)"), bird_fit(SURVIVAL["dry"]), bird_fit("1")]
+    rows = vr.compare(fits).averaged.set_index("name").filter(regex="^survival", axis=0)
+    wanted = [
+        f"survival[tsm={x},{j}]" for x, first in (("0", 1), ("1+", 2)) for j in range(first, 7)
+    ]
+    assert list(rows.index) == wanted
+    own = fits[0]["survival[tsm=1+]"][1:3], fits[1]["survival[4]"][1:3], fits[2]["survival"][1:3]
+    assert list(rows.loc["survival[tsm=1+,4]"])[:2] == pytest.approx(by_hand(fits, own))
+
+
 def test_select_averages_its_subsets_as_compare_does():
     candidates = {name: f"survival ~ {terms}" for name, terms in SURVIVAL.items()}
     model = vr.telemetry.CJS(formulas="detection ~ 1")
@@ -47,6 +60,17 @@ def test_select_averages_its_subsets_as_compare_does():
     np.testing.assert_allclose(found.loc[wanted.index], wanted, 1e-4)
     text = "survival[male,1] / survival[female,3]"
     assert chosen.contrast(text)[1:5] == pytest.approx(table.contrast(text)[1:5], 1e-4)
+
+
+def test_all_subsets_are_averaged_with_the_one_that_has_no_term():
+    data, sides = vr.example("myeloma"), ("1", "bun", "hb", "bun + hb")
+    fits = [vr.fit(vr.lifetimes.Cox(formulas=f"hazard ~ {side}"), data) for side in sides]
+    chosen, new = vr.select(fits[-1].model, data, search="all"), {"bun": [90], "hb": [6]}
+    rows = [(1, 0), *(fit.predict(new).iloc[0][["estimate", "se"]] for fit in fits[1:])]
+    assert list(chosen.predict(new).iloc[0][["estimate", "se"]]) == pytest.approx(
+        by_hand(fits, rows), 1e-5
+    )
+    assert "hazard_ratio[bun]" in pickle.loads(pickle.dumps(chosen)).left_out
 
 
 @pytest.mark.parametrize("c_hat", [1, 2])

@@ -77,9 +77,7 @@ def run(arguments: Sequence[str]) -> int:
     if flags.json:
         print_json(objects if flags.by else objects[0])
     elif analyses:
-        results.print_readings(
-            {key: one.predictor._reading for key, one in analyses.items()}, flags.by
-        )
+        results.print_readings({key: one.reading for key, one in analyses.items()}, flags.by)
         results.print_parts(all_parts(analyses, flags.by, ()))
     results.warn_of(analyses)
     frames = {key: one.result.models for key, one in analyses.items()}

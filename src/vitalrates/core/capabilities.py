@@ -49,6 +49,14 @@ class Assessment:
         """
         return None
 
+    def animal_terms(self, params: Params, data: Any) -> tuple[Array, Array] | None:
+        """Where a unit is a whole sample: each kind of animal's log likelihood and number."""
+        return None
+
+    def source_terms(self, data: Any) -> tuple[Any, Any] | None:
+        """On the host: for each row of the source, which of those terms it has, and its animals."""
+        return None
+
     def sample_size(self, data: Any) -> Array | None:
         """The n of AICc and BIC. None means the total weight."""
         return None

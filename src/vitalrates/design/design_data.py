@@ -46,6 +46,7 @@ class DesignData:
         weight: the animals in each unit.
         constraint: the range of the parameter, which gives the link.
         is_rate: false where the name means only coefficients, as Cox's `hazard` does.
+        scale: what such coefficients are on, in a word or two.
         has_intercept: if not, the columns are measured from their means.
         implied: terms that every formula has.
         variables: those of the design, such as the occasion. Like factors, they make classes.
@@ -64,6 +65,7 @@ class DesignData:
     weight: np.ndarray | None = None
     constraint: str = "real"
     is_rate: bool = True
+    scale: str = ""
     has_intercept: bool = True
     implied: str = ""
     variables: Sequence[str] = ()

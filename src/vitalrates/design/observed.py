@@ -40,6 +40,10 @@ class Observed(NamedTuple):
         names = [name for name in self.ranges if name not in (*rows, *but)]
         return rows.assign(**{name: self.ranges[name].mean for name in names})
 
+    def in_first_class(self, rows: "pd.DataFrame") -> "pd.DataFrame":
+        """With a level of each factor that the `rows` lack, for a rate that ignores those."""
+        return rows.assign(**{k: x.iloc[0] for k, x in self.classes.items() if k not in rows})
+
     def label(self, row: Mapping[str, Any]) -> str:
         """In words. Of several 0/1 flags that exclude each other, only the one that is set."""
         table = self.classes.select_dtypes("number")
@@ -116,27 +120,40 @@ def _classes(found: list[tuple[Source, Predictor, Cells, list[str]]]) -> "pd.Dat
     return joined.drop_duplicates().sort_values(list(joined), ignore_index=True)
 
 
-def observed(sources: Iterable[Source], rate: str | None = None) -> Observed:
-    """Of the covariates that a prediction takes; those of one `rate`, if it is named."""
-    discrete, ranges, in_course, seen = [], dict[str, Range](), set[str](), set[Any]()
-    for source in sources:
-        for name, own in source.predictors.items():
-            courses = [set(steps) for steps in own.design.courses.values()] or [set()]
-            names = [column for column in own.columns if column not in set.intersection(*courses)]
-            if (
-                rate not in (None, name)
-                or not names
-                or (key := (name, own.regression.formula)) in seen
-            ):
-                continue
-            seen.add(key)
-            cells = _cells(source, name)
-            factors = [n for n in names if n not in own.means or cells.frame[n].nunique() <= 2]
-            discrete += [(source, own, cells, factors)] * bool(factors)
-            for column in (column for column in names if column not in factors):
-                x = cells.frame[column]
-                ranges.setdefault(column, Range(x.min(), own.means[column], x.max()))
-            in_course |= set.union(*courses) & set(names)
+def _of_animals(own: Predictor, cells: Cells) -> list[str]:
+    """Where a course holds for only some animals: the step, and what sets the animals apart."""
+    if not own.design.courses or own.design.listing or not own.design.clock[0]:
+        return []
+    clock = own.design.clock[0][0]
+    by_step = cells.frame.groupby(clock, observed=True)
+    varied = (name for name in own.columns if name not in own.means and name != clock)
+    return [*(name for name in varied if by_step[name].nunique().max() > 1), clock]
+
+
+def observed(
+    sources: Iterable[Source], rate: str | None = None, *, by_step: bool = False
+) -> Observed:
+    """Of the covariates that a prediction takes; those of one `rate`, if it is named.
+
+    With `by_step`, classes that occur at only some steps, as old marks do, are listed by step.
+    """
+    every = {
+        (name, own.regression.formula): (source, own)
+        for source in sources
+        for name, own in source.predictors.items()
+        if rate in (None, name) and len(own.columns.columns)
+    }
+    discrete, ranges, in_course = [], dict[str, Range](), set[str]()
+    for source, own in every.values():
+        courses = [set(steps) for steps in own.design.courses.values()] or [set()]
+        names = [name for name in own.columns if name not in set.intersection(*courses)]
+        cells = _cells(source, own.name)
+        factors = [n for n in names if n not in own.means or cells.frame[n].nunique() <= 2]
+        factors += _of_animals(own, cells) if by_step else []
+        discrete += [(source, own, cells, factors)] * bool(factors)
+        for name in (name for name in names if name not in factors):
+            ranges[name] = Range(cells.frame[name].min(), own.means[name], cells.frame[name].max())
+        in_course |= set.union(*courses) & set(names)
     classes = _classes(discrete)
     ranges = {name: one for name, one in ranges.items() if name not in classes}
     return Observed(classes, ranges, frozenset(in_course))

@@ -13,6 +13,7 @@ from vitalrates.core.parameters import LINKS, Parameter, Params, late_prior
 from vitalrates.design.regression import Regression, Rows
 
 SD_PRIOR = late_prior("HalfNormal", 1.0)
+_LINK_NAMES = {"probability": "logit", "positive": "log", "real": "natural"}
 _DEFAULT_SPREAD = 2.5  # on the logit scale, nearly all of a probability's range
 
 
@@ -55,10 +56,7 @@ class Predictor:
 
     @property
     def link_name(self) -> str:
-        """A predictor that is no rate is that of a log hazard, or of log odds."""
-        return {"probability": "logit", "real": "natural" if self.is_rate else "log"}.get(
-            self.constraint, "log"
-        )
+        return self.design.scale or _LINK_NAMES[self.constraint]
 
     def coefficients(self, params: Params) -> Array:
         size = len(self.regression.terms)

@@ -45,6 +45,12 @@ class Analysis:
         return self.result._averaging if isinstance(self.result, Candidates) else self.result
 
     @property
+    def reading(self) -> Any:
+        """With the columns that any of the models used."""
+        is_alone = isinstance(self.result, Fit) or self.result._average is None
+        return (self.fit if is_alone else self.predictor)._reading
+
+    @property
     def warnings(self) -> list[str]:
         fits = getattr(self.result, "fits", {})
         shared = set.intersection(*(set(fit.warnings) for fit in fits.values())) if fits else set()
@@ -59,7 +65,7 @@ class Analysis:
         sentences = [
             f"With standard errors (SE) and {interval_words(source.level)}.",
             averaged_note(source._sources, rows, style),
-            left_out_text(source.left_out_at(covariates)) if is_averaged else "",
+            left_out_text(source.left_out_at(rows)) if is_averaged else "",
         ]
         records = with_occasions(predictions_frame(rows, found).to_dict("records"), source, style)
         title = "Model-averaged predictions" if is_averaged else "Predictions"

@@ -54,8 +54,7 @@ def _data_parts(analysis: Analysis) -> list[Part]:
         summary = json_ready(fit.data.summary())
         rows = [{"statistic": k, "value": format_value(x, 12)} for k, x in summary.items()]
         parts.append(Part("statistics", "The data", "", rows))
-    has_average = isinstance(analysis.result, Fit) or analysis.result._average is not None
-    if (reading := (analysis.predictor if has_average else fit)._reading) is not None:
+    if (reading := analysis.reading) is not None:
         rows = [{"item": name, "as_read": text} for name, text in reading.parts()]
         parts.append(Part("reading", "How the data were read", f"From {_source(reading)}.", rows))
     return parts

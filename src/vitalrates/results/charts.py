@@ -29,6 +29,10 @@ class Axis(NamedTuple):
     def of(cls, quantity: str, **options: Any) -> "Axis":
         return cls(quantity, in_words(quantity), **options)
 
+    @classmethod
+    def along(cls, steps: Steps) -> "Axis":
+        return cls(steps.axis.lower(), steps.axis)
+
 
 @dataclass(frozen=True)
 class Series:
@@ -52,6 +56,7 @@ class Panel:
     title: str = ""
     height: float = 1.0
     shaded: tuple[float, float] | None = None  # a range of y
+    categories: Sequence[str] = ()  # their order, where the series do not show it
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,8 @@ def points_panel(stem: str, rows: Sequence[Estimate], steps: Steps | None) -> Pa
     series = [
         of_rows("joined", list(own), list(own.values()), name=k) for k, own in classes.items()
     ]
-    return Panel(series, Axis(steps.axis.lower(), steps.axis), y)
+    order = [name for name in steps.names.values() if any(name in own for own in classes.values())]
+    return Panel(series, Axis.along(steps), y, categories=order)
 
 
 def points_chart(

@@ -63,7 +63,7 @@ def _draw_series(axes: Any, series: Series, x: Any, look: dict[str, Any], style:
 def _name_ticks(axes: Any, names: list[str], width: float) -> None:
     stride = -(-len(names) // _MOST_TICKS) if all(name[:1].isdigit() for name in names) else 1
     shown = [textwrap.fill(printable(name), 24) for name in names[::stride]]
-    is_crowded = len(shown) * (2 + min(max(map(len, shown)), 24)) > 13 * width
+    is_crowded = len(shown) * (2 + min(max(map(len, shown)), 24)) > 11 * width
     turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axes.set_xticks(range(0, len(names), stride), shown, **turned)
     axes.set_xlim(-0.5, len(names) - 0.5)
@@ -108,7 +108,7 @@ def _draw(chart: Chart, style: Style, figure: "Figure") -> None:
     names = list(dict.fromkeys(one.name for panel in panels for one in panel.series if one.name))
     for panel in panels:
         for one in filter(_are_categories, panel.series):
-            places.setdefault(panel.x, {}).update(dict.fromkeys(one.x))
+            places.setdefault(panel.x, {}).update(dict.fromkeys([*panel.categories, *one.x]))
     handles: dict[str, dict[str, Any]] = {name: {} for name in names}
     for axes, panel in zip(every, panels, strict=True):
         beside = [one for one in panel.series if _are_categories(one) and one.kind != "line"]

@@ -64,39 +64,29 @@ def _panel(
 ) -> tuple[Panel, int]:
     """Of `found`, which has the estimates at each of `rows`; and how many series there were."""
     steps, lines = result._steps(stem, style), dict[str, dict[Any, Estimate]]()
-    others = [name for name in rows if name != against]
+    kind, columns = "points" if against is None else "line", [against] if against else list(rows)
     axis = Axis(
-        " and ".join(others), heading(result._reading, others[0]) if len(others) == 1 else ""
+        " and ".join(columns), heading(result._reading, columns[0]) if len(columns) == 1 else ""
     )
     for values, estimates in zip(rows.to_dict("records") or [{}], found, strict=True):
         place, name = values.pop(against, None), known.label(values)
         for row in (row for row in estimates if stem_of(row.name) == stem):
-            label = label_of(row.name)
-            label = steps.names.get(label, label) if steps else label
+            label = steps.names.get(label_of(row.name), "") if steps else label_of(row.name)
             if against is not None:
-                axis = Axis(against, heading(result._reading, against))
-                label = f"{steps.axis} {label}" if steps and label.isdigit() else label
+                label = f"{steps.axis} {label}" if steps and label[-1:].isdigit() else label
                 lines.setdefault(", ".join(filter(None, [name, label])), {})[place] = row
             elif label:
-                axis = Axis(steps.axis.lower(), steps.axis) if steps else Axis(f"{stem} labels", "")
+                kind, axis = ("joined", Axis.along(steps)) if steps else (kind, Axis(stem, ""))
                 lines.setdefault(name, {})[label] = row
             else:
                 lines.setdefault("", {})[name] = row
     series = []
     for name, own in list(lines.items())[:_MOST_LINES]:
         x = list(own) if against is None else sorted(own)
-        kind = (
-            "line"
-            if against is not None
-            else "joined"
-            if steps and axis.label == steps.axis
-            else "points"
-        )
-        one = of_rows(kind, x, [own[place] for place in x], name=name)
-        series.append(
-            replace(one, lower=None, upper=None) if against and len(lines) > _MOST_BANDS else one
-        )
-    return Panel(series, axis, Axis.of(stem)), len(lines)
+        series.append(of_rows(kind, x, [own[place] for place in x], name=name))
+    if against is not None and len(lines) > _MOST_BANDS:
+        series = [replace(one, lower=None, upper=None) for one in series]
+    return Panel(series, axis, Axis.of(stem, is_log=stem.startswith("relative"))), len(lines)
 
 
 def _chart(result: Predicting, drawn: list[tuple[Panel, int]], note: str) -> Chart:
@@ -134,7 +124,6 @@ def effects_chart(result: Predicting, style: Style, only: Sequence[str] = ()) ->
     every = observed(result._sources)
     if not (every.ranges or len(every.classes.columns)):
         raise ModelError("A figure of effects needs a formula with a covariate of the animals.")
-    first = every.classes[:1]
     stems, at_means, usual = _predicted_stems(result, every)
     rates = {name for source in result._sources for name in source.predictors}
     drawn, held = [], dict[str, float]()
@@ -150,8 +139,7 @@ def effects_chart(result: Predicting, style: Style, only: Sequence[str] = ()) ->
                     **{name: np.tile(grid, len(rows))}
                 )
                 held |= {other: one.mean for other, one in ranges.items() if other != name}
-            rest = {other: first[other].iloc[0] for other in first if other not in rows}
-            found = result._predict(every.held(rows.assign(**rest), but=free))
+            found = result._predict(every.held(every.in_first_class(rows), but=free))
             panel, count = _panel(result, rows, found, stem, own, style, name)
             drawn.append((panel, max(count, len(own.classes) * bool(name))))
     return _chart(result, drawn, held_note(held, style))

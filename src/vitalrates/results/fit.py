@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -415,6 +415,8 @@ class Fit(Tabled):
 class Reporting:
     """A model's capability to add to the report of a fit. These run on the host."""
 
+    headline: ClassVar[tuple[str, ...]] = ()  # the rates to draw; by default, all that are reported
+
     def warnings(self, fit: Fit) -> Iterable[str]:
         """What else a user must know about this fit."""
         return ()
@@ -447,4 +449,4 @@ class Reporting:
         return ()
 
     def chart(self, fit: Fit, style: Style) -> Chart:
-        return rates_chart(fit, style)
+        return rates_chart(fit, style, self.headline)

@@ -64,10 +64,18 @@ class Groups(Tabled, dict[Any, Fit]):
         return [f"{key}: {text}" for key, fit in self.items() for text in fit.warnings]
 
 
+def _title(group: Any, result: Any) -> str:
+    """A bare number would say nothing."""
+    columns = result._reading.roles.get("chosen by") if result._reading else None
+    return f"{columns[-1]} = {group}" if columns and str(group)[:1].isdigit() else str(group)
+
+
 def groups_chart(results: Mapping[Any, Any], style: Style, kind: str, at: Any) -> Chart:
     """Of fits, or of averages. A group without a result has no panel."""
-    charts = {str(key): x._chart(style, kind, at) for key, x in results.items() if x.succeeded}
+    charts = {
+        _title(key, x): x._chart(style, kind, at) for key, x in results.items() if x.succeeded
+    }
     if not charts:
         raise ModelError("No group has a result to draw.")
-    absent = [str(key) for key in results if str(key) not in charts]
+    absent = [str(key) for key, result in results.items() if not result.succeeded]
     return side_by_side(charts, f"No result for {', '.join(absent)}." * bool(absent))

@@ -44,8 +44,16 @@ def pointwise(binding: Binding, positions: Array, units: Any = None) -> tuple[Ar
     numbers = sum(map(np.size, jax.tree.leaves(binding))) * max(binding.nodes, 1)
     width = min(binding.shortcuts.batch_width, max(_MOST_NUMBERS // numbers, 1))
     chosen = ... if units is None else units
-    terms = lax.map(lambda x: layout.terms(x)[0][chosen], positions, batch_size=width)
-    return terms, layout.terms(positions[0])[1]
+
+    def terms(x: Array) -> tuple[Array, Array]:
+        own, params = layout.binding, layout.constrain(x)
+        return (not own.random and own.assessment.animal_terms(params, own.view)) or own.terms(
+            params
+        )
+
+    return lax.map(lambda x: terms(x)[0][chosen], positions, batch_size=width), terms(positions[0])[
+        1
+    ]
 
 
 def _predicted_draws(binding: Binding, inputs: Any, positions: Array) -> tuple[Names, Array]:

@@ -4,6 +4,7 @@ import html
 import re
 from typing import NamedTuple
 
+_LONG = 32  # characters in a cell, past which its column wraps
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{sign: "{" + sign + "}" for sign in "[]*"},  # after a row's end they would be its options
@@ -51,10 +52,14 @@ def latex(table: Table) -> str:
         pairs = zip(cells, kinds, strict=True)
         return " & ".join(text(x) if is_text else number(x) for x, is_text in pairs) + r" \\"
 
-    columns = "".join("l" if is_text else "r" for is_text in table.is_text)
+    def column(j: int) -> str:
+        is_long = table.title and any(len(row[j]) > _LONG for row in table.rows)
+        return (r"p{0.3\linewidth}" if is_long else "l") if table.is_text[j] else "r"
+
+    columns = "".join(map(column, range(len(table.headings))))
     lines = [
         rf"\begin{{tabular}}{{{columns}}}",
-        *(r"\hline", line(table.headings, [True] * len(columns)), r"\hline"),
+        *(r"\hline", line(table.headings, [True] * len(table.headings)), r"\hline"),
         *(line(row, table.is_text) for row in table.rows),
         *(r"\hline", r"\end{tabular}"),
     ]

@@ -82,3 +82,14 @@ def test_what_a_formula_cannot_mean_is_refused():
     ):
         with pytest.raises(vr.ModelError, match=message):
             vr.fit(model, own, **options)
+
+
+def test_posteriors_leave_out_one_fish_at_a_time():
+    """With so many fish, LOO is close to AIC."""
+    data, models = read(frame("lakes"), ages="2-"), {"same": CatchCurve(), "lake": BY_LAKE}
+    table = vr.compare({k: vr.sample(x, data, kernel="independence") for k, x in models.items()})
+    aic = -2 * sum(closed_form(rows)[2] for _, rows in frame("lakes").groupby("lake")) + 8
+    assert table["model"][0] == "lake"
+    assert table["loo"][0] == pytest.approx(aic, abs=1)
+    assert table["stacking_weight"][0] > 0.8
+    assert table["pareto_k"].max() < 0.5

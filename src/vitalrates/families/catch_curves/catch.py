@@ -28,11 +28,11 @@ class Catch(Data):
     fraction: str = static(default="")  # where the first catch is that is not a whole number
     unused: dict[int, float] | None = host(default=None)  # the catch at other ages, for the plot
     by_sample: Any = rows(default=None)  # (sample, coded age), which add up to `count`
-    # The other columns, with a row for each sample. Until there are samples, it has the rows of
-    # the file, and `tallies` has the coded age and the catch of each.
+    # The other columns, with a row for each sample. Until there are samples, it has the file's.
     table: Any = host(default=None)
+    # For each row of the file: its coded age and its catch, and its sample
     tallies: tuple[np.ndarray, np.ndarray] | None = host(default=None)
-    sample_of_row: Any = host(default=None)  # (row of the file,)
+    sample_of_row: Any = host(default=None)
 
     @property
     def samples(self) -> Any:

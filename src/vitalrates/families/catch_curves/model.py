@@ -125,6 +125,19 @@ class CatchCurve(RegressionModel, Assessment, Estimators, Shortcuts, Reporting):
         logs = self._log_shares(params, data, is_closed=data.is_pooled)
         return jnp.sum(data.samples * logs, axis=1)
 
+    def animal_terms(self, params: Params, data: Catch) -> tuple[Array, Array]:
+        logs, fish = self._log_shares(params, data, is_closed=data.is_pooled), data.samples
+        return jnp.broadcast_to(logs, fish.shape).ravel(), (data.weight[:, None] * fish).ravel()
+
+    def source_terms(self, data: Catch) -> tuple[Any, Any] | None:
+        if data.tallies is None:
+            return None
+        age, fish = data.tallies
+        place = data.source_units() * len(data.ages) + age
+        # Simulated catches keep the table of the real ones.
+        is_real = np.array_equal(np.bincount(place, fish, data.samples.size), data.samples.ravel())
+        return (place, fish) if is_real else None
+
     def counts(self, params: Params, data: Catch) -> Counts:
         fish = data.samples.sum(axis=1, keepdims=True)
         expected = fish * jnp.exp(self._log_shares(params, data, is_closed=True))

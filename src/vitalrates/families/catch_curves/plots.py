@@ -19,6 +19,8 @@ def _decline(fit: Fit, count: np.ndarray, survival: Estimate) -> Series:
     if fit.method.endswith("regression"):
         intercept = line(data, is_weighted=fit.method != "regression")[0]
         curves *= np.exp(float(intercept)) / curves[0, 0]
+        middle = np.log(curves).mean(axis=1, keepdims=True)  # where a line is best known
+        curves *= np.exp(middle[0] - middle)
     return Series("line", data.first_age + coded, curves[0], curves.min(0), curves.max(0))
 
 
@@ -32,7 +34,8 @@ def _panel(fit: Fit, count: np.ndarray, survival: Estimate, label: str) -> Panel
         series.append(Series("points", ages, catch, what="not used", is_dashed=True))
     if survival.estimate > 0:
         series.append(_decline(fit, count, survival))
-        title = ": ".join(filter(None, [label, f"S = {survival.estimate:.2f}"]))
+        value = f"S = {survival.estimate:.2f}" * (not fit._binding.random)
+        title = ": ".join(filter(None, [label, value]))
     x = Axis("age", heading(data.reading, "age", "age"), is_whole=True)
     return Panel(series, x, Axis("catch", heading(data.reading, "catch", "catch"), True), title)
 
@@ -48,9 +51,11 @@ def curve_chart(fit: Fit, style: Style) -> Chart:
     samples = zip(np.asarray(data.samples), survival, sample_labels(data), strict=True)
     last = data.first_age + data.span - 1
     notes = [
-        *["Hollow points are ages that were not used."] * bool(data.unused and not names),
+        *["Hollow points are ages that were not used."]
+        * bool(data.unused and data.by_sample is None),
         *[f"Age {last} includes all older fish."] * data.is_pooled,
-        *["The curves leave out the random effects."] * bool(fit._binding.random),
+        *["The curves are for the median sample, without random effects."]
+        * bool(fit._binding.random),
     ]
     caption = (
         "The catch at each age, on a log scale, and the decline at the estimated annual survival, "

@@ -55,9 +55,9 @@ def in_samples(data: Catch, names: list[str]) -> Catch:
             f"The formula makes {count:,} samples, of at most {MOST_SAMPLES:,}. {_OF_A_SAMPLE}"
         )
     by_sample = np.zeros((count, len(data.ages)))
-    if data.tallies is None:
+    if data.by_sample is not None:
         np.add.at(by_sample, sample, data.by_sample)
-    else:
+    elif data.tallies is not None:
         np.add.at(by_sample, (sample, data.tallies[0]), data.tallies[1])
         if not np.allclose(by_sample.sum(axis=0), data.count):
             raise ModelError(
@@ -69,7 +69,6 @@ def in_samples(data: Catch, names: list[str]) -> Catch:
         weight=np.ones(count),
         by_sample=by_sample,
         table=data.table.only(columns).take(np.unique(sample, return_index=True)[1]),
-        tallies=None,
         sample_of_row=sample if data.sample_of_row is None else sample[data.sample_of_row],
         notes=tuple(note for note in data.notes if note != ADDED_UP),
     )

@@ -66,6 +66,7 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
 
     targets: ClassVar[tuple[str, ...]] = ("hazard",)
     has_hazard_intercept: ClassVar[bool] = False
+    headline: ClassVar[tuple[str, ...]] = ("survival",)
     row_multiple: ClassVar[int] = 32
     _data_type: ClassVar[Any] = Lifetimes
 
@@ -121,7 +122,9 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         formulas = self.right_sides(data)
         names = variables(formulas.values())
         frame = data.table.covariates(names) if names else pd.DataFrame(index=range(len(data.time)))
-        hazard = of_units(frame, is_rate=False, has_intercept=self.has_hazard_intercept)
+        hazard = of_units(
+            frame, is_rate=False, scale="log", has_intercept=self.has_hazard_intercept
+        )
         designs = {"hazard": hazard, "scale": of_units(frame, constraint="positive")}
         return {name: designs[name] for name in formulas}
 

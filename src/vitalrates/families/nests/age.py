@@ -45,6 +45,7 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
     name: ClassVar[str] = "nest-age"
     row_multiple: ClassVar[int] = 32
     default_method: ClassVar[str] = "bayes"
+    headline: ClassVar[tuple[str, ...]] = ("daily_survival", "discovery")
     reports_criteria: ClassVar[bool] = True
     nuts_thin: ClassVar[int] = 4  # the log odds of early failure have long left tails
     _data_type: ClassVar[Any] = Nests
@@ -90,7 +91,11 @@ class AgeSpecificSurvival(RegressionModel, Assessment, Estimators, Moves, Shortc
             )
         frame = source.middle(variables([terms]))
         nests = frame[list(parse(terms)[1])]
-        return {"failure": of_units(frame, is_rate=False, has_intercept=False, individuals=nests)}
+        return {
+            "failure": of_units(
+                frame, is_rate=False, scale="log odds", has_intercept=False, individuals=nests
+            )
+        }
 
     def parameters(self, data: Nests) -> list[Parameter]:
         levels, own = smoothing.levels(self.period), (data.predictors or {}).get("failure")

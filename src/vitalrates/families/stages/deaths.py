@@ -87,7 +87,7 @@ class StageHazards(RegressionModel, Estimators, Reporting):
     def design_data(self, data: StageDeaths) -> dict[str, DesignData]:
         assert data.covariates is not None
         frame = data.covariates.covariates(variables(self.right_sides(data).values()))
-        return {"hazard": of_units(frame, is_rate=False, has_intercept=False)}
+        return {"hazard": of_units(frame, is_rate=False, scale="log", has_intercept=False)}
 
     def estimators(self) -> Mapping[str, Estimator]:
         return {"smoothed-breslow": _smoothed_breslow}

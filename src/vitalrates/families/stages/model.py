@@ -70,6 +70,7 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     """
 
     name: ClassVar[str] = "stages"
+    headline: ClassVar[tuple[str, ...]] = ("mean_duration", "hazard")
     row_multiple: ClassVar[int] = 8
     resamples_rows: ClassVar[bool] = True
     _nodes: int = field(default=LADDER[1], repr=False)

@@ -20,8 +20,6 @@ from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Possible, Summary, summarise
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.simulation import simulate_batch
-from vitalrates.results.charts import Chart
-from vitalrates.results.effects import rates_chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.parts import Part, m_array_part
 from vitalrates.results.style import Steps, Style, numbered, spans
@@ -321,6 +319,3 @@ class JollySeber(Model, Assessment, Estimators, Reporting):
     def tables(self, fit: Fit, style: Style) -> list[Part]:
         names = style.occasions(len(fit.data.caught), fit.data.reading)
         return [m_array_part(_m_array(fit.data), names)]
-
-    def chart(self, fit: Fit, style: Style) -> Chart:
-        return rates_chart(fit, style)

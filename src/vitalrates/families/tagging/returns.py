@@ -17,8 +17,6 @@ from vitalrates.design.formulas import variables
 from vitalrates.design.predictors import with_coefficients, with_starts
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.tagging.recoveries import Returns, rate_design
-from vitalrates.results.charts import Chart
-from vitalrates.results.effects import rates_chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, numbered, spans
 from vitalrates_kernels.counts import multinomial
@@ -39,6 +37,7 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
 
     name: ClassVar[str] = "tag-return"
     _data_type: ClassVar[Any] = Returns
+    headline: ClassVar[tuple[str, ...]] = (*RATES, "exploitation")
     reporting_rate: float | None = None
 
     def __post_init__(self) -> None:
@@ -193,6 +192,3 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
         if years and stem == "survival":
             return numbered("Interval", spans(years), count, 0)
         return numbered("Year", years, count, 0)
-
-    def chart(self, fit: Fit, style: Style) -> Chart:
-        return rates_chart(fit, style, (*RATES, "exploitation"))

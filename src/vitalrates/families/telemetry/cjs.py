@@ -75,6 +75,7 @@ class CJS(RateModel):
 
     name: ClassVar[str] = "cjs"
     rates: ClassVar[tuple[str, str]] = ("survival", "detection")
+    headline: ClassVar[tuple[str, ...]] = rates
     row_multiple: ClassVar[int] = 32
     tested: ClassVar[str] = "the m-arrays of newly and previously marked animals"
 

@@ -83,6 +83,7 @@ class TravelTime(RateModel, Moves, Resolution):
     name: ClassVar[str] = "travel-time"
     rates: ClassVar[tuple[str, str]] = ("daily_survival", "detection")
 
+    headline: ClassVar[tuple[str, ...]] = rates
     is_costly: ClassVar[bool] = True
     tested: ClassVar[str] = "the arrivals at each line by time, and the last detections"
 

@@ -17,7 +17,7 @@ from vitalrates.design.regression_model import with_formulas
 from vitalrates.inference.arguments import check_model
 from vitalrates.inference.comparison.average import Average
 from vitalrates.inference.comparison.candidates import Candidates
-from vitalrates.inference.comparison.subsets import Search, Term
+from vitalrates.inference.comparison.subsets import Search, Term, subsets_average
 from vitalrates.inference.fitting import fit
 from vitalrates.inference.likelihood.assessment import lack_of_fit
 from vitalrates.inference.likelihood.starts import Starts
@@ -235,7 +235,12 @@ def select(
     labels = dict(zip(map(state.subset, listed), names, strict=False))
     if labels:
         models.insert(0, "model", [labels[subsets[i]] for i in models.index])
-    weights = {subsets[i]: w for i, w in models["weight"].items() if w > _LEAST_WEIGHT}
+    weights = models["weight"][models["weight"] > _LEAST_WEIGHT]
+    kept = [subsets[i] for i in weights.index]
+    states = {labels.get(one) or state.label(one): state.states[one] for one in kept}
+    average = partial(subsets_average, full, states, weights.to_numpy())
+    if state.path:
+        average = partial(Average, {"; ".join(formulas): final}, np.ones(1), state.c_hat)
     warnings = [
         *final.warnings,
         "Standard errors after selection are too small: they ignore the search.",
@@ -256,5 +261,5 @@ def select(
         fit=final,
         warnings=tuple(warnings),
         criterion=criterion,
-        _make_average=partial(state.average, {chosen: 1.0} if state.path else weights, labels),
+        _make_average=average,
     )

@@ -123,28 +123,14 @@ class Search:
         counts = parameter_count(found) - [len(rows) for rows in held]
         for subset, *result in zip(new, log_likelihoods, counts, flats, strict=True):
             self.results[subset] = tuple(number.item() for number in result)
-        covariances = self.c_hat * projectors @ found.covariance @ projectors
+        # Rounding must not leave a negative variance for what a subset holds at 0.
+        covariances = self.c_hat * projectors @ found.covariance @ projectors + 1e-14 * np.eye(size)
         for i, subset in enumerate(new):
             self.states[subset] = {
                 "_position": found.position[i],
                 "_covariance": covariances[i],
                 "_flat": take(found.flatness, i),
             }
-
-    def average(self, weights: dict[Subset, float], labels: dict[Subset, str]) -> Average:
-        """Each subset reports what the full model does, but for what belongs to one term."""
-        terms = {x for own in self.full._binding.predictors.values() for x in own.regression.terms}
-        names = [row.name for row in self.full.estimates]
-        is_rate = [":" not in x.partition("[")[0] and label_of(x) not in terms for x in names]
-        kinds = tuple(compress(self.full._constraints, is_rate))
-        fits = {}
-        for subset in weights:
-            fit = replace(self.full, status="ok", _constraints=kinds, **self.states[subset])
-            estimates = tuple(compress(fit._reported(), is_rate))
-            fits[labels.get(subset) or self.label(subset)] = replace(fit, estimates=estimates)
-        omitted = {name: COEFFICIENT for name, kept in zip(names, is_rate, strict=True) if not kept}
-        shares = np.array(list(weights.values()))
-        return Average(fits, shares / shares.sum(), self.c_hat, omitted)
 
     def tests(self, step: str, current: Subset, terms: Iterable[Term]) -> dict[Term, float]:
         """The p-value of adding each term that is out, or dropping each that is in."""
@@ -241,3 +227,18 @@ class Search:
         return frame.assign(
             delta=delta, weight=np.exp(-delta / 2) / np.exp(-delta / 2).sum()
         ).sort_values("delta", kind="stable")
+
+
+def subsets_average(full: Fit, states: dict[str, dict[str, Any]], weights: np.ndarray) -> Average:
+    """Each subset reports what the full model does, but for what belongs to one term."""
+    terms = {x for own in full._binding.predictors.values() for x in own.regression.terms}
+    names = [row.name for row in full.estimates]
+    is_rate = [":" not in x.partition("[")[0] and label_of(x) not in terms for x in names]
+    kinds = tuple(compress(full._constraints, is_rate))
+    fits = {}
+    for label, state in states.items():
+        fit = replace(full, status="ok", _constraints=kinds, **state)
+        estimates = tuple(compress(fit._reported(), is_rate))
+        fits[label] = replace(fit, estimates=estimates)
+    omitted = {name: COEFFICIENT for name, kept in zip(names, is_rate, strict=True) if not kept}
+    return Average(fits, weights / weights.sum(), full.statistics.get("c_hat", 1.0), omitted)
