@@ -16,6 +16,10 @@ PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("doc
 BLOCK = re.compile(r'^```(sh|python|toml|csv)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 # Pages that share compiled programs with other tests
 GROUPS = dict.fromkeys(("README", "index", "fitting", "stages", "studies"), "stage references")
+GROUPS |= dict.fromkeys(
+    ("tutorial-nests", "tutorial-recapture", "tutorial-catch", "comparing", "checks", "publishing"),
+    "papers",
+)
 CHECKED = ("own-model", "bias-paper", "benchmarking", "hierarchies")  # by tests of their own
 
 
@@ -52,6 +56,25 @@ def test_examples_run(name, command, tmp_path, monkeypatch, request):
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     run_page(name, command)
+    if name.startswith("tutorial"):
+        written = {
+            row for path in tmp_path.glob("*.md") for row in path.read_text("utf-8").split("\n")
+        }
+        quoted = {row for row in PAGES[name].read_text("utf-8").split("\n") if row.startswith("|")}
+        assert quoted
+        assert quoted <= written
+        assert list(tmp_path.glob("*.png"))
+
+
+def test_biologists_pages_keep_to_their_words():
+    nav = (ROOT / "mkdocs.yml").read_text().partition("nav:")[2].partition("- Studies")[0]
+    names = re.findall(r"([\w-]+)\.md", nav)
+    assert len(names) > 15
+    for name in names:
+        prose = re.sub(r"`[^`]*`", "", BLOCK.sub("", PAGES[name].read_text("utf-8")))
+        assert not re.findall(
+            r"\b(?:ridges?|roles?|kernels?|lowers|traced|lattice)\b", prose, re.I
+        ), name
 
 
 def test_the_manuals_own_model_gets_the_general_methods(command):

@@ -95,11 +95,12 @@ def points_panel(stem: str, rows: Sequence[Estimate], steps: Steps | None) -> Pa
     """Along the steps, with a series for each class; or else with a place for each row."""
     labels, y = [label_of(row.name) for row in rows], Axis.of(stem)
     parts = [steps and steps.split(label) for label in labels]
-    if steps is None or None in parts:
+    if steps is None or not any(parts):
         return Panel([of_rows("points", labels, rows)], Axis(f"{stem} classes", ""), y)
     classes: dict[str, dict[str, Estimate]] = {}
-    for (name, step), row in zip(filter(None, parts), rows, strict=True):
-        classes.setdefault(name, {})[steps.names[step]] = row
+    for part, row in zip(parts, rows, strict=True):
+        if part:  # the others, such as `survival[dry=1]`, repeat the rates of some steps
+            classes.setdefault(part[0], {})[steps.names[part[1]]] = row
     series = [
         of_rows("joined", list(own), list(own.values()), name=k) for k, own in classes.items()
     ]

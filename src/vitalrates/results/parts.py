@@ -141,7 +141,10 @@ def typeset(part: Part, style: Style) -> Table:
     def cell(row: Row, key: str) -> str:
         value = row.get(key)
         if isinstance(value, str):
-            return printable(words_for(value) if key == "statistic" else style.name(value))
+            is_named = key == "name" or key in part.own
+            return printable(
+                words_for(value) if key == "statistic" else style.name(value) if is_named else value
+            )
         if "statistic" in row:
             return rounded(row["statistic"], value)
         if key in part.own:
