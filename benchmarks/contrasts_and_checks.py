@@ -65,10 +65,10 @@ def sparse_cases():
 
 def warnings(count):
     for model, truth, design in sparse_cases():
-        fits = vr.fit(model, simulated(model, truth, design, count), starts=1)
+        fits = vr.fit(model, simulated(model, truth, design, count), method="mle", starts=1)
         warned = np.mean([any("Lack of fit" in text for text in fit.warnings) for fit in fits])
         plain = np.mean([fit.statistics.get("deviance_p", np.nan) < 0.01 for fit in fits])
-        study = vr.study(model, truth, design, replicates=count)
+        study = vr.study(model, truth, design, methods="mle", replicates=count)
         counted = sum(row["replicates"] for row in study.messages if "lack of" in row["message"])
         print(
             f"{model.name:<12} warned {warned:.2%}; by the chi-square of the deviance {plain:.2%}; "

@@ -19,7 +19,12 @@ from tests.inference.toys import CLUTCHES, Hatching
 from vitalrates import registry
 from vitalrates.cli.main import COMMANDS, main
 from vitalrates.inference.arguments import KERNELS, methods_of
+from vitalrates.inference.comparison.ranking import Comparison
+from vitalrates.inference.comparison.selection import Selection
+from vitalrates.inference.likelihood.checking import FitCheck
 from vitalrates.io.loading import ReadOptions
+from vitalrates.results.groups import Groups
+from vitalrates.results.style import Style
 from vitalrates.studies.runner import run_plan
 
 PINNED = Path(__file__).with_name("interface.txt")
@@ -29,6 +34,14 @@ MEMBERS = {
     "Problem": "params simulate log_likelihood mle sample information refined",
     "Study": "to_frame to_dict plot timings estimates contrast to_latex to_markdown",
     "Model": "parameters initial log_likelihood simulate derived design_data bind replace",
+}
+# Of classes that users get, but do not name
+RESULTS = {
+    **dict.fromkeys(
+        (Comparison, Selection), "averaged left_out predict contrast plot_average write_table"
+    ),
+    Groups: "to_frame contrast plot write_table",
+    FitCheck: "p_value ratio c_hat plot to_dict",
 }
 ATTRIBUTES = {
     "Fit": "__getitem__ succeeded covariance correlation",
@@ -68,6 +81,9 @@ def documented_lines():
         known = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
         yield from (f"vitalrates.{name}.{member}" for member in known & set(members.split()))
     yield from (f"vitalrates.study ** {option}" for option in run_plan.__kwdefaults__)
+    yield from (f"plot ** {option}" for option in Style.__dataclass_fields__)
+    for kind, members in RESULTS.items():
+        yield from (f"{kind.__name__}.{name}" for name in members.split() if hasattr(kind, name))
     yield from (f"read ** {option}" for option in typing.get_type_hints(ReadOptions))
 
 

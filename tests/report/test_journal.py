@@ -73,6 +73,7 @@ def test_options_set_the_look_of_a_figure(command, tmp_path):
         (["--plot", tmp_path / "b.png", "--ylim", "1,0"], "must rise"),
         (["--plot", tmp_path / "b.png", "--dpi", 10**6], "pixels"),
         (["--plot", tmp_path / "b.png", "--quantity", "nest_sucess"], "Did you mean nest_success"),
+        (["--table", tmp_path / "b.md", "--quantity", "nest_sucess"], "Did you mean nest_success"),
         (["--table", tmp_path / "b.doc"], ".xlsx, .tex or .md"),
     ):
         result = command(*words, *bad)

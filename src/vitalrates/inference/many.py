@@ -25,7 +25,7 @@ from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.starts import highest
 from vitalrates.inference.placement import choose, placed, within_memory
 from vitalrates.inference.streams import keys_for
-from vitalrates.results.fit import NOTES
+from vitalrates.results.estimates import NOTES
 
 if TYPE_CHECKING:
     import pandas as pd

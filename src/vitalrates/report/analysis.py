@@ -12,9 +12,10 @@ from vitalrates.inference.likelihood.checking import FitCheck
 from vitalrates.results.charts import Chart, interval_words
 from vitalrates.results.effects import averaged_note
 from vitalrates.results.estimates import Estimate
-from vitalrates.results.fit import Fit, predictions_frame, with_occasions
+from vitalrates.results.fit import Fit
 from vitalrates.results.groups import groups_chart
-from vitalrates.results.parts import Part, by_group
+from vitalrates.results.parts import Part, by_group, with_occasions
+from vitalrates.results.predictions import predictions_frame
 from vitalrates.results.style import Style
 
 

@@ -17,7 +17,7 @@ from vitalrates.results.tables import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's, which readers with any kind of colour vision can tell apart
+# All but the last are Okabe and Ito's, which colour-blind readers can tell apart
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")
 _GREYS = ("0", "0.45", "0.2")
 _LINES = ("-", "--", ":", "-.", (0, (7, 2, 1, 2, 1, 2)))
@@ -88,7 +88,7 @@ def _grid(figure: "Figure", chart: Chart, panels: list[Panel], style: Style) -> 
     columns = chart.columns or (count if count < 4 else {4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4))
     heights = [panel.height for panel in panels[::columns]]
     usual = {1: 5.2, 2: 7.2}.get(columns, 2.7 * columns), 1 + 2.4 * sum(heights)
-    figure.set_size_inches(style.size or usual)
+    figure.set_size_inches(usual if style.size is None else style.size)
     grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     leaders: dict[tuple[str, Axis], Any] = {}
     every = []

@@ -2,13 +2,12 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
 
 from vitalrates.core.capabilities import capability
@@ -16,10 +15,10 @@ from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError, check_choice, choices_hint
 from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model
-from vitalrates.core.quantities import Names, flatten_quantities, label_of, stem_of
+from vitalrates.core.quantities import Names
 from vitalrates.core.reading import Reading
-from vitalrates.core.status import Flag, Status
-from vitalrates.core.summary import Flatness, Summary, delta_method, flagged, flags
+from vitalrates.core.status import Status
+from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.formulas import formula_columns
 from vitalrates.design.layout import Layout
@@ -30,8 +29,9 @@ from vitalrates.results.charts import Chart, interval_words
 from vitalrates.results.contrasts import Term, contrast, sides, term_of
 from vitalrates.results.drawing import draw
 from vitalrates.results.effects import effects_chart, means_note, predictions_chart, rates_chart
-from vitalrates.results.estimates import Estimate
-from vitalrates.results.parts import Part, Tabled
+from vitalrates.results.estimates import Estimate, estimates_of
+from vitalrates.results.parts import Part, Tabled, with_occasions
+from vitalrates.results.predictions import by_row, linearised, new_table, predictions_frame
 from vitalrates.results.saving import save
 from vitalrates.results.style import Destination, Steps, Style
 from vitalrates.results.tables import (
@@ -45,81 +45,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from vitalrates.io.table import Table
 
 PLOT_KINDS = ("fit", "effects", "predictions")
-NOTES = {
-    Flag.ESTIMATED: "",
-    Flag.FIXED: "fixed",
-    Flag.AT_EDGE: "boundary",
-    Flag.UNBOUNDED: "boundary",
-    Flag.NOT_IDENTIFIED: "not identified",
-}
-
-
-def estimates_of(summary: Summary) -> tuple[Estimate, ...]:
-    numbers = np.stack([summary.estimate, summary.se, summary.lower, summary.upper], axis=1)
-    return tuple(
-        Estimate._make([name, *row, NOTES[Flag(flag)]])
-        for name, row, flag in zip(summary.names.names, numbers.tolist(), summary.flag, strict=True)
-    )
-
-
-def linearised(
-    binding: Binding, rows: Any, x: Any, covariance: Any, flat: Flatness, level: float
-) -> tuple[Summary, Any]:
-    """The predictions at `rows`, or else the reported quantities; and their slopes in `x`."""
-    layout = Layout(binding.prepared())
-
-    def one(row: Any) -> tuple[Summary, Any]:
-        def quantities(x: Any) -> Any:
-            if row is None:
-                return layout.report(layout.constrain(x))
-            return flatten_quantities(layout.binding.predicted(layout.constrain(x), row))
-
-        names, values = quantities(x)
-        jacobian = layout.unrounded(names, values, jax.jacfwd(quantities)(x)[1])
-        summary = delta_method(names, values, jacobian, covariance, level)
-        return flagged(summary, flags(names, values, jacobian, flat)), jacobian
-
-    return one(None) if rows is None else jax.vmap(one)(rows)
-
-
-def by_row(summaries: Summary) -> list[tuple[Estimate, ...]]:
-    rows = range(len(summaries.estimate))
-    return [estimates_of(jax.tree.map(lambda leaf, i=i: leaf[i], summaries)) for i in rows]
-
-
-def new_table(covariates: Any) -> "Table":
-    import pandas as pd
-
-    from vitalrates.io.loading import load_table
-
-    given = pd.DataFrame(covariates) if isinstance(covariates, dict) else covariates
-    if isinstance(given, pd.DataFrame) and len(given) and not len(given.columns):
-        return load_table(given.assign(row=0), as_is=True).only([])
-    return load_table(given, as_is=isinstance(given, pd.DataFrame))
-
-
-def predictions_frame(rows: "pd.DataFrame", found: Sequence[Sequence[Estimate]]) -> "pd.DataFrame":
-    import pandas as pd
-
-    pairs = zip(rows.to_dict("records"), found, strict=True)
-    return pd.DataFrame(values | row._asdict() for values, own in pairs for row in own)
-
-
-def with_occasions(rows: list[dict[str, Any]], result: Any, style: Style) -> list[dict[str, Any]]:
-    """With a column for the user's own names of the occasions, if they have any."""
-    steps = {stem: result._steps(stem, style) for stem in {stem_of(row["name"]) for row in rows}}
-
-    def one(row: dict[str, Any]) -> dict[str, Any]:
-        own = steps[stem_of(row["name"])]
-        step = ((own and own.split(label_of(row["name"]))) or ("", ""))[1]
-        items, place = list(row.items()), list(row).index("name") + 1
-        when = "" if not step or own.names[step] == step else own.names[step]
-        return dict([*items[:place], ("when", when), *items[place:]])
-
-    return list(map(one, rows))
 
 
 def _reported_covariance(binding: Binding, x: Any, covariance: Any) -> tuple[Names, Any]:

@@ -2,14 +2,15 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from vitalrates.core.errors import check_choice
 from vitalrates.core.files import write_file
-from vitalrates.core.quantities import stem_of
+from vitalrates.core.names import level_text
+from vitalrates.core.quantities import label_of, stem_of
 from vitalrates.results.spreadsheet import workbook
 from vitalrates.results.style import Style
 from vitalrates.results.tables import format_table, printable
@@ -19,16 +20,8 @@ TABLE_ENDINGS = (".xlsx", ".tex", ".md")
 Row = dict[str, Any]
 
 _UNSHOWN = ("ess_tail", "mcse", "hpd_lower", "hpd_upper", "geweke", "is_contrast")
-_IN_UNITS = (
-    "estimate",
-    "median",
-    "se",
-    "lower",
-    "upper",
-    "bias",
-    "bootstrap_lower",
-    "bootstrap_upper",
-)
+_LIMITS = ("lower", "upper", "bootstrap_lower", "bootstrap_upper")
+_IN_UNITS = ("estimate", "median", "se", "bias", *_LIMITS)
 _DECIMALS = {
     **dict.fromkeys(("ess", "parameters", "df"), 0),
     **dict.fromkeys(("aic", "aicc", "qaicc", "bic", "dic", "waic", "loo", "delta"), 2),
@@ -71,6 +64,22 @@ class Part(NamedTuple):
             for row in self.rows
         )
         return format_table(list(map(heading, keys)), cells, digits)
+
+
+def with_occasions(rows: Sequence[Row], result: Any, style: Style) -> list[Row]:
+    """With a column for the user's own names of the occasions, if they have any."""
+    steps = {stem: result._steps(stem, style) for stem in {stem_of(row["name"]) for row in rows}}
+
+    def when(name: str) -> str:
+        own = steps[stem_of(name)]
+        parts = own and own.split(label_of(name))
+        return own.names[parts[1]] if parts and own.names[parts[1]] != parts[1] else ""
+
+    def one(row: Row) -> Row:
+        items, place = list(row.items()), list(row).index("name") + 1
+        return dict([*items[:place], ("when", when(row["name"])), *items[place:]])
+
+    return list(map(one, rows))
 
 
 def m_array_part(table: Mapping[str, Any], names: Sequence[str] | None) -> Part:
@@ -140,42 +149,35 @@ def typeset(part: Part, style: Style) -> Table:
 
     def cell(row: Row, key: str) -> str:
         value = row.get(key)
-        if isinstance(value, str):
-            is_named = key == "name" or key in part.own
-            return printable(
-                words_for(value) if key == "statistic" else style.name(value) if is_named else value
-            )
-        if "statistic" in row:
-            return rounded(row["statistic"], value)
-        if key in part.own:
-            return (
-                ""
-                if value is None
-                else f"{value:.3f}"
-                if part.key == "correlations"
-                else f"{value:.{6 + 9 * (value % 1 == 0)}g}"
-            )
-        return rounded(key, value, _error_place(row) if key in _IN_UNITS else None)
+        if isinstance(value, str) and key == "statistic":
+            value = words_for(value)
+        elif isinstance(value, str) and (key == "name" or key in part.own):
+            value = style.name(value)
+        elif part.key == "correlations":
+            return rounded("", value, -3)
+        elif key in part.own and value is not None and part.key != "statistics":
+            return level_text(value if value % 1 else int(value))
+        place = _error_place(row) if key in _IN_UNITS else None
+        return rounded(row["statistic"] if part.key == "statistics" else key, value, place)
 
     rows = [[cell(row, key) for key in keys] for row in part.rows]
     return Table(list(map(heading, keys)), rows, is_text, part.title, printable(part.caption))
 
 
-def with_chosen(parts: Iterable[Part], style: Style) -> list[Part]:
+def with_chosen(parts: Sequence[Part], style: Style) -> list[Part]:
     """Those that have rows; in tables of estimates, only the chosen quantities and contrasts."""
-    found = [
-        part._replace(
-            rows=[
-                row
-                for row in part.rows
-                if row.get("is_contrast") or stem_of(row["name"]) in style.quantities
-            ]
+    names = [row["name"] for part in parts if "estimate" in part.columns for row in part.rows]
+    style.chosen(list(map(stem_of, names)), ())
+
+    def chosen(part: Part) -> Part:
+        if not (style.quantities and "estimate" in part.columns):
+            return part
+        rows = (
+            x for x in part.rows if x.get("is_contrast") or stem_of(x["name"]) in style.quantities
         )
-        if style.quantities and "estimate" in part.columns
-        else part
-        for part in parts
-    ]
-    return [part for part in found if part.rows]
+        return part._replace(rows=list(rows))
+
+    return [part for part in map(chosen, parts) if part.rows]
 
 
 def by_group(column: str, groups: Mapping[str, Sequence[Part]]) -> list[Part]:
@@ -204,7 +206,7 @@ def by_group(column: str, groups: Mapping[str, Sequence[Part]]) -> list[Part]:
     return merged
 
 
-def write_parts(path: str | PathLike[str], parts: Iterable[Part], style: Style) -> None:
+def write_parts(path: str | PathLike[str], parts: Sequence[Part], style: Style) -> None:
     check_choice("kind of table", ending := Path(path).suffix.lower(), TABLE_ENDINGS)
     tables = [typeset(part, style) for part in with_chosen(parts, style)]
     if ending == ".xlsx":

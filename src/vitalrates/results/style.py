@@ -68,7 +68,9 @@ class Style:
                 raise VitalratesError(f"{name} needs two numbers, not {pair}.")
             if pair is not None and name != "size" and pair[0] >= pair[1]:
                 raise VitalratesError(f"{name} must rise, from its first number to its second.")
-        size = self.size or (12, 12)
+        if np.ndim(self.years) and len(set(self.years)) < len(self.years):
+            raise VitalratesError("--years must give each occasion a name of its own.")
+        size = (12, 12) if self.size is None else self.size
         if min(size) < 1 or not self.dpi >= 20 or np.prod(size) * self.dpi**2 > _MOST_PIXELS:
             raise VitalratesError(
                 "A figure must be at least 1 inch each way, at 20 dpi or more, and may have up to "

@@ -10,8 +10,8 @@ from vitalrates.results.charts import interval_words
 from vitalrates.results.drawing import draw
 from vitalrates.results.effects import means_note
 from vitalrates.results.estimates import Estimate
-from vitalrates.results.fit import predictions_frame, with_occasions
-from vitalrates.results.parts import Part, Tabled
+from vitalrates.results.parts import Part, Tabled, with_occasions
+from vitalrates.results.predictions import predictions_frame
 from vitalrates.results.style import Destination, Style
 
 if TYPE_CHECKING:

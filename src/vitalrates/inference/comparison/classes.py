@@ -11,7 +11,7 @@ from vitalrates.core.names import level_text
 from vitalrates.design.design_data import DesignData
 from vitalrates.design.observed import Observed
 from vitalrates.design.predictors import Predictor
-from vitalrates.results.fit import new_table
+from vitalrates.results.predictions import new_table
 
 
 def steps_of(rows: pd.DataFrame, designs: Sequence[DesignData]) -> np.ndarray | None:

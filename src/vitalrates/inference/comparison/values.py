@@ -14,8 +14,8 @@ from vitalrates.core.status import Flag
 from vitalrates.core.summary import Summary, wald_limits
 from vitalrates.inference.comparison.averaging import model_average
 from vitalrates.inference.comparison.classes import steps_of
-from vitalrates.results.estimates import Estimate, estimate_of
-from vitalrates.results.fit import NOTES, Fit
+from vitalrates.results.estimates import NOTES, Estimate, estimate_of
+from vitalrates.results.fit import Fit
 from vitalrates.results.posterior import Posterior
 
 

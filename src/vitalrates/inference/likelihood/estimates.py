@@ -12,7 +12,8 @@ from vitalrates.inference.datasets import Member
 from vitalrates.inference.likelihood import assessment
 from vitalrates.inference.likelihood.bootstrap import Fitted, sparse_test
 from vitalrates.inference.likelihood.intervals import NO_C_HAT, Intervals
-from vitalrates.results.fit import Fit, estimates_of
+from vitalrates.results.estimates import estimates_of
+from vitalrates.results.fit import Fit
 
 
 def new_fit(

@@ -26,7 +26,7 @@ from vitalrates.inference.mcmc import runs
 from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria
 from vitalrates.inference.mcmc.priors import describe_priors, given_priors
 from vitalrates.inference.streams import keys_for
-from vitalrates.results.fit import estimates_of
+from vitalrates.results.estimates import estimates_of
 from vitalrates.results.posterior import Posterior
 from vitalrates_kernels.diagnostics import multivariate_rhat
 
