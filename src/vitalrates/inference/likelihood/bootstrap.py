@@ -25,7 +25,7 @@ WITHOUT_COUNTS = "-2 log likelihood"
 _NEGLIGIBLE = 1e-4  # a deviance
 # A test that is run unasked stops once so many simulated deviances have passed the real one
 # (Besag and Clifford 1991).
-_ROUNDS, _ENOUGH = (20, 60, 199, 499), 5
+_ROUNDS, _ENOUGH = (20, 60, 120, 199, 260, 360, 499), 5
 _STEPS = 25
 
 
@@ -85,6 +85,7 @@ def _replicated(
     """(replicate,) A search that stops short leaves its value too high, which is cautious.
 
     So none is sent on to another optimiser or resolution, which could take far longer than the fit.
+    One that fails is NaN. Failure depends on the estimate, which says little about the misfit.
     """
     batch, _ = simulate_batch(design, fitted.params, seed, indices, width=width)
     if not has_likelihood(design.model):
