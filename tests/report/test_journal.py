@@ -149,3 +149,11 @@ def test_results_are_tables_in_a_notebook():
     assert f">{fit['survival[2]'].estimate:.3f}<" in fit._repr_html_()
     assert bird_set()._repr_html_().count("<table>") == 3
     assert "<table>" in vr.check_fit(fit, replicates=400)._repr_html_()
+
+
+def test_the_methods_name_the_defaults_that_a_referee_would_ask_for(command, tmp_path):
+    words = ["fit", "cox", "--example", "myeloma", "--formula", "hazard ~ bj", "--starts", 1]
+    assert command(*words, "--report", tmp_path / "a.html").status == 0
+    page = html.unescape((tmp_path / "a.html").read_text())
+    assert "Efron's rule" in page
+    assert "Breslow's rule" not in page

@@ -61,15 +61,13 @@ def _formula(formula: str, fit: Fit, style: Style) -> str:
 
 
 def _options(fit: Fit) -> Iterator[str]:
-    """A sentence for each that is not at its default, if it bears on the estimates."""
+    """A sentence for each that bears on the estimates. A default has one only under its value."""
     for field in dataclasses.fields(fit.model):
         value, known = getattr(fit.model, field.name), sentences()["options"]
-        text = (
-            known.get(f"{field.name} {value}")
-            or known.get(f"{fit.model.name} {field.name}")
-            or known.get(field.name)
-        )
-        if text and value != field.default:
+        text = known.get(f"{field.name} {value}")
+        if not text and value != field.default:
+            text = known.get(f"{fit.model.name} {field.name}") or known.get(field.name)
+        if text:
             yield text.format(
                 _and(value)
                 if isinstance(value, tuple)
@@ -96,7 +94,7 @@ def structure(fit: Fit, style: Style) -> list[str]:
     ]
 
 
-def _estimation(fit: Fit, general: str) -> str:
+def _estimation(fit: Fit, general: str, *, is_checked: bool) -> str:
     level, found = f"{100 * fit.level:g}%", fit.statistics
     if isinstance(fit, Posterior):
         return (
@@ -125,7 +123,7 @@ def _estimation(fit: Fit, general: str) -> str:
         )
     if found.get("starts", 1) > 1:
         text += f" The maximum was the highest found from {found['starts']} starts."
-    if "bootstrap_p" in found:
+    if "bootstrap_p" in found and not is_checked:
         text += " As expected counts were small, the deviance was tested by a parametric bootstrap."
     if "c_hat" in found:
         text += f" For overdispersion, variances were multiplied by c-hat = {found['c_hat']:.3g}"
@@ -161,7 +159,8 @@ def paragraphs(analysis: Analysis, column: str | None, *, has_contrasts: bool) -
         model += _choice(result, analysis)
         own = " ".join(structure(fit, style))
         model += [f"In the best model, {own[:1].lower()}{own[1:]}"] * bool(own and not column)
-    rest = [_estimation(fit, "the fit" if isinstance(result, Fit) else "the most general model")]
+    general = "the fit" if isinstance(result, Fit) else "the most general model"
+    rest = [_estimation(fit, general, is_checked=bool(analysis.check))]
     if has_contrasts or analysis.contrasts:
         source = (
             "the posterior draws"
