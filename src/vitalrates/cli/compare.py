@@ -39,7 +39,8 @@ def _fits(models: dict[str, Any], data: Any, flags: argparse.Namespace) -> dict[
     label = most_general(fits)
     general = each(flags.c_hat, {label: models[label]})[label]
     source = {"c_hat_from": flags.c_hat}
-    fits = each(general.statistics["c_hat"], models) | {label: general}
+    others = {k: model for k, model in models.items() if k != label}
+    fits |= each(general.statistics["c_hat"], others) | {label: general}
     return {k: replace(fit, statistics=fit.statistics | source) for k, fit in fits.items()}
 
 

@@ -25,8 +25,6 @@ from vitalrates.results.tables import json_ready, printable
 if TYPE_CHECKING:
     from vitalrates.report.analysis import Analysis
 
-_CHAIN_KINDS = ("trace", "density", "autocorrelation", "rhat")
-
 
 def _group_path(path: str, group: str | None, order: int) -> Path:
     if group is None:
@@ -105,7 +103,9 @@ def _print(analyses: dict[Any, "Analysis"], flags: argparse.Namespace, between: 
 
 
 def _add_output_options(parser: argparse.ArgumentParser) -> None:
-    output = add_result_options(parser, "check", *_CHAIN_KINDS)
+    from vitalrates.results.posterior import CHAIN_KINDS
+
+    output = add_result_options(parser, "check", *CHAIN_KINDS)
     output.add_argument(
         "--save",
         metavar="FILE",
@@ -127,6 +127,8 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
 
 def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> None:
     """The files that each group gets to itself, and the draws."""
+    from vitalrates.results.posterior import CHAIN_KINDS
+
     options, kind = styles(flags)[1], flags.plot_kind or "fit"
     for order, (group, one) in enumerate(analyses.items(), 1):
         if flags.save and one.result._binding is not None:
@@ -134,7 +136,7 @@ def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> No
         path = flags.plot and _group_path(flags.plot, group, order)
         if kind == "check" and one.check:
             one.check.plot(path, **options, values=None if flags.by else flags.plot_data)
-        elif kind in _CHAIN_KINDS and one.result.status != "failed":
+        elif kind in CHAIN_KINDS and one.result.status != "failed":
             one.result.plot(path, kind=kind, **options)
         elif path and flags.by and one.result.succeeded and kind != "check":
             at = one.at if kind == "predictions" else None
@@ -154,6 +156,7 @@ def run(arguments: Sequence[str]) -> int:
     from vitalrates.cli import inputs, results
     from vitalrates.inference.arguments import methods_of
     from vitalrates.report.analysis import Analysis
+    from vitalrates.results.posterior import CHAIN_KINDS
     from vitalrates.results.style import Style
 
     entry = registry.entry(name)
@@ -172,12 +175,12 @@ def run(arguments: Sequence[str]) -> int:
 
     model = inputs.build_model(entry, flags)
     is_sampled = methods_of(model).get(flags.method or model.default_method) == "sampler"
-    if not is_sampled and (flags.draws_out or kind in _CHAIN_KINDS):
+    if not is_sampled and (flags.draws_out or kind in CHAIN_KINDS):
         flag = "--draws-out" if flags.draws_out else f"--plot-kind {kind}"
         raise VitalratesError(f"{flag} needs an MCMC method, such as --method bayes.")
     if kind == "check" and flags.check is None:
         raise VitalratesError("--plot-kind check needs --check.")
-    is_panelled = kind not in ("check", *_CHAIN_KINDS)
+    is_panelled = kind not in ("check", *CHAIN_KINDS)
     if flags.plot_data and not is_panelled and (flags.by or kind != "check"):
         raise VitalratesError(f"--plot-data does not apply to this --plot-kind {kind}.")
     data = inputs.read_data(name, flags, [model])

@@ -105,12 +105,14 @@ def predictions_path(flags: argparse.Namespace) -> str | None:
 
 def check_result_files(flags: argparse.Namespace, *others: PathName | None) -> None:
     """Before the work. `others` are the command's own outputs."""
+    from vitalrates.results.parts import TABLE_ENDINGS
+
     check_figure(flags.plot, flags.file)
     check_files(flags, flags.file)
     new = flags.table, flags.plot_data, predictions_path(flags)
     for path in new:
         check_output(path, flags.file, may_exist=False)
-    check_ending("--table", flags.table, ".xlsx", ".tex", ".md")
+    check_ending("--table", flags.table, *TABLE_ENDINGS)
     check_ending("--plot-data", flags.plot_data, ".csv")
     check_distinct(flags.plot, flags.csv, flags.report, *new, *others)
     for name in (

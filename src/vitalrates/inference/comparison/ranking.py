@@ -106,7 +106,7 @@ def most_general(fits: Mapping[str, Fit]) -> str:
 
 def _posterior_rows(fits: dict[str, Any], warnings: list[str]) -> tuple[list[Row], Any]:
     """And the stacking weights, if there are any."""
-    rows = [posterior_criteria(fit)[0] for fit in fits.values()]
+    rows = [posterior_criteria(fit) for fit in fits.values()]
     shared = shared_terms(list(fits.values())) if len(fits) > 1 else (np.zeros((1, 1)), np.ones(1))
     warnings += [NO_STACKING] * (shared is None)
     shares = None if shared is None else stacking_weights(*shared)

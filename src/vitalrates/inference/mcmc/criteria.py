@@ -17,8 +17,8 @@ def left_out_terms(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return special.logsumexp(log_weights + terms.T, axis=1), shapes
 
 
-def posterior_criteria(fit: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
-    """The criteria, on the deviance scale; each unit's LOO term; and its weight."""
+def posterior_criteria(fit: Any) -> dict[str, Any]:
+    """On the deviance scale."""
     terms, weights = fit._terms()
     fitted = special.logsumexp(terms, axis=0) - np.log(len(terms))
     left_out, shapes = left_out_terms(terms)
@@ -34,7 +34,7 @@ def posterior_criteria(fit: Any) -> tuple[dict[str, Any], np.ndarray, np.ndarray
         "p_loo": weights @ (fitted - left_out),
         "pareto_k": shapes.max(),
     }
-    return {key: float(value) for key, value in row.items()}, -2 * left_out, weights
+    return {key: float(value) for key, value in row.items()}
 
 
 def sum_error(terms: np.ndarray, weights: np.ndarray) -> float:

@@ -144,7 +144,7 @@ def _posterior(
     )
     if not (binding.moves.reports_criteria and posterior.succeeded):
         return posterior
-    criteria = posterior_criteria(posterior)[0]
+    criteria = posterior_criteria(posterior)
     warnings = (*posterior.warnings, *influence_warnings(criteria, "this model"))
     return replace(posterior, statistics=posterior.statistics | criteria, warnings=warnings)
 
