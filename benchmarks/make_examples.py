@@ -1,10 +1,16 @@
 """Write the simulated data sets of the manual's worked analyses. They use none of our code."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 from scipy.special import expit
+
+from tests.families.recapture import animals
 
 FAMILIES = Path(__file__).parents[1] / "src/vitalrates/families"
 
@@ -53,9 +59,57 @@ def lakes(rng, ages=range(1, 13)):
     return pd.DataFrame(rows, columns=["lake", "age", "catch"])
 
 
+def _histories(marks, **columns):
+    """Of the animals that were caught, from (animal, character)."""
+    frame = pd.DataFrame({"ch": ["".join(row) for row in marks.astype(str)], **columns})
+    return frame[(marks.astype(str) != "0").any(axis=1)]
+
+
+def _pairs(seen, dead):
+    return np.stack([seen, dead], axis=-1).reshape(len(seen), -1) * 1
+
+
+def terns(rng):
+    moves = [[0.7, 0.2, 0.1], [0.1, 0.8, 0.1], [0.15, 0.25, 0.6]]
+    seen = animals.multistate(rng, 1, [120] * 5, 6, 0.8, [0.7, 0.7, 0.45], moves)[0]["seen"][0]
+    return _histories(np.array(list("0ABC"))[seen], sex=rng.choice(["female", "male"], 600))
+
+
+def salamanders(rng):
+    shares = [0.3, 0.1, 0.15, 0.1, 0.1, 0.15, 0.1]
+    seen = animals.open_population(rng, 1, 600, shares, 0.7, 0.5)[0]["seen"][0]
+    return _histories(seen * 1, sex=rng.choice(["female", "male"], 600))
+
+
+def mice(rng):
+    mass = rng.normal(20, 3, 150).round(1)
+    capture = 1 / (1 + np.exp(1.2 - 0.15 * (mass - 20)))
+    return _histories(animals.closed(rng, 1, 150, 7, capture)[0]["seen"][0] * 1, mass=mass)
+
+
+def deer(rng):
+    age, start = rng.choice(["adult", "fawn"], 160), np.repeat([0, 1, 2], [100, 40, 20])
+    survival = np.where(age == "fawn", 0.88, 0.96)
+    dead = animals.known_fate(rng, 1, [100, 40, 20], 8, survival)[0]["dead"][0]
+    seen = (np.arange(8) >= start[:, None]) & (dead.cumsum(axis=1) == dead)
+    return _histories(_pairs(seen, dead), age=age)
+
+
+def ducks(rng):
+    found = animals.live_dead(rng, 1, [150] * 6, 6, 0.65, 0.4, 0.25, 0.85)[0]
+    marks = _pairs(found["seen"][0], found["dead"][0])
+    return _histories(marks, sex=rng.choice(["female", "male"], 900))
+
+
+def voles(rng):
+    seen = animals.robust(rng, 1, [200, 70, 70, 70, 70], [3] * 5, 0.8, 0.2, 0.4, 0.4)[0]["seen"][0]
+    return _histories(seen * 1)
+
+
 if __name__ == "__main__":
-    makers = {"nests": nests, "telemetry": birds, "stages": moths, "catch_curves": lakes}
-    for family, make in makers.items():
+    makers = {nests: "nests", birds: "telemetry", moths: "stages", lakes: "catch_curves"}
+    makers |= dict.fromkeys((terns, salamanders, mice, deer, ducks, voles), "recapture")
+    for make, family in makers.items():
         (folder := FAMILIES / family / "examples").mkdir(exist_ok=True)
         frame = make(np.random.default_rng(0))
         frame.to_csv(folder / f"simulated_{make.__name__}.csv", index=False)

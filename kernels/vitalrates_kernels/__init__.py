@@ -10,6 +10,7 @@ from vitalrates_kernels.diagnostics import (
     multivariate_rhat,
     rhat,
 )
+from vitalrates_kernels.hidden_markov import forward, viterbi
 from vitalrates_kernels.laplace import hyperbola, stehfest, talbot
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 __all__ = ["ess_bulk", "ess_tail", "hyperbola", "mcse_mean", "rhat", "stehfest", "talbot"]
-__all__ += ["geweke", "multivariate_rhat"]
+__all__ += ["geweke", "multivariate_rhat", "forward", "viterbi"]
 __all__ += ["BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH"]
 
 

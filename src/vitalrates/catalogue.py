@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from importlib import import_module
 from inspect import unwrap
 from pathlib import Path
@@ -68,6 +69,12 @@ HISTORY_OPTIONS = (
         metavar="N|A,B,C",
     ),
 )
+TIME_INTERVALS = Option(
+    "time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"
+)
+OCCASION_COVARIATES = Option(
+    "occasion_covariates", "covariates with a row for each occasion, from the first", metavar="FILE"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,16 +97,21 @@ class Reader:
     place: str  # family.module:function
     options: Sequence[Option] = ()
     reads_covariates: bool = False
+    settings: Mapping[str, Any] = field(default_factory=dict)  # that every call gets
 
     @property
-    def read(self) -> Callable[..., Any]:
+    def _function(self) -> Callable[..., Any]:
         module, _, function = self.place.partition(":")
         return getattr(import_module(f"vitalrates.families.{module}"), function)
 
     @property
+    def read(self) -> Callable[..., Any]:
+        return partial(self._function, **self.settings)
+
+    @property
     def parse(self) -> Callable[..., Any]:
         """As `read`, but it stops short of the class of the data, and so needs no JAX."""
-        return unwrap(self.read)
+        return partial(unwrap(self._function), **self.settings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +122,8 @@ class Entry:
     reader: Reader
     model_options: Sequence[Option] = ()
     simulator: Simulator | None = None
+    # Further tables of `fit`: each flag names a CSV file, for a function of the fit
+    outputs: Sequence[tuple[Option, Callable[[Any], Any]]] = ()
     least_options: Mapping[str, Any] = field(default_factory=dict)  # to build one for the help
 
     @property

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
 from vitalrates.cli.methods import add_method_options, estimate
 from vitalrates.cli.options import (
+    add_options,
     as_group,
     choose_model,
     group_status,
@@ -33,13 +34,15 @@ def _group_path(path: str, group: str | None, order: int) -> Path:
     return Path(path).with_stem(f"{Path(path).stem}-{order}-{label}")
 
 
-def _check_group_files(flags: argparse.Namespace, groups: Sequence[str]) -> None:
+def _check_group_files(
+    flags: argparse.Namespace, groups: Sequence[str], tables: Sequence[Any]
+) -> None:
     paths = []
     for path, may_exist in ((flags.save, False), (flags.plot, True)):
         for order, group in enumerate(groups if path else (), 1):
             paths.append(_group_path(path, group, order))
             check_output(paths[-1], flags.file, may_exist=may_exist)
-    check_result_files(flags, *paths, flags.draws_out)
+    check_result_files(flags, *paths, *tables)
 
 
 def _add_checks(analysis: "Analysis", flags: argparse.Namespace) -> dict[str, Any]:
@@ -126,7 +129,7 @@ def _add_output_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> None:
-    """The files that each group gets to itself, and the draws."""
+    """The files that each group gets to itself."""
     from vitalrates.results.posterior import CHAIN_KINDS
 
     options, kind = styles(flags)[1], flags.plot_kind or "fit"
@@ -141,12 +144,17 @@ def _write_own(analyses: dict[Any, "Analysis"], flags: argparse.Namespace) -> No
         elif path and flags.by and one.result.succeeded and kind != "check":
             at = one.at if kind == "predictions" else None
             one.result.plot(path, kind=kind, at=at, **{"title": group} | options)
-    if flags.draws_out:
-        fits = {group: one.result for group, one in analyses.items()}
-        write_csv(
-            flags.draws_out,
-            {k: x._draws_frame() for k, x in fits.items() if x._binding is not None},
-        )
+
+
+def _draws(fit: Any) -> Any:
+    return None if fit._binding is None else fit._draws_frame()
+
+
+def _write_table(path: str, table: Callable[[Any], Any], fits: dict[Any, Any]) -> None:
+    """Of the groups that have one."""
+    frames = {group: frame for group, fit in fits.items() if (frame := table(fit)) is not None}
+    if frames:
+        write_csv(path, frames)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -164,13 +172,17 @@ def run(arguments: Sequence[str]) -> int:
     inputs.add_model_options(parser, entry)
     add_method_options(parser, entry)
     _add_output_options(parser)
+    add_options(parser, [option for option, _ in entry.outputs])
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
     check_output(flags.save, flags.file, may_exist=bool(flags.by))
-    check_output(flags.draws_out, flags.file, may_exist=False)
-    check_ending("--draws-out", flags.draws_out, ".csv")
-    check_result_files(flags, flags.save, flags.draws_out)
+    tables = {option.name: table for option, table in entry.outputs} | {"draws_out": _draws}
+    paths = [getattr(flags, key) for key in tables]
+    for key, path in zip(tables, paths, strict=True):
+        check_output(path, flags.file, may_exist=False)
+        check_ending(f"--{key.replace('_', '-')}", path, ".csv")
+    check_result_files(flags, flags.save, *paths)
     style, kind = Style.of(styles(flags)[0]), flags.plot_kind or "fit"
 
     model = inputs.build_model(entry, flags)
@@ -185,7 +197,7 @@ def run(arguments: Sequence[str]) -> int:
         raise VitalratesError(f"--plot-data does not apply to this --plot-kind {kind}.")
     data = inputs.read_data(name, flags, [model])
     if flags.by:
-        _check_group_files(flags, list(data))
+        _check_group_files(flags, list(data), paths)
     found = estimate(model, data, flags)
     between, within = _between_groups(found, flags.contrast) if flags.by else ([], flags.contrast)
     fits = found if flags.by else {None: found}
@@ -210,6 +222,9 @@ def run(arguments: Sequence[str]) -> int:
         _print(analyses, flags, between)
     results.warn_of(analyses)
     _write_own(analyses, flags)
+    for path, table in zip(paths, tables.values(), strict=True):
+        if path:
+            _write_table(path, table, fits)
     is_drawn = is_panelled and any(fit.succeeded for fit in fits.values())
     results.write_results(
         flags, ["fit", *arguments], analyses, frames, kind if is_drawn else None, between

@@ -37,6 +37,7 @@ class Assessment:
     """What tests of fit, information criteria and comparisons need."""
 
     tested: ClassVar[str] = ""  # what `tested_counts` are, in a few words
+    comparable: ClassVar[str] = ""  # what else makes the `outcomes` of two fits equal, as advice
 
     def counts(self, params: Params, data: Any) -> Counts | None:
         """Observed and expected counts, for the deviance, residuals and predictive checks."""

@@ -28,6 +28,8 @@ class Link(NamedTuple):
 LINKS = {
     "real": Link(jnp.asarray, jnp.asarray, jnp.zeros_like, -np.inf, np.inf),
     "positive": Link(jnp.log, jnp.exp, jnp.asarray, 0.0, np.inf),
+    # A number of animals. The link applies to its excess over any floor.
+    "count": Link(jnp.log, jnp.exp, jnp.asarray, 0.0, np.inf),
     "probability": Link(
         logit, jax.nn.sigmoid, lambda x: -jax.nn.softplus(x) - jax.nn.softplus(-x), 0.0, 1.0
     ),
@@ -50,10 +52,11 @@ def late_prior(name: str, *arguments: Any) -> Callable[[Params], Any]:
 
 
 def element_names(name: str, labels: Sequence[Any] | None, *, are_terms: bool = False) -> list[str]:
-    """`name`, `name[label]` for each label, or `name:term` for each regression term."""
-    if labels is None:
-        return [name]
-    return [f"{name}:{label}" if are_terms else f"{name}[{label}]" for label in labels]
+    """`name[label]` for each label, or `name:term` for each regression term. None gives `name`."""
+    return [
+        name if label is None else f"{name}:{label}" if are_terms else f"{name}[{label}]"
+        for label in ([None] if labels is None else labels)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,8 @@ class Parameter:
     is_reported: bool = True
     # For coefficients: the constraint of the rate that they model, which shares their name
     _rate: str | None = field(default=None, repr=False)
+    # False for a standard normal error that only adds its variance to what is derived from it
+    _is_counted: bool = field(default=True, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("constraint", self.constraint, ("real", "positive", "probability"))
@@ -107,12 +112,17 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A derived scalar or vector. Its interval is built on the link scale of `constraint`."""
+    """A derived scalar or vector. Its interval is built on the link scale of `constraint`.
+
+    The constraint "count" is for a number of animals, of which `floor` are known to exist. The rest
+    get the lognormal interval of Burnham and others (1987), as in MARK.
+    """
 
     value: Any
     constraint: str = "real"
     _: KW_ONLY
-    labels: Sequence[str] | None = None
+    labels: Sequence[str | None] | None = None
+    floor: Any = 0.0
 
     def __post_init__(self) -> None:
         check_choice("constraint", self.constraint, LINKS)

@@ -39,22 +39,27 @@ def usable(summary: Summary) -> Any:
     )
 
 
-def wald_limits(names: Names, estimate: Array, se: Array, level: Any) -> tuple[Array, Array]:
+def wald_limits(
+    names: Names, estimate: Array, se: Array, level: Any, floor: Any = 0.0
+) -> tuple[Array, Array]:
     """Normal limits on each quantity's link scale, so that they stay in its range."""
-    centre, spread = jax.jvp(lambda v: names.apply("forward", v), (estimate,), (se,))
+    centre, spread = jax.jvp(lambda v: names.apply("forward", v - floor), (estimate,), (se,))
+    if np.any(is_count := np.array(names.constraints, str) == "count"):
+        spread = jnp.where(is_count, jnp.sqrt(jnp.log1p(spread**2)), spread)
     reach = ndtri(0.5 + level / 2) * spread
-    return names.apply("inverse", centre - reach), names.apply("inverse", centre + reach)
+    lower, upper = (floor + names.apply("inverse", x) for x in (centre - reach, centre + reach))
+    return lower, upper
 
 
 def delta_method(
-    names: Names, estimate: Array, jacobian: Array, covariance: Array, level: Any
+    names: Names, estimate: Array, jacobian: Array, covariance: Array, level: Any, floor: Any = 0.0
 ) -> Summary:
     """Standard errors and limits for quantities with `jacobian`, (quantity, coordinate)."""
     is_fixed = jnp.all(jacobian == 0, axis=1)
     flag = jnp.where(is_fixed, Flag.FIXED, jnp.where(names.is_at_end(estimate), Flag.AT_EDGE, 0))
     variance = jnp.sum(jacobian @ covariance * jacobian, axis=1)
     se = jnp.where(flag == Flag.ESTIMATED, jnp.sqrt(variance), jnp.nan)
-    limits = wald_limits(names, estimate, se, level)
+    limits = wald_limits(names, estimate, se, level, floor)
     return Summary(
         names, estimate, se, *limits, flag, se * jnp.nan, jnp.array(Status.OK), jnp.array(jnp.nan)
     )

@@ -245,6 +245,12 @@ class Binding:
                 params = params | {term.name: jax.random.normal(own, term.is_level.shape)}
         return self.showing(self.model.simulate(key, self.for_model(params), self.view))
 
+    def realised(self, params: Params) -> Params:
+        """The truth of these simulated data."""
+        if isinstance(self.model, RegressionModel):
+            return self.model.realised(params, self.view)
+        return params
+
     # What is reported
 
     def without_effects(self, params: Params) -> Params:

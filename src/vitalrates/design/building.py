@@ -74,6 +74,12 @@ def _shown(
             course: course_rows(regression, anyone, steps, design.individuals)
             for course, steps in design.courses.items()
         }, ("",)
+    if design.listing == "classes":
+        means = classes.covariate_means(
+            regression, cells.frame, _cell_weights(cells, weight), design
+        )
+        own = classes.classes(regression, cells.frame, means, design, design.courses[""])
+        return ({}, ()) if own is None else ({"": own.rows}, own.labels)
     found = None
     if design.listing == "typical":
         on_grid = _on_grid(rows, cells)

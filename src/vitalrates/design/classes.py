@@ -82,19 +82,30 @@ def covariate_means(
 
 
 def classes(
-    regression: Regression, frame: "pd.DataFrame", means: dict[str, float], design: DesignData
+    regression: Regression,
+    frame: "pd.DataFrame",
+    means: dict[str, float],
+    design: DesignData,
+    course: "pd.DataFrame | None" = None,
 ) -> Classes | None:
-    """One for each combination that the formula tells apart, at the means of the raw covariates."""
+    """One for each combination that the formula tells apart, at the means of the raw covariates.
+
+    With a `course`, each class runs through that, and its rows are (class, step, term).
+    """
     names = class_variables(regression, frame, design)
+    names = names if course is None else [name for name in names if name not in course]
     found = _combinations(frame, names, design)
     if len(found) > 20 * MOST_CLASSES:
         return None
     try:
-        rows = regression.encode(found.assign(**means))
+        given = found.assign(**means)
+        rows = regression.encode(given if course is None else Cells.crossed(given, course).frame)
     except ValueError:  # such as 1 / x at a mean of 0
         return None
     steps = [found[name].factorize()[0] for name in design.clock[0] if name in found]
-    table = np.column_stack([rows.matrix, *steps, *([] if rows.offset is None else [rows.offset])])
+    if course is not None:
+        rows = rows.map(lambda matrix: matrix.reshape(len(found), len(course), -1))
+    table = np.column_stack([*(x.reshape(len(found), -1) for x in rows if x is not None), *steps])
     _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
     if len(first) > MOST_CLASSES:
         return None

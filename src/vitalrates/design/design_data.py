@@ -53,7 +53,8 @@ class DesignData:
         varies_by_step: whether the formula tells the steps of one course apart.
         clock: those of them that name the step, and the place of that name in a label.
         listing: the rows that the family reports: a "typical" course, every "profile", every
-            "distinct" cell, or the `courses` "averaged" over the `individuals`.
+            "distinct" cell, the `courses` "averaged" over the `individuals`, or a course for each
+            of the "classes" that its own columns do not make.
         courses: by name, the steps at which to predict, without the individual covariates.
         individuals: what a prediction averages over, for a covariate that it is not given.
         sd_name: the name of a lone random intercept's SD, if the family has one of its own.
@@ -71,7 +72,7 @@ class DesignData:
     variables: Sequence[str] = ()
     varies_by_step: bool = False
     clock: tuple[Sequence[str], Literal["first", "last"]] = ((), "first")
-    listing: Literal["typical", "profile", "distinct", "averaged"] | None = None
+    listing: Literal["typical", "profile", "distinct", "averaged", "classes"] | None = None
     courses: Mapping[str, "pd.DataFrame"] = field(default_factory=dict)
     individuals: "pd.DataFrame | None" = None
     sd_name: str | None = None

@@ -1,6 +1,7 @@
 """The map between a model's named parameters and the vector that optimisers and samplers move."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.parameters import LINKS, Parameter, Params
-from vitalrates.core.quantities import Names, entries_of, gather
+from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity
+from vitalrates.core.quantities import Names, entries_of, flatten_quantities, gather
 from vitalrates.design.binding import Binding
+from vitalrates.design.regression_model import RegressionModel
 
 _FAR = 700.0  # on a log or logit scale
 
@@ -218,6 +220,26 @@ class Layout:
         taken = {name for names, _, _ in entries for name in names}
         return gather([*entries, *self.binding.class_entries(params, taken)])
 
+    def floors(self, names: Names, params: Params) -> Array:
+        """(quantity,) for a count, the animals that are known to exist; otherwise 0."""
+        if "count" not in names.constraints:
+            return jnp.zeros(len(names.names))
+        derived = self.binding.derived(params).items()
+        own, floors = flatten_quantities(
+            {
+                name: replace(one, value=jnp.zeros(jnp.shape(one.value)) + one.floor)
+                for name, one in derived
+                if isinstance(one, Quantity) and one.constraint == "count"
+            }
+        )
+        places = {name: i for i, name in enumerate(own.names)}
+        return jnp.append(floors, 0.0)[np.array([places.get(name, -1) for name in names.names])]
+
+    @property
+    def counted(self) -> int:
+        """The coordinates that are parameters, for an information criterion."""
+        return sum(slot.size for slot in self.slots.values() if slot.parameter._is_counted)
+
     def linearised(self, x: Array) -> tuple[Names, Array, Array]:
         """The reported quantities, and their Jacobian, (quantity, coordinate)."""
         names, values = self.report(self.constrain(x))
@@ -228,7 +250,11 @@ class Layout:
 
     def unrounded(self, names: Names, values: Array, jacobian: Array) -> Array:
         """A quantity that has rounded to the end of its range has no slope, but is not fixed."""
-        if any(slot.is_at_end for slot in self.slots.values()):
+        model, is_fixed = self.binding.model, [slot.is_at_end for slot in self.slots.values()]
+        if isinstance(model, RegressionModel):
+            held = (model.held_steps(model.rate_name(x), self.binding.view) for x in self.slots)
+            is_fixed += [np.isin(values, (0, 1)).any() for values in held]
+        if any(is_fixed):
             return jacobian
         return jnp.where(
             names.is_at_end(values)[:, None] & ~(jnp.abs(jacobian) > 0), 1e-300, jacobian

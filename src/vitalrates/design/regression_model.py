@@ -66,6 +66,22 @@ class RegressionModel(Model):
         """For each step, the value of a probability whatever its formula says, or else NaN."""
         return ()
 
+    def fixed_values(self) -> list[tuple[str, float]]:
+        """By name: `fix`, and what `settle` took out of it."""
+        return list(self.fix)
+
+    def step_elements(self, name: str, data: Any) -> Sequence[int] | None:
+        """For a vector without a formula: which element each step takes, unless it is its own."""
+        return None
+
+    def rate_name(self, name: str) -> str:
+        """The rate that a parameter sets, on the link scale, where that rate has no formula."""
+        return name
+
+    def realised(self, params: Params, data: Any) -> Params:
+        """The truth of data simulated at `params`, of which the animals never caught are part."""
+        return params
+
     def simulation_design(self, data: Any) -> Any:
         """On the host: bound data in the rows that `simulate` draws, if those are others."""
         return data

@@ -109,7 +109,7 @@ def _replicate(design: Binding, index: Any, seed: Any, params: Params) -> tuple:
     form = _Form(structure, tuple(known.get(id(leaf)) for leaf in leaves))
     fresh = [leaf for leaf in leaves if id(leaf) not in known]
     # From the data, not the design: a target may be random, as a season's catch is.
-    return form, fresh, *Layout(binding).report(params)
+    return form, fresh, *Layout(binding).report(binding.realised(params))
 
 
 def simulate_batch(

@@ -8,18 +8,20 @@ import numpy as np
 
 from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_OCCASIONS
+from vitalrates.core.names import level_text
 from vitalrates.io import checks
 from vitalrates.io.cells import date_orders, parse_date, parse_number
-from vitalrates.io.mark import KNOWN_FATE_REMEDY, Record, records_table
+from vitalrates.io.mark import Record, records_table
 from vitalrates.io.reader import Log
 from vitalrates.io.table import Heading, Table
 from vitalrates.io.totals import Tallies
 
 HISTORY, FREQUENCY = ("ch", "history"), (*checks.FREQUENCY, "count")
 _MULTISTATE = (
-    "holds a state, as multistate histories do, and this model takes only 0 and 1. Correct it or, "
-    "to ignore the states, write 1 for each."
+    "holds a state, as multistate histories do, and this model takes only 0 and 1. Fit "
+    "multistate or, to ignore the states, write 1 for each."
 )
+_BLANK_STATE = "{} is no state. Write 0 if the animal was not seen, or '.' if nobody looked."
 
 # The length that histories should have, or the names of their columns
 Occasions = int | Sequence[str] | None
@@ -118,6 +120,20 @@ def uneven_occasions(log: Log) -> tuple[str, np.ndarray] | None:
     return f"the occasions skip from {names[place]} to {names[place + 1]}", numbers
 
 
+def _states_from_columns(table: Table, names: Sequence[str]) -> np.ndarray:
+    """Here a state may be a word."""
+    check_occasions(len(names), table.source)
+    for name in names:
+        table.check(table.is_missing(name) & (table.text(name) != "."), name, _BLANK_STATE)
+    texts = np.column_stack([table.text(name) for name in names])
+    found, code = np.unique(texts.astype(str), return_inverse=True)
+    numbers = [parse_number(text) for text in found]
+    spelt = [
+        text if x is None else level_text(float(x)) for text, x in zip(found, numbers, strict=True)
+    ]
+    return np.array(spelt)[code].reshape(texts.shape)
+
+
 def _from_columns(table: Table, names: Sequence[str]) -> np.ndarray:
     check_occasions(len(names), table.source)
     marks = []
@@ -129,13 +145,15 @@ def _from_columns(table: Table, names: Sequence[str]) -> np.ndarray:
             caught > 1,
             name,
             "{} is neither 0 nor 1. This model takes no counts or multistate histories: say only "
-            "whether the animal was caught.",
+            "whether the animal was caught, or fit multistate.",
         )
         marks.append(np.where(is_gap, ".", np.where(caught, "1", "0")))
     return np.column_stack(marks)
 
 
-def _from_text(table: Table, column: str, length: int | None, symbols: int) -> np.ndarray:
+def _from_text(
+    table: Table, column: str, length: int | None, symbols: int, has_states: bool
+) -> np.ndarray:
     code, written = table.coded(column)
     texts = [text.strip("'\"").replace(" ", "") for text in written]
 
@@ -143,12 +161,14 @@ def _from_text(table: Table, column: str, length: int | None, symbols: int) -> n
         table.check(np.asarray(is_bad)[code], column, message)
 
     has_state = [bool(re.fullmatch(r"[01.]*[2-9A-Za-z][\dA-Za-z.]*", text)) for text in texts]
-    if sum(has_state) > 1:  # one alone is more likely a slip
+    if sum(has_state) > 1 and not has_states:  # one alone is more likely a slip
         check(has_state, f"{{}} {_MULTISTATE}")
+    seen, words = (r"[1-9A-Za-z]", "a letter or digit for each state") if has_states else ("1", "1")
+    digit = r"\d" if has_states else "[01]"
     check(
-        [not re.fullmatch(r"[01.]+", text) for text in texts],
-        "{} is not a history of 0, 1 and '.' (not sampled). Correct it, and store the column as "
-        "text.",
+        [not re.fullmatch(rf"([0.]|{seen})+", text) for text in texts],
+        f"{{}} is not a history of 0, {words} and '.' (not sampled). Correct it, and store the "
+        "column as text.",
     )
     lengths = np.array([len(text) for text in texts])
     usual = int(np.bincount(lengths[code]).argmax())
@@ -157,7 +177,7 @@ def _from_text(table: Table, column: str, length: int | None, symbols: int) -> n
         check(lengths > length * symbols, f"{{}} is longer than --occasions {length}. Correct one.")
         texts = [text.zfill(length * symbols) for text in texts]
     else:
-        for number in (r"1[01]*\.0+", r"1[01]{0,2}(\.[01]{3})+"):
+        for number in (rf"[1-9]{digit}*\.0+", rf"[1-9]{digit}{{0,2}}(\.{digit}{{3}})+"):
             check(
                 [all(re.fullmatch(number, text) for text in texts)] * len(texts),
                 "the histories look like numbers, as {} does. Save the column as text or, if "
@@ -171,12 +191,14 @@ def _from_text(table: Table, column: str, length: int | None, symbols: int) -> n
     return np.array([list(text) for text in texts])[code]
 
 
-def read_marks(log: Log, occasions: Occasions, *, symbols: int = 1) -> np.ndarray:
-    """(row, occasion * symbols) of "1", "0" and "." for not sampled."""
+def read_marks(
+    log: Log, occasions: Occasions, *, symbols: int = 1, has_states: bool = False
+) -> np.ndarray:
+    """(row, occasion * symbols) of "1" or a state, "0", and "." for not sampled."""
     if isinstance(occasions, int | None) and log.table.find(*HISTORY):
-        return _from_text(log.table, log.required(*HISTORY), occasions, symbols)
+        return _from_text(log.table, log.required(*HISTORY), occasions, symbols, has_states)
     log.assign("occasions", *(names := numbered_columns(log.table, occasions)))
-    return _from_columns(log.table, names)
+    return (_states_from_columns if has_states else _from_columns)(log.table, names)
 
 
 def _doubt_of_count(log: Log, column: Heading, code: np.ndarray, caught: np.ndarray) -> str | None:
@@ -264,9 +286,9 @@ def paired_kind(seen: np.ndarray) -> str | None:
 
 
 PAIRED_REMEDIES = {
-    "known-fate pairs": KNOWN_FATE_REMEDY,
-    "dead recoveries": "Fit tag-return",
-    "live-dead pairs": "No model here takes both, so keep the live or the dead encounters",
+    "known-fate pairs": "Fit known-fate",
+    "dead recoveries": "Fit tag-return or live-dead",
+    "live-dead pairs": "Fit live-dead",
 }
 
 

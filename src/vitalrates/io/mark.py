@@ -11,12 +11,13 @@ from vitalrates.io.table import Table
 from vitalrates.io.text import decode
 
 HISTORIES, NESTS, MATRIX = "capture histories", "nest survival", "recovery matrix"
-KNOWN_FATE_REMEDY = "Give a row for each animal, with entry, time and event, and fit kaplan-meier"
+KNOWN_FATE = "known fate"
+LIVE_MODELS = "cjs, popan, pradel, closed, robust or jolly-seber"
 _MODELS = {
-    HISTORIES: "Fit cjs, jolly-seber or tag-return",
+    HISTORIES: f"Fit {LIVE_MODELS}; or multistate, known-fate, live-dead or tag-return",
     NESTS: "Fit nest or nest-age",
-    MATRIX: "Fit tag-return",
-    "known fate": KNOWN_FATE_REMEDY,
+    MATRIX: "Fit tag-return or live-dead",
+    KNOWN_FATE: "Fit known-fate",
 }
 _KEYWORD = r"(nest\s+survival|recovery\s+matrix|known\s+fate)"
 _NUMBERS = r"\s+[-+\d.\seE]+;"
@@ -96,3 +97,42 @@ def records_table(names: Sequence[str], rows: Sequence[tuple[Record, Sequence[st
     """Each row of cells comes with its record, so that errors name the line of the file."""
     cells, lines = [cells for _, cells in rows], [record.line for record, _ in rows]
     return Table.of_cells(rows[0][0].source, names, cells, lines, decimal=".")
+
+
+def _group_names(headings: list[Record], groups: Sequence[str]) -> list[str]:
+    numbers = [group_number(heading) or i for i, heading in enumerate(headings, 1)]
+    for i, (heading, number) in enumerate(zip(headings, numbers, strict=True)):
+        if number in numbers[:i]:
+            heading.fail(f"there are two matrices for group {number}. Number each group once.")
+        if groups and number > len(groups):
+            heading.fail(
+                f"this is group {number}, but --groups names {len(groups)}. Name them all."
+            )
+    return [groups[number - 1] if groups else f"group{number}" for number in numbers]
+
+
+def by_heading(records: list[Record], groups: Sequence[str]) -> list[tuple[str, list[Record]]]:
+    """Each group's heading, which is like the first record, and the records under it."""
+    blocks: list[list[Record]] = []
+    for record in records:
+        if record.fields[0].lower() == records[0].fields[0].lower():
+            blocks.append([])
+        blocks[-1].append(record)
+    return list(zip(_group_names([block[0] for block in blocks], groups), blocks, strict=True))
+
+
+def matrix_table(records: list[Record], groups: Sequence[str]) -> Table:
+    """Each group has triangular rows of recoveries, and then the numbers released."""
+    found, years = [], len(records[:2][-1].fields)
+    for group, (heading, *block) in by_heading(records, groups):
+        if len(block) < 2 or len(block[-1].fields) != len(block) - 1:
+            heading.fail(
+                "a recovery matrix ends with the numbers released, one for each of its rows."
+            )
+        for i, (record, released) in enumerate(zip(block, block[-1].fields, strict=False)):
+            if len(record.fields) != years - i:
+                record.fail(
+                    f"this row needs {years - i} counts, one for each year from its release."
+                )
+            found.append((record, [group, released, *["0"] * i, *record.fields]))
+    return records_table(["group", "released", *(f"year{j + 1}" for j in range(years))], found)

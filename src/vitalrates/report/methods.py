@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vitalrates.core.version import __version__
 from vitalrates.design.formulas import formula_terms, split_random
+from vitalrates.design.regression_model import RegressionModel
 from vitalrates.inference.comparison.ranking import Comparison
 from vitalrates.inference.comparison.selection import Selection
 from vitalrates.report.analysis import Analysis
@@ -80,8 +81,8 @@ def _options(fit: Fit) -> Iterator[str]:
 def structure(fit: Fit, style: Style) -> list[str]:
     """The sentences for what sets this model apart from others of its kind."""
     model = fit.model
-    held = [f"{rate}[{line + 1}] at {x:g}" for rate, line, x in getattr(model, "held", ())]
-    fixed = [*(f"{name} at {value:g}" for name, value in model.fix), *held]
+    held = model.fixed_values() if isinstance(model, RegressionModel) else model.fix
+    fixed = [f"{name} at {value:g}" for name, value in held]
     return [
         *(_formula(formula, fit, style) for formula in model.formulas),
         *(

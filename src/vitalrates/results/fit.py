@@ -54,6 +54,12 @@ def _reported_covariance(binding: Binding, x: Any, covariance: Any) -> tuple[Nam
     return names, jacobian @ covariance @ jacobian.T
 
 
+def _floors(binding: Binding, x: Any) -> tuple[Names, Any]:
+    layout = Layout(binding)
+    names = layout.report(params := layout.constrain(x))[0]
+    return names, layout.floors(names, params)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Tabled):
     """Estimates, with all that is needed to judge them. `fit["name"]` gives one row.
@@ -145,6 +151,11 @@ class Fit(Tabled):
 
         names, matrix = self._compute(_reported_covariance, self._position, self._covariance)
         return pd.DataFrame(matrix, list(names.names), list(names.names))
+
+    def _floor(self, name: str) -> float:
+        """Of a count: the animals that are known to exist."""
+        names, floors = self._compute(_floors, self._position)
+        return float(floors[names.names.index(name)])
 
     def _compute(self, function: Any, *arguments: Any) -> Any:
         with engine_mode():

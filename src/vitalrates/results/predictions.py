@@ -31,7 +31,8 @@ def linearised(
 
         names, values = quantities(x)
         jacobian = layout.unrounded(names, values, jax.jacfwd(quantities)(x)[1])
-        summary = delta_method(names, values, jacobian, covariance, level)
+        floor = layout.floors(names, layout.constrain(x)) if row is None else 0.0
+        summary = delta_method(names, values, jacobian, covariance, level, floor)
         return flagged(summary, flags(names, values, jacobian, flat)), jacobian
 
     return one(None) if rows is None else jax.vmap(one)(rows)

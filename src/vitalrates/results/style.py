@@ -24,6 +24,10 @@ _WORDS = {
     "median": "Median lifetime",
     "detection": "Detection probability",
     "survival": "Survival probability",
+    "capture": "Capture probability",
+    "recapture": "Recapture probability",
+    "reporting": "Reporting probability",
+    "transition": "Transition probability",
     "daily_survival": "Daily survival probability",
 }
 

@@ -58,6 +58,7 @@ class Fitted(NamedTuple):
     # For maximum likelihood, (replicate,)
     parameters: Any = None
     sample_size: Any = None
+    floor: Any = None  # (replicate, quantity) of each count
     width: Any = None  # of the widest group
 
 
@@ -230,7 +231,7 @@ class ModelFits:
             except VitalratesError as error:
                 message[place] = message_of(error)
         members = alike(list(bindings.values()), "bayes" if self.kind == "sampler" else self.name)
-        parts = []
+        parts, floors = [], []
         for group in by_shape(members):
             places = np.array(list(bindings))[group]
             part = self._fit(Batch.of([members[i] for i in group]), drawn, places)
@@ -239,7 +240,9 @@ class ModelFits:
                 message[places] = part.message
             if self.kind == "likelihood":
                 numbers[:, places] = part.parameters, part.sample_size
-        return Fitted(merged(parts, count), message, *numbers)
+                floors.append((places, part.summary._replace(estimate=part.floor)))
+        floor = merged(floors, count).estimate
+        return Fitted(merged(parts, count), message, numbers[0], numbers[1], floor)
 
     def _fit(self, batch: Batch, drawn: Drawn, places: np.ndarray) -> Fitted:
         indices = drawn.indices[places]
@@ -250,6 +253,7 @@ class ModelFits:
         elif self.kind == "likelihood":
             solution, cautions = self._maximum(batch, drawn, places)
             summary, sizes = solution.summary, (parameter_count(solution), solution.sample_size)
+            sizes += (solution.floor,)
         else:
             from vitalrates.inference.mcmc.runs import sample_batch
 

@@ -102,7 +102,7 @@ class ProcedureFits:
                 [getattr(f.summary, column)[:, own] for f, own in zip(fits, places, strict=True)]
             )
             for column in _COLUMNS
-        }
+        } | {"floor": np.array([f.floor[:, own] for f, own in zip(fits, places, strict=True)])}
 
     def _choice(self, fits: tuple[Fitted, ...]) -> tuple[Summary, np.ndarray]:
         """Among the models that have a fit and a criterion."""
@@ -124,7 +124,7 @@ class ProcedureFits:
         else:
             labels = np.array([f"chose {label}" for label in self.candidates], object)
             message = np.where(has_result, labels[best], "") + message
-            found |= {name: column[chosen] for name, column in columns.items()}
+            found |= {name: columns[name][chosen] for name in _COLUMNS}
             found["log_likelihood"] = log_likelihoods[chosen]
             # A value that only some models fix is an estimate of the procedure, without error.
             is_fixed = (found["flag"] == Flag.FIXED) & ~(columns["flag"] == Flag.FIXED).all(axis=0)
@@ -140,7 +140,8 @@ class ProcedureFits:
         estimates = np.where(flag == Flag.UNBOUNDED, np.nan, columns["estimate"])
         errors = np.where(flag == Flag.FIXED, 0.0, columns["se"])
         estimate, se = model_average(weights, estimates, errors, flag == Flag.AT_EDGE)
-        lower, upper = program(wald_limits)(summary.names, estimate, se, self._level)
+        floor = np.fmax.reduce(columns["floor"])
+        lower, upper = program(wald_limits)(summary.names, estimate, se, self._level, floor)
         flag = np.select(
             [(flag == Flag.FIXED).all(axis=0) & (se < 1e-12), np.isnan(estimate), np.isnan(se)],
             [Flag.FIXED, Flag.NOT_IDENTIFIED, Flag.AT_EDGE],

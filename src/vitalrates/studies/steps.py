@@ -66,7 +66,7 @@ def step(method: str, design: Binding, index: Array, shared: _Shared) -> tuple[_
         summary = binding.possible(solution.summary)
     else:
         summary = estimate(method, binding, index, shared.stream, shared.level)
-    names, values = Layout(simulated).report(shared.params)
+    names, values = Layout(simulated).report(simulated.realised(shared.params))
     truths = dict(zip(names.names, values[:, None], strict=True))
     truth = model_truths(design, truths, summary.names.names, binding.model, 1)[0]
 

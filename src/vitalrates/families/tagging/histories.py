@@ -11,49 +11,12 @@ from vitalrates.core.errors import DataError
 from vitalrates.io import captures, mark
 from vitalrates.io.captures import FREQUENCY, HISTORY, Occasions, check_occasions
 from vitalrates.io.loading import ReadOptions
-from vitalrates.io.mark import Record
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 _RELEASED, _YEAR = ("released", "tagged", "banded", "marked"), ("year", "cohort", "release_year")
 _ROLES = (*HISTORY, *FREQUENCY, *_RELEASED)
-
-
-def _group_names(headings: list[Record], groups: Sequence[str]) -> list[str]:
-    numbers = [mark.group_number(heading) or i for i, heading in enumerate(headings, 1)]
-    for i, (heading, number) in enumerate(zip(headings, numbers, strict=True)):
-        if number in numbers[:i]:
-            heading.fail(f"there are two matrices for group {number}. Number each group once.")
-        if groups and number > len(groups):
-            heading.fail(
-                f"this is group {number}, but --groups names {len(groups)}. Name them all."
-            )
-    return [groups[number - 1] if groups else f"group{number}" for number in numbers]
-
-
-def _matrix_table(records: list[Record], groups: Sequence[str]) -> Table:
-    """Each group has triangular rows of recoveries, and then the numbers released."""
-    blocks: list[list[Record]] = []
-    for record in records:
-        if record.fields[0].lower() == "recovery":
-            blocks.append([record])
-        else:
-            blocks[-1].append(record)
-    found, years = [], len(records[:2][-1].fields)
-    names = _group_names([block[0] for block in blocks], groups)
-    for group, (heading, *block) in zip(names, blocks, strict=True):
-        if len(block) < 2 or len(block[-1].fields) != len(block) - 1:
-            heading.fail(
-                "a recovery matrix ends with the numbers released, one for each of its rows."
-            )
-        for i, (record, released) in enumerate(zip(block, block[-1].fields, strict=False)):
-            if len(record.fields) != years - i:
-                record.fail(
-                    f"this row needs {years - i} counts, one for each year from its release."
-                )
-            found.append((record, [group, released, *["0"] * i, *record.fields]))
-    return mark.records_table(["group", "released", *(f"year{j + 1}" for j in range(years))], found)
 
 
 def _parse(
@@ -68,7 +31,7 @@ def _parse(
     kinds = (mark.HISTORIES, mark.MATRIX) if tag == "returns" else (mark.HISTORIES,)
     if records := mark.read_records(source, kinds):
         if records[0].fields[0].lower() == "recovery":
-            source = _matrix_table(records, groups)
+            source = mark.matrix_table(records, groups)
         else:
             source = captures.histories_table(records, groups, covariates)
     elif groups or covariates:

@@ -10,12 +10,14 @@ from jax import Array, lax
 from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Parameter, Params, Quantity
+from vitalrates.design.classes import MOST_LISTED
+from vitalrates.design.histories import ANIMAL, OF_MARKING, distinct_rows
 from vitalrates.families.telemetry import m_array
 from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.plots import route_chart
 from vitalrates.families.telemetry.rates import RateModel, labelled, occasion_names, rough_rates
 from vitalrates.families.telemetry.records import Histories, history_probability, steps
-from vitalrates.families.telemetry.variables import ANIMAL, OF_MARKING
+from vitalrates.inference import capture_tests
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit
 from vitalrates.results.parts import Part, m_array_part
@@ -25,11 +27,8 @@ from vitalrates_kernels.uniforms import uniforms
 
 def _distinct(data: Histories, *more: Any) -> np.ndarray:
     """(unit,) a number for each distinct history, in an order that ignores that of the rows."""
-    marks = np.packbits(np.column_stack([data.seen, data.is_sampled, data.is_removed]), axis=1)
-    code = np.zeros(len(marks), int)
-    for column in (*more, data.start, *marks.T):
-        code = np.unique(code * (int(column.max()) + 1) + column, return_inverse=True)[1]
-    return code
+    marks = np.column_stack([data.seen, data.is_sampled, data.is_removed])
+    return distinct_rows(marks, *more, data.start)
 
 
 def _draw_order(data: Histories) -> np.ndarray | None:
@@ -88,9 +87,7 @@ class CJS(RateModel):
 
     def condensed(self, data: Histories, method: str) -> Histories:
         """A row for each distinct history."""
-        code = _distinct(data, *([] if data.profile is None else [data.profile]))
-        first = np.unique(code, return_index=True)[1]
-        return data.replace(table=None).take(first).replace(weight=np.bincount(code, data.weight))
+        return data.merged(_distinct(data, *([] if data.profile is None else [data.profile])))
 
     def simulation_design(self, data: Histories) -> Histories:
         animals = data.by_animal()
@@ -227,14 +224,27 @@ class CJS(RateModel):
         return data.weight @ (releases - (data.is_removed & (data.last < lines)))
 
     def outcomes(self, data: Histories) -> Any:
-        code = _distinct(data)
-        first = data.take(np.unique(code, return_index=True)[1])
-        return first.seen, first.start, first.is_removed, np.bincount(code, data.weight)
+        own = data.merged(_distinct(data))
+        return own.seen, own.start, own.is_removed, own.weight
 
     def statistics(self, fit: Fit) -> dict[str, Any]:
         is_by_marking = any(self.uses(name, fit.data) for name in OF_MARKING)
-        test = fit_test(fit.data, None if is_by_marking else fit.data.profile)
-        return test | {"m_array": m_array.pooled(fit._binding.data)}
+        profile = None if is_by_marking else fit.data.profile
+        found = fit_test(fit.data, profile) | {"m_array": m_array.pooled(fit._binding.data)}
+        data, group = fit.data, capture_tests.declared_groups(fit.data, ["group"])
+        if not (data.has_own_gaps or data.is_removed.any()):
+            cohort = group * (len(data.lines) + 1) + data.start
+            found |= capture_tests.saturated_deviance(fit, _distinct(data), cohort)
+        if profile is not None and profile.max() < MOST_LISTED:
+            group = group * MOST_LISTED + profile
+        is_sampled = np.append(True, data.is_sampled.any(axis=0))
+        seen = np.pad(data.seen, ((0, 0), (1, 0))) | (
+            np.arange(len(is_sampled)) == data.start[:, None]
+        )
+        # An animal that was not looked for on some occasion would seem to have been missed.
+        weight = data.weight * (data.is_sampled == is_sampled[1:]).all(axis=1)
+        freq = np.where(data.is_removed, -weight, weight)
+        return found | capture_tests.capture_tests(seen[:, is_sampled], freq, group)
 
     def warnings(self, fit: Fit) -> list[str]:
         found, warnings = fit.statistics, []
@@ -245,6 +255,8 @@ class CJS(RateModel):
                 f"p = {found['fit_test_p']:.2g}). If overdispersion is the cause, "
                 f"--c-hat {found['estimated_c_hat']:.2f} corrects the intervals."
             )
+        modelled = [name for name in OF_MARKING if self.uses(name, fit.data)]
+        warnings += capture_tests.capture_test_warnings(found, modelled)
         has_product = any(row.name.startswith("last_product") for row in fit.estimates)
         if has_product and fit.method != "mle":
             warnings.append(
@@ -255,7 +267,8 @@ class CJS(RateModel):
         return warnings
 
     def tables(self, fit: Fit, style: Style) -> list[Part]:
-        return [m_array_part(m_array.pooled(fit._binding.data), occasion_names(fit.data, style))]
+        table = m_array_part(m_array.pooled(fit._binding.data), occasion_names(fit.data, style))
+        return [table, *capture_tests.capture_test_parts(fit.statistics)]
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return route_chart(self, fit, style)

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
-from vitalrates.catalogue import HISTORY_OPTIONS, Option, Reader, numbers, simulated
-
-_OCCASION_COVARIATES = Option(
-    "occasion_covariates", "covariates with a row for each occasion, from the first", metavar="FILE"
+from vitalrates.catalogue import (
+    HISTORY_OPTIONS,
+    OCCASION_COVARIATES,
+    TIME_INTERVALS,
+    Option,
+    Reader,
+    simulated,
 )
 
 READERS = {
@@ -13,16 +16,14 @@ READERS = {
         "telemetry.reader:read",
         [
             *HISTORY_OPTIONS,
-            Option(
-                "time_intervals", "the time between occasions (1)", parse=numbers, metavar="A,B"
-            ),
-            _OCCASION_COVARIATES,
+            TIME_INTERVALS,
+            OCCASION_COVARIATES,
             Option(
                 "tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"
             ),
         ],
     ),
-    "travel-time": Reader("telemetry.reader:read", [_OCCASION_COVARIATES]),
+    "travel-time": Reader("telemetry.reader:read", [OCCASION_COVARIATES]),
 }
 _FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {

@@ -17,10 +17,11 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.design_data import DesignData
 from vitalrates.design.formulas import split_formulas, variables
+from vitalrates.design.histories import is_built_in
 from vitalrates.design.predictors import with_coefficients
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.telemetry.records import Histories
-from vitalrates.families.telemetry.variables import is_built_in, rate_design
+from vitalrates.families.telemetry.variables import rate_design
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, numbered, spans
 
@@ -76,6 +77,9 @@ class RateModel(RegressionModel, Assessment, Shortcuts, Reporting):
 
     def held_steps(self, name: str, data: Histories) -> list[float]:
         return [self._held(name).get(line, np.nan) for line in range(len(data.lines))]
+
+    def fixed_values(self) -> list[tuple[str, float]]:
+        return [*self.fix, *((f"{rate}[{line + 1}]", x) for rate, line, x in self.held)]
 
     def right_sides(self, data: Histories) -> dict[str, str]:
         return {name: self.terms(name) for name in self.rates if self.is_regression(name)}

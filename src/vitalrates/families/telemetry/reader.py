@@ -17,6 +17,7 @@ from vitalrates.io.captures import HISTORY, Occasions, check_occasions
 from vitalrates.io.dates import read_elapsed
 from vitalrates.io.loading import ReadOptions, load_further, main_table
 from vitalrates.io.mark import read_records
+from vitalrates.io.occasions import in_order, read_intervals
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.sources import load_grids
 from vitalrates.io.table import Table
@@ -121,48 +122,6 @@ def _legs(table: Table, columns: Sequence[str], data: Fields) -> np.ndarray:
     return legs
 
 
-def _in_order(table: Table, occasions: int) -> Table:
-    """A column `occasion` gives the order of the rows. Survival alone needs none for the last."""
-    if len(table) not in (occasions - 1, occasions):
-        raise DataError(
-            f"{table.source} has {len(table)} rows, but the histories have {occasions} occasions. "
-            "Give a row for each, from the first."
-        )
-    if not table.find("occasion") or not table.is_number("occasion").all():
-        return table
-    numbers = table.numbers("occasion")
-    table.check(pd.Series(numbers).duplicated(), "occasion", "{} occurs twice. Correct the cell.")
-    absent = np.setdiff1d(np.arange(1, occasions + 1), numbers)
-    has_gap = numbers.min() == 2 or (len(absent) == 1 and absent[0] < occasions)
-    if len(table) < occasions and has_gap:
-        raise DataError(
-            f"{table.source} lacks occasion {absent[0]}. Add its row; a cell that is not used may "
-            "be blank."
-        )
-    return table.take(np.argsort(numbers))
-
-
-def _intervals(log: Log, given: Sequence[float] | None, count: int) -> np.ndarray | None:
-    """As they were given, or as the years in the names of the occasions show."""
-    if given is not None:
-        intervals = np.asarray(given, float)
-        if intervals.shape != (count,) or not all(0 < x < np.inf for x in intervals):
-            raise DataError(f"--time-intervals needs {count} positive numbers.")
-        return intervals
-    if not (uneven := captures.uneven_occasions(log)):
-        return None
-    gaps, are_years = np.diff(uneven[1]), captures.are_years(uneven[1])
-    listed = ",".join(map(str, gaps))
-    log.warn(
-        f"{uneven[0]}, so the intervals were taken as {listed} years, and survival is for one "
-        "year. --time-intervals sets others."
-        if are_years
-        else f"{uneven[0]}, but the intervals were taken as equal. If they are not, give them, "
-        f"as in --time-intervals {listed}."
-    )
-    return gaps.astype(float) if are_years else None
-
-
 def _load(source: Any, groups: Sequence[str], covariates: Sequence[str], options: Any) -> Table:
     if (records := read_records(source)) is not None:
         return captures.histories_table(records, groups, covariates)
@@ -227,10 +186,10 @@ def read(
         data, count = {name: array[kept] for name, array in rows.items()}, rows["seen"].shape[1]
         lines = map(str, range(2, count + 2)) if has_marks(table) else _columns(table, "line")
         data |= {"lines": tuple(lines), "table": table.take(kept)}
-        data["intervals"] = _intervals(log, time_intervals, count)
+        data["intervals"] = read_intervals(log, time_intervals, count)
         if by_occasion is not None:
             log.add_further("covariates by occasion", by_occasion)
-            data["by_occasion"] = _in_order(by_occasion, count + 1)
+            data["by_occasion"] = in_order(by_occasion, count + 1)
         if lives is not None and life is not None:
             log.add_further("tag lives", lives)
             data["tag_survival"] = tag_survival(data["table"], log, data, *life)

@@ -8,50 +8,44 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.data import (
-    Data,
     check_outcome,
-    host,
     lent,
     record,
     rows,
     static,
 )
 from vitalrates.core.design_variables import DesignVariable
-from vitalrates.core.errors import DataError, ModelError
+from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_ANIMALS, MOST_OCCASIONS
+from vitalrates.design.histories import Followed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @record
-class Histories(Data):
-    """A line is a line of receivers, or any capture occasion after the first."""
+class Histories(Followed):
+    """A line is a line of receivers, or any capture occasion after the first.
+
+    So `start` is how many lines lie at or above the release.
+    """
 
     outcome_names: ClassVar[tuple[str, ...]] = ("seen", "time", "legs", "is_removed", "weight")
     made_by: ClassVar[str] = "vitalrates.telemetry.read or .design"
 
     seen: Any = rows()  # (unit, line)
     is_sampled: Any = rows()  # (unit, line)
-    start: Any = rows()  # (unit,) how many lines lie at or above the release
     is_removed: Any = rows()  # (unit,) not released after its last detection
     time: Any = rows(default=None)  # (unit, line) days since release; 0 for a miss
     legs: Any = rows(default=None)  # (unit, line) days, where known even for the missed and dead
     intervals: Any = None  # (line,) the length of each interval between occasions
     tag_survival: Any = None  # (line,) the chance that a working tag lasts the reach
     lines: tuple[str, ...] = static()
-    table: Any = host(default=None)  # a row for each unit
-    by_occasion: Any = host(default=None)  # a table of covariates, with a row for each occasion
 
     has_own_gaps: bool = lent("static", True)  # some occasion was sampled for some animals only
     draw_order: Any = lent()  # (unit,) the row of random numbers that each takes, if not its own
     rule: Any = lent()
     tallies: Any = lent()
-
-    @property
-    def profile(self) -> Any:
-        """(unit,) which distinct set of covariates each has, or None without a regression."""
-        return next(iter(self.predictors.values())).profile if self.predictors else None
 
     @property
     def seen_before(self) -> Array:
@@ -66,22 +60,12 @@ class Histories(Data):
         return places + (self.start - places) * (places < self.start)
 
     def take(self, index: Any) -> Self:
-        table = None if self.table is None else self.table.take(index)
-        return super().take(index).replace(table=table, draw_order=None)
+        return super().take(index).replace(draw_order=None)
 
     def padded(self, units: int) -> Self:
         own = self.draw_order
         order = None if own is None else np.append(own, np.arange(len(own), units))
         return super().padded(units).replace(draw_order=order)
-
-    def by_animal(self) -> Self:
-        """On the host: with a row for each animal."""
-        if np.all(self.weight == 1):
-            return self
-        if np.any(self.weight % 1) or self.weight.sum() > MOST_ANIMALS:
-            raise ModelError(f"At most {MOST_ANIMALS:,} whole animals can be followed one by one.")
-        animals = np.repeat(np.arange(len(self.weight)), self.weight.astype(int))
-        return self.take(animals).replace(weight=np.ones(len(animals)))
 
     def design_variables(self) -> dict[str, DesignVariable]:
         """A row for each place of release, with its animals as the weight, and no covariates."""

@@ -64,7 +64,7 @@ def check_comparable(labels: Sequence[str], models: Sequence[Model], data: Seque
             raise ModelError(
                 f"{labels[first]!r} and {label!r} describe different data, so their likelihoods "
                 "cannot be compared. Fit both to the same rows, in the same units and sampling "
-                "scheme."
+                f"scheme. {capability(models[first], Assessment).comparable}".strip()
             )
 
 

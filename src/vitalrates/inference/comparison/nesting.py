@@ -45,7 +45,9 @@ def _span(fit: Fit, name: str, slot: Slot | None) -> Span:
     own = fit._sources[0].predictors.get(name)
     if own is None:
         assert slot is not None
-        span = _plain(_elements(slot))
+        columns, model = _elements(slot), fit.model
+        index = model.step_elements(name, fit.data) if isinstance(model, RegressionModel) else None
+        span = _plain(columns if index is None else columns[np.array(index)])
     else:
         columns = own.rows.matrix @ (np.zeros((0, 1)) if slot is None else _elements(slot))
         columns[..., 0] += 0.0 if own.rows.offset is None else own.rows.offset
@@ -96,6 +98,13 @@ def _have_like_options(small: Fit, large: Fit) -> bool:
     return first == second
 
 
+def _slots(fit: Fit) -> dict[str, Slot]:
+    """By the name of the rate."""
+    rename = fit.model.rate_name if isinstance(fit.model, RegressionModel) else str
+    with engine_mode():
+        return {rename(name): slot for name, slot in slots_of(fit._binding).items()}
+
+
 def is_nested(small: Fit, large: Fit) -> bool:
     """Whether `large` can give every value of the rates that `small` can. In doubt, it cannot."""
     if not _have_like_options(small, large):
@@ -105,8 +114,7 @@ def is_nested(small: Fit, large: Fit) -> bool:
         groups = {term.variable for term in outer[name].random} if name in outer else set()
         if not {term.variable for term in predictor.random} <= groups:
             return False
-    with engine_mode():
-        few, many = slots_of(small._binding), slots_of(large._binding)
+    few, many = _slots(small), _slots(large)
     # What only the smaller has stands for something of the larger's, as a rate does for a mean.
     only = set(few) - set(many)
     if only & set(inner):
@@ -123,7 +131,7 @@ def is_nested(small: Fit, large: Fit) -> bool:
             own = _plain(np.full((1, 1), absent))
         if not (own.predictor or span.predictor) and name in few:
             mine, theirs = (one.parameter.labels for one in (few[name], slot))
-            if mine and theirs and list(mine) != list(theirs):
+            if mine and theirs and list(mine) != list(theirs) and count == len(theirs):
                 if not set(mine) <= set(theirs):
                     return False
                 rows = dict(zip(mine, own.columns[0], strict=True))

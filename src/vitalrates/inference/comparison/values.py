@@ -148,8 +148,9 @@ def mixed(
         "",
     )
     names = Names((name,) * len(se), (values[0].constraint,) * len(se))
+    floor = like._floor(values[0].name) if values[0].constraint == "count" else 0.0
     with engine_mode():
-        limits = np.array(wald_limits(names, jnp.array(estimate), jnp.array(se), like.level))
+        limits = np.array(wald_limits(names, jnp.array(estimate), jnp.array(se), like.level, floor))
     blank: Any = [None] * 4
     found = like._binding.possible(Summary(names, estimate, se, limits[0], limits[1], *blank))
     numbers = np.column_stack([estimate, se, found.lower, found.upper]).tolist()

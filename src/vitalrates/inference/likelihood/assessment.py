@@ -22,7 +22,7 @@ _SMALL_EXCESS = 0.4  # the most by which a small cell raises the mean deviance a
 
 def parameter_count(solution: Solution) -> Any:
     """By rank: one on a boundary counts, and a ridge takes one away. It may be of many fits."""
-    return solution.position.shape[-1] - np.any(solution.flatness.ridge != 0, axis=-2).sum(axis=-1)
+    return solution.counted - np.any(solution.flatness.ridge != 0, axis=-2).sum(axis=-1)
 
 
 def residual_df(solution: Solution) -> Any:

@@ -82,7 +82,7 @@ def _distrusted(batch: Batch, solution: Solution, reach: float, work: Work) -> n
 
     if batch[0].shortcuts.is_costly:
         kinds = np.array(summary.names.constraints)
-        spread = profile.on_link_scale(kinds, summary.estimate, summary.se)[1]
+        spread = profile.on_link_scale(kinds, summary.estimate - solution.floor, summary.se)[1]
         return is_doubtful & (kinds != "real") & (spread**2 > _FLAT_VARIANCE)
     is_checked = is_doubtful & (summary.se > 0)
     depth = np.full(batch.size, reach)
@@ -112,7 +112,9 @@ def with_intervals(
     if c_hat is not None:
         inflation = np.where(has_result, _inflation(c_hat, solution), 1.0)
         se = summary.se * np.sqrt(inflation)[:, None]
-        lower, upper = program(wald_limits)(summary.names, summary.estimate, se, level)
+        lower, upper = program(wald_limits)(
+            summary.names, summary.estimate, se, level, solution.floor
+        )
         summary = summary._replace(se=se, lower=lower, upper=upper)
         solution = solution._replace(summary=summary)
     if kind == "profile":

@@ -42,7 +42,8 @@ def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: An
     layout = Layout(binding.prepared())
 
     def linked(x: Array) -> Array:
-        names, values = layout.report(layout.constrain(x))
+        names, values = layout.report(params := layout.constrain(x))
+        values -= layout.floors(names, params)
         chosen = jnp.arange(len(values)) == index
         return names.apply("forward", jnp.where(chosen, values, 0.5))[index]
 
@@ -165,7 +166,8 @@ def profile_slopes(
     """
     summary, (dataset, index) = solution.summary, np.tile(np.nonzero(is_wanted), 2)
     kind = np.array(summary.names.constraints)[index]
-    centre, se = on_link_scale(kind, summary.estimate[dataset, index], summary.se[dataset, index])
+    estimate = (summary.estimate - solution.floor)[dataset, index]
+    centre, se = on_link_scale(kind, estimate, summary.se[dataset, index])
     step = np.repeat([-1, 1], len(se) // 2) * depth[dataset] * se
     step = np.where(kind == "real", step, step.clip(-_REACH / 2, _REACH / 2))
     top = summary.log_likelihood
@@ -185,7 +187,7 @@ def profile_limits(
     `is_wanted` is (data set, quantity). The data sets share a resolution.
     """
     summary, (dataset, index) = solution.summary, np.nonzero(is_wanted)
-    estimate, se = summary.estimate[is_wanted], summary.se[is_wanted]
+    estimate, se = (summary.estimate - solution.floor)[is_wanted], summary.se[is_wanted]
     kind = np.array(summary.names.constraints)[index]
     is_real, is_share = kind == "real", kind == "probability"
     step = on_link_scale(kind, estimate, se)[1]
@@ -201,4 +203,4 @@ def profile_limits(
         limits[side, own] = np.select(
             [is_real[own], is_share[own]], [linked, special.expit(linked)], np.exp(linked)
         )
-    return limits
+    return limits + solution.floor[is_wanted]

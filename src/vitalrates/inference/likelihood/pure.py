@@ -104,7 +104,8 @@ def mle(binding: Binding, level: Any) -> Found:
     jacobian = jnp.where(is_estimated[:, None], jacobian, 0.0)
     covariance = jacobian @ _covariance(binding, found) @ jacobian.T
     se = jnp.sqrt(jnp.where(is_estimated, covariance[np.diag_indices(len(values))], 1.0))
-    limits = wald_limits(names, jnp.where(is_estimated, values, 0.5), se, level)
+    floor = jnp.where(is_estimated, layout.floors(names, solution.params), 0.0)
+    limits = wald_limits(names, jnp.where(is_estimated, values, 0.5), se, level, floor)
     is_known = is_estimated | (judged.flag == Flag.FIXED)
     has_result = judged.status < Status.FAILED
     se, lower, upper = jnp.where(is_estimated & has_result, jnp.stack([se, *limits]), jnp.nan)

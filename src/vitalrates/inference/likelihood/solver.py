@@ -61,6 +61,8 @@ class Solution(NamedTuple):
     evaluations: Any  # of the likelihood, by the search
     is_finished: Any  # it was not left as a straggler
     own_start: Any  # (coordinate,) the model's
+    counted: Any  # how many of the coordinates are parameters
+    floor: Any  # (quantity,) of each count
     # Set on the host
     precision: Any = None  # the resolution that was used
     peaks: Any = None
@@ -155,7 +157,9 @@ def solve(
     # The last step is too short to need another evaluation.
     x = jnp.where(is_plain, jnp.clip(x - covariance @ gradient, *layout.bounds), x)
     params = layout.constrain(x)
-    summary = delta_method(*layout.linearised(x), covariance, level)._replace(
+    names, values, jacobian = layout.linearised(x)
+    floor = layout.floors(names, params)
+    summary = delta_method(names, values, jacobian, covariance, level, floor)._replace(
         status=jnp.where(is_plain, Status.OK, Status.NOT_CONVERGED),
         log_likelihood=jnp.where(is_plain, decrement / 2, 0.0) - loss,
     )
@@ -176,6 +180,8 @@ def solve(
         found.iterations,
         found.is_finished,
         own_start,
+        jnp.array(layout.counted),
+        floor,
     )
 
 
@@ -211,7 +217,7 @@ def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
     has_result = status < Status.NOT_CONVERGED
     flag = jnp.where(has_result | (flag == Flag.FIXED), flag, Flag.ESTIMATED)
     covariance = jnp.where(has_result, covariance, jnp.nan)
-    summary = delta_method(names, values, jacobian, covariance, level)
+    summary = delta_method(names, values, jacobian, covariance, level, solution.floor)
     # On a spike of an unbounded likelihood, the rest is pinned down only by where the search ended.
     is_pinned = is_spike(solution) & (flag == Flag.ESTIMATED) & (summary.se < 1e-6 * abs(values))
     summary = flagged(summary, jnp.where(is_pinned, Flag.UNBOUNDED, flag))

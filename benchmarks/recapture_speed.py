@@ -1,0 +1,78 @@
+"""Multistate and robust-design studies beside TMB on one core, and the wait for one large file.
+
+    python benchmarks/recapture_speed.py [multistate robust geese]
+
+Our time includes simulating each data set and tallying its results. TMB's is for fitting alone.
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+from harness import field_file, is_installed, pin_to_one_core, race, run_chosen, timed
+
+pin_to_one_core()
+
+import numpy as np
+import pandas as pd
+
+import vitalrates as vr
+from vitalrates import registry
+
+REPLICATES, PEER_REPLICATES = 20_480, 100
+SCRIPT = Path(__file__).parent / "yardsticks/recapture.R"
+
+
+def study(model):
+    case = registry.studies()[f"{model}-constant"].scenarios()[0]
+    arguments = case.model, case.truth, case.design
+    datasets = [vr.simulate(*arguments, replicate=i) for i in range(PEER_REPLICATES)]
+    ours = np.array(
+        [(-2 * fit.log_likelihood, *fit["survival"][1:3]) for fit in vr.fit(case.model, datasets)]
+    )
+    table = pd.concat(data.to_frame().assign(dataset=i) for i, data in enumerate(datasets))
+    table["ch"] = table["ch"].str.translate(str.maketrans("ABC", "123"))
+
+    def product():
+        return REPLICATES / timed(lambda: vr.study(*arguments, replicates=REPLICATES, workers=1))[0]
+
+    def tmb():
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            table.groupby(["dataset", "ch"], as_index=False).sum().to_csv(file.name, index=False)
+            command = ["Rscript", SCRIPT, model, file.name, *map(str, case.design.periods)]
+            found = pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
+        np.testing.assert_allclose(found[["twice", "survival", "se"]], ours, rtol=0, atol=1e-3)
+        return 1 / found["seconds"][0]
+
+    peers = {"TMB": tmb} if is_installed("Rscript", "r-cran-tmb r-base-dev") else {}
+    race(f"`{model}-constant`", "data sets", product, peers)
+
+
+def geese():
+    """The whole command, with an empty cache and then a warm one."""
+    fits = {
+        "dippers": ["cjs", field_file("telemetry/dipper.inp"), "--groups", "M,F"],
+        "geese": ["multistate", field_file("recapture/geese.inp")],
+    }
+    fits["dippers"] += ["--formula", "survival ~ 1", "--formula", "detection ~ 1"]
+    for name, words in fits.items() if all(words[1] for words in fits.values()) else ():
+        with tempfile.TemporaryDirectory() as cache:
+            waits, environment = [], os.environ | {"VITALRATES_CACHE": cache}
+            for _ in range(4):
+                began, command = (
+                    time.perf_counter(),
+                    [sys.executable, "-m", "vitalrates", "fit", *words],
+                )
+                subprocess.run(command, env=environment, check=True, capture_output=True)
+                waits.append(time.perf_counter() - began)
+        print(f"| {name} | {waits[0]:.1f} s cold | {statistics.median(waits[1:]):.1f} s warm |")
+
+
+if __name__ == "__main__":
+    run_chosen({name: partial(study, name) for name in ("multistate", "robust")} | {"geese": geese})
