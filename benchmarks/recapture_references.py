@@ -2,7 +2,7 @@
 
     python benchmarks/recapture_references.py [NAME ...]
 
-It needs the field data. A gap is a share of its tolerance, and the exit status is 1 if one passes 1.
+It needs the field data. A gap is a share of its tolerance. The exit status is 1 if one passes 1.
 """
 
 import contextlib

@@ -1,6 +1,6 @@
 """Multistate and robust-design studies beside TMB on one core, and the wait for one large file.
 
-    python benchmarks/recapture_speed.py [multistate robust geese]
+    python benchmarks/recapture_speed.py [multistate robust long geese]
 
 Our time includes simulating each data set and tallying its results. TMB's is for fitting alone.
 """
@@ -25,33 +25,33 @@ import pandas as pd
 import vitalrates as vr
 from vitalrates import registry
 
-REPLICATES, PEER_REPLICATES = 20_480, 100
+REPLICATES, PEER_REPLICATES = 10_240, 100
 SCRIPT = Path(__file__).parent / "yardsticks/recapture.R"
 
 
-def study(model):
-    case = registry.studies()[f"{model}-constant"].scenarios()[0]
-    arguments = case.model, case.truth, case.design
+def study(model, title, **options):
+    arguments = own, _, design = registry.entry(model).simulator.build(**options)
     datasets = [vr.simulate(*arguments, replicate=i) for i in range(PEER_REPLICATES)]
     ours = np.array(
-        [(-2 * fit.log_likelihood, *fit["survival"][1:3]) for fit in vr.fit(case.model, datasets)]
+        [(-2 * fit.log_likelihood, *fit["survival"][1:3]) for fit in vr.fit(own, datasets)]
     )
     table = pd.concat(data.to_frame().assign(dataset=i) for i, data in enumerate(datasets))
     table["ch"] = table["ch"].str.translate(str.maketrans("ABC", "123"))
 
     def product():
-        return REPLICATES / timed(lambda: vr.study(*arguments, replicates=REPLICATES, workers=1))[0]
+        return REPLICATES / timed(lambda: vr.study(*arguments, replicates=REPLICATES))[0]
 
-    def tmb():
+    def tmb(form):
         with tempfile.NamedTemporaryFile(suffix=".csv") as file:
             table.groupby(["dataset", "ch"], as_index=False).sum().to_csv(file.name, index=False)
-            command = ["Rscript", SCRIPT, model, file.name, *map(str, case.design.periods)]
+            command = ["Rscript", SCRIPT, model, form, file.name, *map(str, design.periods)]
             found = pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
         np.testing.assert_allclose(found[["twice", "survival", "se"]], ours, rtol=0, atol=1e-3)
         return 1 / found["seconds"][0]
 
-    peers = {"TMB": tmb} if is_installed("Rscript", "r-cran-tmb r-base-dev") else {}
-    race(f"`{model}-constant`", "data sets", product, peers)
+    forms = ("histories", "tallies") if is_installed("Rscript", "r-cran-tmb r-base-dev") else ()
+    peers = {f"TMB on {form}": partial(tmb, form) for form in forms}
+    race(title, "data sets", product, peers)
 
 
 def geese():
@@ -75,4 +75,6 @@ def geese():
 
 
 if __name__ == "__main__":
-    run_chosen({name: partial(study, name) for name in ("multistate", "robust")} | {"geese": geese})
+    rows = {name: partial(study, name, f"`{name}-constant`") for name in ("multistate", "robust")}
+    rows["long"] = partial(study, "robust", "The same with 10 periods", periods=(3,) * 10)
+    run_chosen(rows | {"geese": geese})

@@ -1,10 +1,11 @@
 // Multistate and robust-design likelihoods in TMB, by the forward algorithm over distinct histories.
+// DATA_UPDATE lets one tape serve every data set that has the same ones.
 #include <TMB.hpp>
 
 template <class Type> Type objective_function<Type>::operator()() {
   DATA_STRING(model);
   DATA_IMATRIX(history);  // by occasion or primary period: 0 for unseen, or the state
-  DATA_IVECTOR(first);
+  DATA_IVECTOR(first); DATA_IVECTOR(end);
   DATA_VECTOR(freq); DATA_UPDATE(freq);
   PARAMETER_VECTOR(x);
   int steps = history.cols(), live;
@@ -43,7 +44,7 @@ template <class Type> Type objective_function<Type>::operator()() {
     alive.setZero();
     alive(history(i, first(i)) - 1) = 1;
     Type dead = 0;
-    for (int t = first(i) + 1; t < steps; t++) {
+    for (int t = first(i) + 1; t < end(i); t++) {
       int seen = history(i, t) - 1;
       dead = seen < 0 ? dead + alive.sum() * (1 - survival) : Type(0);
       next.setZero();

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 __all__ = ["ess_bulk", "ess_tail", "hyperbola", "mcse_mean", "rhat", "stehfest", "talbot"]
-__all__ += ["geweke", "multivariate_rhat", "forward", "viterbi"]
+__all__ += ["forward", "geweke", "multivariate_rhat", "viterbi"]
 __all__ += ["BlockedMH", "IndependenceMH", "SingleSiteMH", "TransformMH"]
 
 

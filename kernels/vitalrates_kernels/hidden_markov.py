@@ -21,8 +21,8 @@ def _by_occasion(
         or transition.shape[-3:] not in ((1, states, states), (count - 1, states, states))
     ):
         raise ValueError(
-            "The shapes must be (..., state), (..., occasion - 1, state, state) and (..., occasion, "
-            f"state), not {initial.shape}, {transition.shape} and {emission.shape}."
+            "The shapes must be (..., state), (..., occasion - 1, state, state) and (..., "
+            f"occasion, state), not {initial.shape}, {transition.shape} and {emission.shape}."
         )
     arrays = (initial, 1), (transition, 3), (emission, 2), (where, 1)
     batch = jnp.broadcast_shapes(*(x.shape[:-own] for x, own in arrays))

@@ -14,7 +14,7 @@ Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 GROUP = "group"  # the name of `vmap`'s axis, for searches that may leave their stragglers
 _RIDGE = 1e-10  # keeps a flat direction from turning rounding noise into a step
 _MOST_INVALID = 12
-_MOST_SWEPT = 12  # Up to here, the sweep operator beats calls to LAPACK under vmap.
+_MOST_SWEPT = 16  # Up to here, the sweep operator beats calls to LAPACK under vmap.
 
 
 class Point(NamedTuple):

@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from vitalrates_kernels.elementary import log
 
@@ -21,24 +20,11 @@ def log_factorial(count: Array) -> Array:
 def log_rising_ratio(base: Array, count: Array) -> Array:
     """log(base (base + 1) ... (base + count - 1) / base ** count), which is 0 for a huge base."""
     small, large = jnp.minimum(base, 100.0), jnp.maximum(base, 100.0)
-    direct = gammaln(small + count) - gammaln(small) - count * jnp.log(small)
+    direct = log_factorial(small + count) - log_factorial(small) - jnp.log1p(count / small)
+    direct -= count * jnp.log(small)
 
     def stirling(x: Array) -> Array:
         return (1 - 1 / (30 * x * x)) / (12 * x)
 
     series = (large + count - 0.5) * jnp.log1p(count / large) - count
     return jnp.where(base < 100, direct, series + stirling(large + count) - stirling(large))
-
-
-def log_falling_factorial(rest: Array, count: Array) -> Array:
-    """Of (rest + count)! / rest!, for real numbers. It keeps its digits however large `rest` is."""
-    shift = 8  # from here on, Stirling's series is good to 12 digits
-    low = rest + 1 + shift
-
-    def series(x: Array) -> Array:
-        square = 1 / x**2
-        return (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / x
-
-    ratio = math.prod((rest + i) / (rest + count + i) for i in range(1, shift + 1))
-    leading = (low - 0.5) * jnp.log1p(count / low) + count * (jnp.log(low + count) - 1)
-    return leading + series(low + count) - series(low) + jnp.log(ratio)

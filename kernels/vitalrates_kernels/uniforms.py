@@ -32,12 +32,31 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
     return left, right
 
 
+def _is_usual(key: Array, size: int) -> bool:
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    is_partitionable = jax.config.values.get("jax_threefry_partitionable", True)
+    return is_threefry and is_partitionable and size < 2**32
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def short_uniforms(key: Array, rows: int, columns: int) -> Array:
+    """(rows, columns) of 32 bits, two from each block. More columns leave the first alone."""
+    pairs = -(-rows // 2)
+    if not _is_usual(key, pairs * columns):
+        return jax.random.uniform(key, (columns, rows), jnp.float32).T
+    row, column = (lax.broadcasted_iota(jnp.uint32, (pairs, columns), axis) for axis in (0, 1))
+    high, low = _threefry(jax.random.key_data(key), column * pairs + row)
+    # As one array, or XLA would work the rounds out again for each half.
+    both = once((high.astype(jnp.uint64) << 32) | low)
+    halves = (both >> np.array([32, 0], np.uint64)[:, None, None]).astype(jnp.uint32)
+    numbers = lax.bitcast_convert_type((halves >> 9) | np.uint32(0x3F800000), jnp.float32) - 1
+    return numbers.reshape(-1, columns)[:rows]
+
+
 @partial(jax.jit, static_argnums=(1, 2))
 def uniforms(key: Array, shape: tuple[int, ...], dtype: Any = float) -> Array:
     """Numbers in [0, 1), of 32 or 64 bits."""
-    is_usual = str(jax.random.key_impl(key)) == "threefry2x32"
-    is_usual &= jax.config.values.get("jax_threefry_partitionable", True)
-    if not is_usual or math.prod(shape) >= 2**32:
+    if not _is_usual(key, math.prod(shape)):
         return jax.random.uniform(key, shape, dtype)
     high, low = _threefry(jax.random.key_data(key), lax.iota(jnp.uint32, math.prod(shape)))
     dtype = jax.dtypes.canonicalize_dtype(dtype)

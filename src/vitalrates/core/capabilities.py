@@ -132,9 +132,9 @@ class Shortcuts:
         """`data` with any tables that do not depend on the parameters, built once for a fit."""
         return data
 
-    def is_bulky(self, data: Any) -> bool:
-        """Whether the likelihood's arrays are so large that derivatives should go one by one."""
-        return False
+    def most_directions(self, data: Any) -> int:
+        """With more parameters than this, derivatives go one by one, to spare memory."""
+        return 16
 
     def is_unimodal(self, data: Any) -> bool:
         """Whether the likelihood is known to have one peak, so that few starts will do."""

@@ -94,7 +94,7 @@ def capture_tests(seen: np.ndarray, freq: np.ndarray, group: np.ndarray) -> dict
         for name, table in _tables(_m_array(seen[group == own], freq[group == own])):
             found[name].append(_component(table))
     found["total"] = [part for parts in found.values() for part in parts]
-    tests = {}
+    tests: dict[str, dict[str, Any]] = {}
     for name, parts in found.items():
         statistic, df = sum(x.chi_square for x in parts), sum(x.df for x in parts)
         tests[name] = {

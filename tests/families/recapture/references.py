@@ -1,3 +1,4 @@
+# ruff: noqa: E501
 """Results for other people's data, from saved MARK output or an independent likelihood.
 
 Each has a command, then -2 log L, AICc, and estimates with any standard errors and limits.

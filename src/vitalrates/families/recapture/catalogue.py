@@ -167,9 +167,9 @@ _ENTRIES: dict[type[Model], dict[str, Any]] = {
             unmarked=400,
             periods=(3,) * 5,
             survival=0.8,
-            emigration=0.25,
+            emigration=0.3,
             staying_away=0.4,
-            capture=0.35,
+            capture=0.45,
             recapture=None,
         ),
         "model_options": [

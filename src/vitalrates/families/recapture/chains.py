@@ -5,6 +5,9 @@ code: 0 for none, the number of a state from 1, or one more for a dead recovery.
 shows the state, a history is a series of independent releases, and the m-array sums them up.
 """
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +18,13 @@ from jax import Array, lax
 from vitalrates_kernels import hidden_markov
 
 
+def added(terms: Iterable[Array]) -> Array:
+    """A few terms, written out. XLA fuses these, where a sum along a short axis is slow."""
+    return reduce(operator.add, terms)
+
+
 class Chain(NamedTuple):
-    """The first two axes are profiles or units, and steps. Either has one entry if all are alike."""
+    """The first two axes are profiles or units, and steps. Either may have one entry for all."""
 
     moves: Array  # (., ., live, live) the chance of surviving the step, and of ending it there
     detection: Array  # (., ., visible) at the end of the step
@@ -27,7 +35,7 @@ class Chain(NamedTuple):
         return 1 + self.detection.shape[-1] + (self.reporting is not None)
 
     def parts(self) -> tuple[Array, Array]:
-        """From each live state: (., ., live, live) to be missed alive, and (., ., live, code - 1)."""
+        """From each live state: missed, (., ., live, live); or met, (., ., live, code - 1)."""
         visible, live = self.detection.shape[-1], self.moves.shape[-1]
         detection = jnp.pad(self.detection, ((0, 0), (0, 0), (0, live - visible)))[:, :, None]
         met = (self.moves * detection)[..., :visible]
@@ -39,7 +47,7 @@ class Chain(NamedTuple):
         return self.moves * (1 - detection), met
 
 
-def _hidden_model(chain: Chain, codes: Array, is_removed: Array) -> tuple[tuple[Array, ...], Array]:
+def _hidden_model(chain: Chain, codes: Array, is_removed: Array) -> tuple[tuple[Array, ...], Any]:
     """For the kernel. After the live states come any for found dead, and that for gone."""
     visible, live = chain.detection.shape[-1], chain.moves.shape[-1]
     moves, dying = chain.moves, jnp.maximum(1 - chain.moves.sum(axis=-1, keepdims=True), 0.0)
@@ -83,27 +91,27 @@ def likeliest(chain: Chain, codes: Array, is_removed: Array) -> tuple[Array, Arr
 def m_array(
     codes: Array, is_removed: Array, weight: Array, profile: Any, shape: tuple[int, int, int]
 ) -> Array:
-    """(profile, release, lag, state, code): the releases, by their next encounter.
+    """(profile, lag, state, code, release): the releases, by their next encounter.
 
-    `shape` is the profiles, the visible states and the codes. Those never met again have the code
-    0, at the lag that reaches the end.
+    `codes` is (step + 1, unit), and `shape` the profiles, the visible states and the codes. Those
+    never met again have the code 0, at the lag that reaches the end.
     """
-    (profiles, visible, count), steps = shape, codes.shape[1] - 1
+    (profiles, visible, count), steps = shape, len(codes) - 1
 
     def back(following: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[Any, Any]:
         (step, code), (end, outcome) = now, following
         is_released = (code > 0) & (code <= visible) & ((outcome > 0) | ~is_removed)
-        cell = ((step * steps + end - step - 1) * visible + code - 1) * count + outcome
+        cell = (((end - step - 1) * visible + code - 1) * count + outcome) * steps + step
         following = jnp.where(code > 0, step, end), jnp.where(code > 0, code, outcome)
         return following, jnp.where(is_released, cell, -1)
 
-    codes = codes.T.astype(jnp.int32)
+    codes = codes.astype(jnp.int32)
     last = jnp.full_like(codes[-1], steps), codes[-1]
     cells = lax.scan(back, last, (jnp.arange(steps, dtype=jnp.int32), codes[:-1]), reverse=True)[1]
     size = steps * steps * visible * count
     cells = jnp.where(cells < 0, -1, cells + profile * size)
     counts = jax.ops.segment_sum(jnp.tile(weight, steps), cells.ravel(), profiles * size)
-    return counts.reshape(profiles, steps, steps, visible, count)
+    return counts.reshape(profiles, steps, visible, count, steps)
 
 
 def next_encounters(after_capture: Chain, after_miss: Chain, steps: int) -> Array:
@@ -111,65 +119,74 @@ def next_encounters(after_capture: Chain, after_miss: Chain, steps: int) -> Arra
     visible, parts = after_capture.detection.shape[-1], after_capture.parts()
     later = parts if after_miss is after_capture else after_miss.parts()
     lead = jnp.broadcast_shapes(*(part.shape[:2] for part in (*parts, *later)))
-    unseen, first = (jnp.broadcast_to(x, (*lead, *x.shape[2:]))[:, :, :visible] for x in parts)
+    unseen, met = (
+        jnp.moveaxis(jnp.broadcast_to(x, (*lead, *x.shape[2:]))[:, :, :visible], 1, -1)
+        for x in parts
+    )
+    # Past the end of the study there are no counts, so any chances will do.
+    padded = [jnp.moveaxis(jnp.tile(x, (1, min(x.shape[1], 2), 1, 1)), 1, -1) for x in later]
 
-    def onward(unseen: Array, lag: Array) -> tuple[Array, Array]:
-        step = jnp.minimum(np.arange(lead[1]) + lag, steps - 1)
-        now = (x if x.shape[1] == 1 else x[:, step] for x in later)
-        unseen, met = (jnp.sum(unseen[..., None] * x[:, :, None], axis=-2) for x in now)
-        return unseen, met
+    def after_lag(never: Any, unseen: Array, met: Array) -> tuple[Any, Array]:
+        never -= added(jnp.split(met, met.shape[2], axis=2))
+        return (never, unseen), jnp.append(never, met, axis=2)
 
-    met = jnp.append(first[None], lax.scan(onward, unseen, np.arange(1, steps))[1], axis=0)
-    never = 1 - jnp.cumsum(met.sum(axis=-1, keepdims=True), axis=0)
-    return jnp.moveaxis(jnp.append(never, met, axis=-1), 0, 2)
+    def onward(state: tuple[Array, Array], lag: Array) -> tuple[Any, Array]:
+        (never, unseen), live = state, range(state[1].shape[2])
+        now = (x if x.shape[3] == 1 else lax.dynamic_slice_in_dim(x, lag, steps, 3) for x in padded)
+        unseen, met = (added(unseen[:, :, i, None] * x[:, None, i] for i in live) for x in now)
+        return after_lag(never, unseen, met)
+
+    state, first = after_lag(1.0, unseen, met)
+    rest = lax.scan(onward, state, jnp.arange(1, steps))[1]
+    return jnp.append(first[None], rest, axis=0).swapaxes(0, 1)
 
 
 def expected_m_array(chances: Array, released: Array) -> Array:
-    """Summed over the profiles, given the releases, (profile, release, state)."""
-    steps = released.shape[1]
-    end = np.add.outer(np.arange(steps), np.arange(steps))[..., None, None] + 1
-    is_cell = np.where(np.arange(chances.shape[-1]) == 0, end == steps, end <= steps)
-    return jnp.sum(released[:, :, None, :, None] * chances, axis=0) * is_cell
+    """Summed over the profiles, given the releases, (profile, state, release)."""
+    steps = released.shape[2]
+    end = np.arange(steps)[:, None, None, None] + np.arange(steps) + 1
+    is_cell = np.where(np.arange(chances.shape[3])[:, None] == 0, end == steps, end <= steps)
+    return jnp.sum(released[:, None, :, None] * chances, axis=0) * is_cell
 
 
 def draw(
     luck: Array, after_capture: Chain, after_miss: Chain, start: Array, state: Array
 ) -> tuple[Array, Array]:
-    """The codes, and the live states from 0 or else -1, both (unit, step + 1). Chains are by unit.
+    """The codes, and the live states from 0 or else -1, both (step + 1, unit).
 
-    An animal is released in a `state` on the occasion `start`. `luck` is (unit, step).
+    An animal is released in a `state` on the occasion `start`. `luck` is (step, unit), and the
+    chains are by unit.
     """
     live, count = after_capture.moves.shape[-1], after_capture.codes
 
     def thresholds(chain: Chain) -> Array:
-        """(step, live, outcome, unit): each encounter, and then each miss. What is left is death."""
+        """(step, live, outcome, unit): each encounter, and then each miss. The rest is death."""
         missed, met = chain.parts()
         lead = jnp.broadcast_shapes(missed.shape[:-1], met.shape[:-1])
         both = [jnp.broadcast_to(x, (*lead, x.shape[-1])) for x in (met, missed)]
-        return jnp.moveaxis(jnp.cumsum(jnp.concatenate(both, axis=-1), axis=-1), 0, -1)
+        limits = jnp.cumsum(jnp.concatenate(both, axis=-1), axis=-1)
+        return jnp.moveaxis(limits, 0, -1).astype(luck.dtype)
 
-    tables = [
-        thresholds(x) for x in (after_capture, after_miss)[: 1 + (after_miss is not after_capture)]
-    ]
+    tables = [thresholds(after_capture)]
+    tables += [] if after_miss is after_capture else [thresholds(after_miss)]
 
     def onward(now: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (code, here), (step, number) = now, inputs
         own = [table[step] if len(table) > 1 else table[0] for table in tables]
-        limits = own[0] if len(own) == 1 else jnp.where(code > 0, *own)
-        limits = jnp.sum(jnp.where(here == np.arange(live)[:, None, None], limits, 0.0), axis=0)
-        outcome = jnp.sum(number >= limits, axis=0, dtype=jnp.int8)
+        limits = own[0] if len(own) == 1 else jnp.where(code > 0, own[0], own[1])
+        limits = added(jnp.where(here == i, limits[i], 0) for i in range(live))
+        outcome = added((number >= limit).astype(jnp.int8) for limit in limits)
         code = jnp.where(outcome < count - 1, outcome + 1, 0)
         is_visible = outcome < after_capture.detection.shape[-1]
         here = jnp.where(is_visible, outcome, outcome - (count - 1))
-        here = jnp.where(here < live, here, -1)
-        now = (
-            jnp.where(start == step + 1, state + 1, code),
-            jnp.where(start == step + 1, state, here),
-        )
+        now = released(step + 1, code, jnp.where(here < live, here, -1))
         return now, now
 
-    state = state.astype(jnp.int8)
-    first = jnp.where(start == 0, state + 1, 0), jnp.where(start == 0, state, -1)
-    rest = lax.scan(onward, first, (jnp.arange(luck.shape[1]), luck.T))[1]
-    codes, states = (jnp.append(a[None], b, axis=0).T for a, b in zip(first, rest, strict=True))
+    def released(occasion: Any, code: Any, here: Any) -> tuple[Array, Array]:
+        is_new, own = start == occasion, state.astype(jnp.int8)
+        return jnp.where(is_new, own + 1, code), jnp.where(is_new, own, here)
+
+    first = released(0, 0, -1)
+    rest = lax.scan(onward, first, (jnp.arange(len(luck)), luck))[1]
+    codes, states = (jnp.append(a[None], b, axis=0) for a, b in zip(first, rest, strict=True))
     return codes, states

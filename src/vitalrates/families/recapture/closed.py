@@ -14,12 +14,12 @@ from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.model import by_unit, log_powers
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
-from vitalrates.families.recapture.within import ClosedPeriods, never_caught
+from vitalrates.families.recapture.within import ClosedPeriods, at_least_once
 from vitalrates.results.charts import Axis, Chart, Panel, Series
 from vitalrates.results.fit import Fit
 from vitalrates.results.style import Style
 from vitalrates_kernels.hidden_markov import forward
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import short_uniforms
 
 
 def _frequencies(binding: Any, params: Params) -> tuple[Array, Array]:
@@ -73,15 +73,15 @@ class Closed(ClosedPeriods):
             return jnp.ones((1, 1))
         return jnp.append(rates["mixture_share"][:, 0], 1 - rates["mixture_share"][:, 0], axis=1)
 
-    def missed(self, rates: Rates, data: Encounters) -> Array:
-        each = never_caught(self.both_rates(rates, data)[0], data)
+    def ever_caught(self, rates: Rates, data: Encounters) -> Array:
+        each = at_least_once(self.both_rates(rates, data)[0], data)
         return jnp.sum(self._shares(rates)[..., None] * each, axis=1)
 
     def codes(self, data: Encounters) -> None:
         return None
 
-    def events(self, data: Encounters) -> Array | None:
-        return super().events(data) if self.mixtures == 1 else None
+    def events(self, data: Encounters) -> list[Array]:
+        return super().events(data) if self.mixtures == 1 else []
 
     def prepare(self, data: Encounters) -> Encounters:
         prepared = super().prepare(data)
@@ -91,15 +91,15 @@ class Closed(ClosedPeriods):
         """A mixture's class is a hidden state that never changes."""
         if self.mixtures == 1:
             return super().history_terms(params, data)
-        rates, (is_new, is_marked) = self.values(params, data), self.trials(data)
+        rates, is_marked = self.values(params, data), self.is_marked(data).T
         capture, recapture = (x.swapaxes(1, 2) for x in self.unit_rates(rates, data))
         chance = jnp.where(is_marked[..., None], recapture, capture)
         emission = jnp.where(data.seen[..., None], chance, 1 - chance)
         shares = by_unit(self._shares(rates), data)
-        terms = forward(shares, np.eye(2), emission, where=is_new | is_marked)
+        terms = forward(shares, np.eye(2), emission, where=self.trials(data).T)
         if not self.is_conditional:
             return terms
-        caught = 1 - by_unit(self.missed(rates, data), data)[:, 0]
+        caught = by_unit(self.ever_caught(rates, data), data)[:, 0]
         return terms - log_powers(caught, data.seen.any(axis=1))
 
     def initial(self, data: Encounters) -> Params:
@@ -107,7 +107,7 @@ class Closed(ClosedPeriods):
         capture = self.rough_capture(data)[0]
         each = capture if self.mixtures == 1 else jnp.array([[capture**0.6], [capture / 2.5]])
         guesses = {"capture": each, "recapture": each, "mixture_share": 0.3}
-        return self.sized_starts(guesses, (1 - capture) ** data.occasions, data)
+        return self.sized_starts(guesses, 1 - (1 - capture) ** data.occasions, data)
 
     def sample_size(self, data: Encounters) -> Array:
         """MARK's: the animals caught, times the occasions."""
@@ -118,19 +118,21 @@ class Closed(ClosedPeriods):
         return self.frequencies(rates, self._shares(rates), data)
 
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
-        rates, luck = (
-            self.values(params, design),
-            uniforms(key, (len(design.weight), design.occasions + 1)),
+        rates, count = self.values(params, design), len(design.weight)
+        luck, (capture, recapture) = (
+            short_uniforms(key, design.occasions + 1, count),
+            self.unit_rates(rates, design),
         )
-        capture, recapture = self.unit_rates(rates, design)
-        caught = by_unit(self._shares(rates), design) * (1 - never_caught(capture, design)[..., 0])
+        caught = by_unit(self._shares(rates), design) * at_least_once(capture, design)[..., 0]
         caught = caught if design.is_population else caught / caught.sum(axis=1, keepdims=True)
-        is_first_class = luck[:, :1] < caught[:, :1]
-        own = (jnp.where(is_first_class, x[:, 0], x[:, -1]) for x in (capture, recapture))
-        seen = self.draw_caught(luck[:, 1:], *own, design) & (
-            luck[:, :1] < caught.sum(axis=1)[:, None]
-        )
-        return self.with_animals(design.replace(seen=seen), jnp.ones((len(seen), 1)))
+        first, later = capture[:, 0], recapture[:, 0]
+        if self.mixtures > 1:
+            is_first_class = (luck[0] < caught[:, 0])[:, None]
+            first, later = (
+                jnp.where(is_first_class, x[:, 0], x[:, 1]) for x in (capture, recapture)
+            )
+        seen = self.draw_caught(luck[1:], first, later, design) & (luck[0] < caught.sum(axis=1))
+        return self.with_animals(design.replace(seen=seen.T), jnp.ones((1, count)))
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         """Animals that differ in their chance of capture show as too many at both ends."""

@@ -169,8 +169,8 @@ def design(
     count, is_paired = int(sizes.sum()), kind in ("known-fate", "live-dead")
     if not 2 - is_paired <= count <= MOST_OCCASIONS or not 0 < counts.sum() * count <= 5e7:
         raise DataError(
-            f"A design needs an animal, and may have 2 to {MOST_OCCASIONS} occasions, and 50 million "
-            "of the two multiplied."
+            f"A design needs an animal, and may have 2 to {MOST_OCCASIONS} occasions, and 50 "
+            "million of the two multiplied."
         )
     steps = len(sizes) - 1 if kind == "robust" else count - 1 + is_paired
     if len(counts) > (most := {"captures": 1, "robust": steps + 1}.get(kind, steps)):
@@ -182,8 +182,10 @@ def design(
     is_sampled = seen if kind == "known-fate" else np.full(seen.shape, recaptures or not is_paired)
     names: tuple[str, ...] = ()
     if kind == "multistate":
-        is_counted = isinstance(states := 2 if states is None else states, int)
-        names = tuple(map(str, ascii_uppercase[:states] if is_counted else states))  # type: ignore[arg-type, misc]
+        states = 2 if states is None else states
+        names = tuple(
+            map(str, ascii_uppercase[: max(states, 0)] if isinstance(states, int) else states)
+        )
         if not 2 <= len(set(names)) == len(names) <= MOST_STATES:
             raise DataError(f"A design needs 2 to {MOST_STATES} states, each with its own name.")
         order = np.arange(len(start)) - (np.cumsum(counts) - counts)[start]

@@ -36,12 +36,12 @@ class KnownFate(Recapture):
     def codes(self, data: Encounters) -> None:
         return None
 
-    def events(self, data: Encounters) -> Array:
-        return jnp.append(data.seen & ~data.dead, data.dead, axis=1).astype(jnp.int8)
+    def events(self, data: Encounters) -> list[Array]:
+        return [(data.seen & ~data.dead).T, data.dead.T]
 
-    def chances(self, rates: Rates, data: Encounters) -> Array:
-        survival = lasting(rates["survival"][:, 0], data) * np.ones(data.occasions)
-        return jnp.append(survival, 1 - survival, axis=1)
+    def chances(self, rates: Rates, data: Encounters) -> list[Array]:
+        survival = lasting(rates["survival"][:, 0], data)
+        return [survival, 1 - survival]
 
     def is_unimodal(self, data: Encounters) -> bool:
         return data.intervals is None
@@ -55,16 +55,16 @@ class KnownFate(Recapture):
         """MARK's: the intervals at risk."""
         return data.weight @ data.seen.sum(axis=1)
 
-    def _unit_chances(self, params: Params, data: Encounters) -> Array:
+    def _unit_chances(self, params: Params, data: Encounters) -> list[Array]:
         return by_unit(self.chances(self.values(params, data), data), data)
 
     def tested_counts(self, params: Params, data: Encounters) -> tuple[Array, Array]:
-        expected = jnp.tile(data.seen, 2) * self._unit_chances(params, data)
-        return data.weight @ self.events(data), data.weight @ expected
+        expected = [data.weight @ (data.seen * x) for x in self._unit_chances(params, data)]
+        return jnp.stack(self.events(data)) @ data.weight, jnp.stack(expected)
 
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
         """An animal that did die in real data is taken to have been followed to the end."""
-        survival = self._unit_chances(params, design)[:, : design.occasions]
+        survival = self._unit_chances(params, design)[0]
         would_die = design.is_sampled & (uniforms(key, design.seen.shape) >= survival)
         seen = design.is_sampled & (jnp.cumsum(would_die, axis=1) == would_die)
         return design.replace(seen=seen, dead=seen & would_die)

@@ -15,7 +15,7 @@ from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.model import Recapture, lasting
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import short_uniforms
 
 _DEAD = 2  # the code of a recovery
 
@@ -50,15 +50,15 @@ class LiveDead(Recapture):
         model = self.replace(fix=[pair for pair in self.fix if pair not in implied])
         for name in filter(model.is_named, dict(implied)):
             raise ModelError(
-                f"No animal is seen alive again, so this is Seber's model of dead recoveries, which "
-                f"has no {name}. Leave it out."
+                "No animal is seen alive again, so this is Seber's model of dead recoveries, "
+                f"which has no {name}. Leave it out."
             )
         return super(LiveDead, model).with_held_steps(data)
 
     def codes(self, data: Encounters) -> Array:
         """A death in an interval counts as an encounter at its end."""
         alive, dead = jnp.pad(data.seen, ((0, 0), (0, 1))), jnp.pad(data.dead, ((0, 0), (1, 0)))
-        return (alive + _DEAD * dead).astype(jnp.int8)
+        return (alive + _DEAD * dead).astype(jnp.int8).T
 
     def code_counts(self, data: Encounters) -> tuple[int, int]:
         return 1, 3
@@ -86,6 +86,6 @@ class LiveDead(Recapture):
         return data.weight @ (data.seen.sum(axis=1) - data.is_removed)
 
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
-        luck, both = uniforms(key, design.seen.shape), self.unit_chains(params, design)
+        luck, both = short_uniforms(key, *design.seen.T.shape), self.unit_chains(params, design)
         codes, _ = chains.draw(luck, *both, design.start, jnp.zeros_like(design.start))
-        return design.replace(seen=codes[:, :-1] == 1, dead=codes[:, 1:] == _DEAD)
+        return design.replace(seen=codes[:-1].T == 1, dead=codes[1:].T == _DEAD)

@@ -26,7 +26,7 @@ class Marks(NamedTuple):
 
 
 def _check(log: Log, is_bad: np.ndarray, message: str) -> None:
-    """At the history or, where each occasion has a column, at the first bad cell of (row, place)."""
+    """At the history or, if each occasion has a column, at the first bad cell."""
     if is_bad.any():
         row, place = np.argwhere(is_bad.reshape(len(is_bad), -1))[0]
         columns = log.roles.get("occasions") or log.roles["ch"]
@@ -73,8 +73,8 @@ def _state_names(log: Log, marks: np.ndarray, given: tuple[str, ...]) -> tuple[s
         found.sort(key=int)
     if not 2 <= len(found) <= MOST_STATES:
         raise DataError(
-            f"{log.table.source} has {len(found)} states ({listed(found, 8)}), and this model takes "
-            f"from 2 to {MOST_STATES}. Merge some."
+            f"{log.table.source} has {len(found)} states ({listed(found, 8)}), and this model "
+            f"takes from 2 to {MOST_STATES}. Merge some."
         )
     for name in (name for name in found if set(name) & set(",=[]")):
         _check(log, marks == name, "a state's name cannot hold a comma, = or brackets. Rename it.")

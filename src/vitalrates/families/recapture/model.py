@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vitalrates.core.capabilities import Shortcuts
 from vitalrates.core.compilation import program
@@ -22,14 +22,16 @@ from vitalrates.families.recapture.chains import Chain
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.reporting import ReportedModel
+from vitalrates_kernels.platforms import once
 
+_FEW_CELLS = 10**4
 _MOST_CELLS = 10**6  # of the m-arrays that stand in for the histories
 
 
 class Tallies(NamedTuple):
     """Sufficient statistics, by profile."""
 
-    events: Array | None  # (profile, event)
+    events: list[Array]  # each (profile, event)
     m_array: Array | None
     by_lag: Array | None  # the same summed over releases, for rates that are constant in time
 
@@ -42,9 +44,11 @@ def profiles(data: Encounters) -> tuple[Any, int]:
 
 
 def pooled(values: Array, data: Encounters, index: Any, count: int) -> Array:
-    """(count, ...) the weighted sums of `values`, (unit, ...), for each `index`."""
-    weighted = values * jnp.expand_dims(data.weight, range(1, values.ndim))
-    return weighted.sum(axis=0)[None] if count == 1 else jax.ops.segment_sum(weighted, index, count)
+    """(count, ...) the weighted sums of `values`, (..., unit), for each `index`."""
+    weighted = jnp.asarray(values) * data.weight
+    if count == 1:
+        return weighted.sum(axis=-1)[None]
+    return jax.ops.segment_sum(jnp.moveaxis(weighted, -1, 0), index, count)
 
 
 def by_unit(values: Any, data: Encounters) -> Any:
@@ -68,22 +72,25 @@ def _first_terms(binding: Binding) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Recapture(ReportedModel, Shortcuts):
-    """A model says what `events` and what `chain` it has. Either may be None."""
+    """A model says what `events` it has, and what `chain` if any.
+
+    Arrays that are made from the histories have the units last, where arithmetic on them is quick.
+    """
 
     row_multiple: ClassVar[int] = 32
     tested: ClassVar[str] = "the m-array"
 
-    def events(self, data: Encounters) -> Array | None:
-        """(unit, event) how often each happened. What is conditioned on counts as -1."""
-        return None
+    def events(self, data: Encounters) -> list[Array]:
+        """Each (event, unit): how often it happened. What is conditioned on counts as -1."""
+        return []
 
-    def chances(self, rates: Rates, data: Encounters) -> Array:
-        """(profile, event)"""
-        raise NotImplementedError
+    def chances(self, rates: Rates, data: Encounters) -> list[Array]:
+        """Of those, each (profile, event), with one entry on an axis if all are alike."""
+        return []
 
     def codes(self, data: Encounters) -> Array | None:
-        """(unit, step + 1) the encounters that the chain describes."""
-        return data.seen.astype(jnp.int8)
+        """(step + 1, unit) the encounters that the chain describes."""
+        return once(jnp.asarray(data.seen.T, jnp.int8))
 
     def code_counts(self, data: Encounters) -> tuple[int, int]:
         """The states that can be seen, and the codes."""
@@ -180,12 +187,12 @@ class Recapture(ReportedModel, Shortcuts):
 
     def log_likelihood(self, params: Params, data: Encounters) -> Array:
         terms = jnp.zeros(len(data.weight))
-        if (events := self.events(data)) is not None:
-            chances = by_unit(self.chances(self.values(params, data), data), data)
-            terms += log_powers(chances, events).sum(axis=1)
+        chances = by_unit(self.chances(self.values(params, data), data), data)
+        for chance, events in zip(chances, self.events(data), strict=True):
+            terms += log_powers(chance, events.T).sum(axis=1)
         if (codes := self.codes(data)) is not None:
-            chain = self.history_chain(params, data, codes)
-            terms += chains.log_likelihood(chain, codes, data.is_removed)
+            chain = self.history_chain(params, data, codes.T)
+            terms += chains.log_likelihood(chain, codes.T, data.is_removed)
         return terms
 
     def m_array(self, data: Encounters, index: Any = 0, count: int = 1) -> Array:
@@ -196,37 +203,45 @@ class Recapture(ReportedModel, Shortcuts):
     def prepare(self, data: Encounters) -> Encounters:
         """Where profiles are few, the total needs only their tallies."""
         (index, count), events, codes = profiles(data), self.events(data), self.codes(data)
-        size = 0 if codes is None else codes.shape[1] * self.code_counts(data)[0]
+        size = 0 if codes is None else len(codes) * self.code_counts(data)[0]
         is_worth_it = count == 1 or count * max(size, 1) <= len(data.weight)
         if not is_worth_it or count * size**2 > _MOST_CELLS or (size and data.has_own_gaps):
             return data
         m_array = None if codes is None else self.m_array(data, index, count)
         return data.replace(
             tallies=Tallies(
-                None if events is None else pooled(events, data, index, count),
+                [pooled(one, data, index, count) for one in events],
                 m_array,
-                None if m_array is None else m_array.sum(axis=1, keepdims=True),
+                None if m_array is None else m_array.sum(axis=-1, keepdims=True),
             )
+        )
+
+    def most_directions(self, data: Encounters) -> int:
+        tallies = jax.tree.leaves(data.tallies)
+        is_small = tallies and sum(map(np.size, tallies)) < _FEW_CELLS
+        return (
+            64
+            if is_small and not any(x.random for x in data.predictors.values())
+            else super().most_directions(data)
         )
 
     def total(self, params: Params, data: Encounters) -> Array | None:
         if (tallies := data.tallies) is None:
             return None
-        total = jnp.zeros(())
-        if tallies.events is not None:
-            chances = self.chances(self.values(params, data), data)
-            total += log_powers(chances, tallies.events).sum()
+        total, each = jnp.zeros(()), self.chances(self.values(params, data), data)
+        for chances, events in zip(each, tallies.events, strict=True):
+            total += log_powers(chances, events).sum()
         if tallies.m_array is not None:
             steps = tallies.m_array.shape[1]
             chances = chains.next_encounters(*self.both_chains(params, data), steps)
-            counts = tallies.by_lag if chances.shape[1] == 1 else tallies.m_array
+            counts = tallies.by_lag if chances.shape[-1] == 1 else tallies.m_array
             total += log_powers(chances, counts).sum()
         return total
 
     def by_lag(self, data: Encounters) -> Array:
         """(lag, state, code) the m-array of all animals and releases."""
         own = self.m_array(data) if data.tallies is None else data.tallies.by_lag
-        return own.sum(axis=(0, 1))
+        return own.sum(axis=(0, -1))
 
     def rough_rates(self, data: Encounters) -> tuple[Array, Array]:
         """Survival and detection for a start, from the returns after one step and after two."""
@@ -243,11 +258,13 @@ class Recapture(ReportedModel, Shortcuts):
     def tested_counts(self, params: Params, data: Encounters) -> tuple[Array, Array]:
         observed, codes = self.m_array(data)[0], self.codes(data)
         assert codes is not None
-        is_met_later = jnp.cumsum(codes[:, :0:-1] > 0, axis=1)[:, ::-1] > 0
-        is_free = is_met_later | ~data.is_removed[:, None]
-        released = (codes[:, :-1] * is_free)[..., None] == np.arange(observed.shape[2]) + 1
+        is_free = (lax.cummax(codes[1:], reverse=True) > 0) | ~data.is_removed
+        released = codes[:-1] * is_free == np.arange(observed.shape[1])[:, None, None] + 1
         if data.has_own_gaps:
-            both, index = self.unit_chains(params, data), (np.arange(len(codes)), len(codes))
+            both, index = (
+                self.unit_chains(params, data),
+                (np.arange(len(data.weight)), len(data.weight)),
+            )
         else:
             both, index = self.both_chains(params, data), profiles(data)
         chances = chains.next_encounters(*both, len(observed))

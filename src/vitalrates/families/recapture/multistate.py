@@ -21,7 +21,7 @@ from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.reporting import Course, labelled
 from vitalrates.inference.capture_tests import declared_groups, saturated_deviance
 from vitalrates.results.fit import Fit
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import short_uniforms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,8 +82,11 @@ class Multistate(Recapture):
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
         is_release = np.arange(design.occasions) == design.start[:, None]
         state = jnp.sum(design.seen * is_release, axis=1) - 1
-        luck, both = uniforms(key, design.seen[:, 1:].shape), self.unit_chains(params, design)
-        return design.replace(seen=chains.draw(luck, *both, design.start, state)[0])
+        luck, both = (
+            short_uniforms(key, design.occasions - 1, len(state)),
+            self.unit_chains(params, design),
+        )
+        return design.replace(seen=chains.draw(luck, *both, design.start, state)[0].T)
 
     def reported(self, rate: Rate, course: Course, data: Encounters) -> dict[str, Quantity]:
         if rate.name != "transition":

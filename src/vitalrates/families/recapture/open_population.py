@@ -20,7 +20,7 @@ from vitalrates.inference import capture_tests
 from vitalrates.results.fit import Fit
 from vitalrates.results.parts import Part
 from vitalrates.results.style import Style
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import short_uniforms
 
 
 def accumulated(entering: Array, remaining: Array) -> Array:
@@ -60,15 +60,15 @@ class OpenPopulation(Population):
             self.entering(rates, data), survival * (1 - detection[:, :-1])
         )
 
-    def missed(self, rates: Rates, data: Encounters) -> Array:
-        return 1 - self.first_chances(rates, data).sum(axis=1, keepdims=True)
+    def ever_caught(self, rates: Rates, data: Encounters) -> Array:
+        return self.first_chances(rates, data).sum(axis=1, keepdims=True)
 
-    def events(self, data: Encounters) -> Array:
-        return first_captures(data).astype(jnp.int8)
+    def events(self, data: Encounters) -> list[Array]:
+        return [first_captures(data)]
 
-    def chances(self, rates: Rates, data: Encounters) -> Array:
+    def chances(self, rates: Rates, data: Encounters) -> list[Array]:
         first = self.first_chances(rates, data)
-        return first / first.sum(axis=1, keepdims=True) if self.is_conditional else first
+        return [first / first.sum(axis=1, keepdims=True) if self.is_conditional else first]
 
     def chain(self, rates: Rates, data: Encounters) -> Chain:
         detection = rates["detection"][:, 0, :, None]
@@ -84,12 +84,12 @@ class OpenPopulation(Population):
 
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
         chances = self.first_chances(self.values(params, design), design)
-        limits, luck = jnp.cumsum(chances, axis=1), uniforms(key, design.seen.shape)
+        limits, luck = jnp.cumsum(chances, axis=1), short_uniforms(key, *design.seen.T.shape)
         limits = by_unit(limits if design.is_population else limits / limits[:, -1:], design)
-        start = jnp.sum(luck[:, :1] >= limits, axis=1)
+        start = jnp.sum(luck[0] >= limits.T, axis=0)
         both = self.unit_chains(params, design)
-        codes, _ = chains.draw(luck[:, 1:], *both, start, jnp.zeros_like(start))
-        return self.with_animals(design.replace(seen=codes > 0), jnp.ones((len(codes), 1)))
+        codes, _ = chains.draw(luck[1:], *both, start, jnp.zeros_like(start))
+        return self.with_animals(design.replace(seen=codes.T > 0), jnp.ones((1, len(start))))
 
     def statistics(self, fit: Fit) -> dict[str, Any]:
         data = fit.data

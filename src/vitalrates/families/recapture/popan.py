@@ -61,8 +61,8 @@ class Popan(OpenPopulation):
             unmarked[1:] - unmarked[:-1] * survival * (1 - detection), unmarked[1:] / 4
         )
         guesses = {"survival": survival, "detection": detection, "entry": entries / unmarked[0]}
-        missed = (1 - detection) * (1 - 0.8 * survival) / (1 - 0.8 * survival * (1 - detection))
-        return self.sized_starts(guesses, missed, data)
+        chance = detection / (1 - 0.8 * survival * (1 - detection))
+        return self.sized_starts(guesses, chance, data)
 
     def reported(self, rate: Rate, course: Course, data: Encounters) -> dict[str, Quantity]:
         found = super().reported(rate, course, data)

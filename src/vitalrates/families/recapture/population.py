@@ -6,8 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from vitalrates.core.errors import ModelError
 from vitalrates.core.names import level_text
@@ -19,6 +18,8 @@ from vitalrates.families.recapture.model import Recapture, pooled, profiles
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.reporting import labelled
+from vitalrates_kernels.platforms import once
+from vitalrates_kernels.special import log_rising_ratio
 
 MOST_GROUPS, _MOST_VALUES = 50, 12
 _UNSEEN_PRIOR = late_prior("LogNormal", 3.0, 3.0)
@@ -29,6 +30,7 @@ _ERROR = "abundance_error"
 class Census(NamedTuple):
     rows: Array  # (group, profile) the weight, with that of any animals never caught
     caught: Array  # (group, profile, period)
+    captures: Array  # (period,)
     first: Array  # (group, occasion) caught for the first time
     lost: Array  # (group, occasion) not released
 
@@ -40,21 +42,46 @@ class Census(NamedTuple):
         return jnp.tensordot(shares, values, 1)
 
 
+def log_of_miss(chance: Array) -> Array:
+    """Exact for small chances, whose rounding would make a false peak at a huge abundance."""
+    return jnp.log1p(-jnp.minimum(chance, 1 - 1e-16))
+
+
+def caught_before(seen: Array, opens: np.ndarray, *, reverse: bool = False) -> Array:
+    """(occasion, unit) whether it was `seen` since the last occasion that `opens` a period."""
+
+    def onward(is_marked: Array, now: tuple[Array, Any]) -> tuple[Array, Array]:
+        is_marked &= ~now[1]
+        return is_marked | now[0], is_marked
+
+    return lax.scan(onward, jnp.zeros(seen.shape[1], bool), (seen, opens), reverse=reverse)[1]
+
+
+def captures(data: Encounters) -> Array:
+    """(occasion, unit)"""
+    return once(jnp.asarray(data.seen).T)
+
+
 def first_captures(data: Encounters) -> Array:
-    """(unit, occasion)"""
-    place = np.arange(data.occasions)
-    return place == jnp.where(data.seen, place, len(place)).min(axis=1, keepdims=True)
+    """(occasion, unit)"""
+    return captures(data) & ~caught_before(captures(data), np.zeros(data.occasions, bool))
 
 
-def last_captures(data: Encounters) -> Array:
-    """(unit, 1)"""
-    return jnp.where(data.seen, np.arange(data.occasions), -1).max(axis=1, keepdims=True)
+def is_removed_by(data: Encounters) -> Array:
+    """(occasion, unit) whether it was taken out on that occasion or before."""
+    is_caught_later = caught_before(captures(data), np.zeros(data.occasions, bool), reverse=True)
+    return data.is_removed & ~is_caught_later
+
+
+def period_totals(flags: Array, data: Encounters) -> Array:
+    """(period, unit) from (occasion, unit)."""
+    parts = jnp.split(flags.astype(jnp.uint8), np.cumsum(data.periods or data.occasions)[:-1])
+    return once(jnp.stack([part.sum(axis=0, dtype=jnp.uint8) for part in parts]))
 
 
 def seen_by_period(data: Encounters) -> Array:
-    """(unit, period)"""
-    ends = np.cumsum(data.periods or data.occasions)
-    return jnp.stack([x.any(axis=1) for x in jnp.split(data.seen, ends[:-1], axis=1)], axis=1)
+    """(period, unit)"""
+    return period_totals(captures(data), data) > 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +105,8 @@ class Population(Recapture):
     def is_conditional(self) -> bool:
         return False
 
-    def missed(self, rates: Rates, data: Encounters) -> Array:
-        """(profile, period) the chance that an animal present is never caught in it."""
+    def ever_caught(self, rates: Rates, data: Encounters) -> Array:
+        """(profile, period) the chance that an animal present is caught at least once."""
         raise NotImplementedError
 
     def constant(self, census: Census) -> Any:
@@ -161,12 +188,16 @@ class Population(Recapture):
 
         def crossed(values: Array) -> Array:
             sums = pooled(values, data, data.group * count + profile, groups * count)
-            return sums.reshape(groups, count, *values.shape[1:])
+            return sums.reshape(groups, count, *values.shape[:-1])
 
-        is_lost = data.is_removed[:, None] & (np.arange(data.occasions) == last_captures(data))
+        is_lost = is_removed_by(data) & captures(data)
         first, lost = (pooled(x, data, data.group, groups) for x in (first_captures(data), is_lost))
         return Census(
-            crossed(jnp.ones(len(data.weight))), crossed(seen_by_period(data)), first, lost
+            crossed(jnp.ones(len(data.weight))),
+            crossed(seen_by_period(data)),
+            pooled(period_totals(captures(data), data), data, 0, 1)[0],
+            first,
+            lost,
         )
 
     def prepare(self, data: Encounters) -> Encounters:
@@ -184,7 +215,7 @@ class Population(Recapture):
 
     def sample_size(self, data: Encounters) -> Array:
         """MARK's: all the captures."""
-        return data.weight @ data.seen.sum(axis=1)
+        return self.census(data).captures.sum()
 
     # The animals never caught
 
@@ -213,9 +244,9 @@ class Population(Recapture):
             found.append(Parameter(name, "positive", labels=labels, prior=_UNSEEN_PRIOR))
         return found
 
-    def sized_starts(self, guesses: Mapping[str, Any], missed: Any, data: Encounters) -> Params:
-        """As `starts`, given a guess at the chance of being `missed` in each period."""
-        unseen = self.census(data).caught.sum(axis=1) * missed / (1 - missed) + 0.5
+    def sized_starts(self, guesses: Mapping[str, Any], chance: Any, data: Encounters) -> Params:
+        """As `starts`, given a guess at the `chance` of being caught in each period."""
+        unseen = self.census(data).caught.sum(axis=1) * (1 - chance) / chance + 0.5
         start = self.starts({**guesses, self.size_name: unseen.mean(axis=0)}, data)
         if name := self.size_parameter(data):
             start[name] = jnp.squeeze(unseen.ravel()) * (name != _ERROR)
@@ -226,8 +257,8 @@ class Population(Recapture):
 
     def _horvitz_thompson(self, rates: Rates, data: Encounters) -> tuple[Array, Array]:
         """(group, period): the root of the number unseen, and the standard deviation of that."""
-        missed, caught = self.missed(rates, data), self.census(data).caught
-        odds = missed / jnp.where(caught > 0, 1 - missed, 1.0)
+        chance, caught = self.ever_caught(rates, data), self.census(data).caught
+        odds = (1 - chance) / jnp.where(caught > 0, chance, 1.0)
         unseen = jnp.sum(caught * odds, axis=1) + 1e-100
         variance = jnp.sum(caught * odds * (1 + odds), axis=1) + 1e-100
         return jnp.sqrt(unseen), jnp.sqrt(variance / unseen) / 2
@@ -250,8 +281,9 @@ class Population(Recapture):
             return -jnp.sum(errors**2, axis=1) / 2
         rates, census = self.values(params, data), self.census(data)
         unseen, caught = self.unseen(params, rates, data), census.caught.sum(axis=1)
-        missed = jnp.maximum(census.by_group(self.missed(rates, data)), 1e-300)
-        terms = gammaln(caught + unseen + 1) - gammaln(unseen + 1) + unseen * jnp.log(missed)
+        chance = census.by_group(self.ever_caught(rates, data))
+        choices = log_rising_ratio(unseen + 1, caught) + caught * jnp.log1p(unseen)
+        terms = choices + unseen * log_of_miss(chance)
         return terms.sum(axis=1) + self.constant(census)
 
     def history_terms(self, params: Params, data: Encounters) -> Array:
@@ -290,7 +322,7 @@ class Population(Recapture):
         name = self.size_parameter(data) or self.size_name
         if name not in params:
             return params
-        true = jnp.nan
+        true: Any = jnp.nan
         if data.present is not None and name != self.size_name:
             true = data.present - self.census(data).caught.sum(axis=1)
             if self.is_conditional:
@@ -300,7 +332,7 @@ class Population(Recapture):
         return params | {name: jnp.broadcast_to(true, jnp.shape(params[name]))}
 
     def with_animals(self, data: Encounters, is_present: Array) -> Encounters:
-        """Simulated `data` with their true abundance, from (unit, period), if they hold everyone."""
+        """Simulated `data` with their abundance, from (period, unit), if they hold everyone."""
         present = pooled(is_present, data, data.group, len(self.groups))
         return data.replace(present=present if data.is_population else None)
 

@@ -114,6 +114,6 @@ class Pradel(OpenPopulation):
         rows = (row for row in fit.estimates if stem_of(row.name) == "recruitment")
         for row in [row for row in rows if row.estimate < -1e-6][:1]:
             yield (
-                f"{row.name} is negative, as growth is below survival there, and seniority passes 1. "
-                "A formula for growth allows that; one for recruitment does not."
+                f"{row.name} is negative, as growth is below survival there, and seniority passes "
+                "1. A formula for growth allows that; one for recruitment does not."
             )

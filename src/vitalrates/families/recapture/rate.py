@@ -40,7 +40,7 @@ class Rate(NamedTuple):
     default: str = "1"
     link: str = "probability"
     kinds: Mapping[str, Sequence[Any]] = {}
-    times: Mapping[str, Sequence[Any]] = {}
+    times: Mapping[str, Any] = {}
     clock_name: str = "time"
     axis: str = "Interval"
 
@@ -48,7 +48,7 @@ class Rate(NamedTuple):
     def over(cls, name: str, intervals: int, *, at_end: bool = False, **options: Any) -> "Rate":
         """With a value for each interval. It takes the covariates of the start, or of the end."""
         steps = np.arange(intervals)
-        return cls(name, steps + 1, steps + 1 + at_end, **{"interval": steps} | options)
+        return cls(name, steps + 1, steps + 1 + at_end, steps)._replace(**options)
 
     @classmethod
     def on(cls, name: str, occasions: int, **options: Any) -> "Rate":

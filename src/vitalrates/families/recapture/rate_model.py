@@ -158,7 +158,7 @@ class RateModel(RegressionModel, Assessment, Moves):
         )
 
     def parameters(self, data: Encounters) -> list[Parameter]:
-        found, predictors = [], data.predictors or {}
+        found, predictors = list[Parameter](), data.predictors or {}
         for name, rate in self.rates(data).items():
             own = predictors.get(name)
             found += own.parameters() if own else [self._plain_parameter(rate, data)]

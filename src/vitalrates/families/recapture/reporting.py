@@ -23,10 +23,10 @@ from vitalrates.results.style import Steps, Style, numbered, spans
 class Course(NamedTuple):
     values: Array  # (class, kind, time), with one time if it is constant
     classes: Sequence[str]
-    times: Sequence[Any]  # the labels
+    times: Any  # the labels
 
 
-def labelled(values: Array, constraint: str, *axes: Sequence[Any], **options: Any) -> Quantity:
+def labelled(values: Any, constraint: str, *axes: Any, **options: Any) -> Quantity:
     """With a label from each axis, such as `Male,2`. An axis may have the one label ""."""
     labels = [",".join(str(x) for x in parts if x != "") or None for parts in product(*axes)]
     shape = tuple(map(len, axes))
@@ -65,7 +65,10 @@ class ReportedModel(RateModel, Reporting):
         if rate.link != "shares":
             if not np.array_equal(is_free, np.outer(is_free.any(axis=1), is_free.any(axis=0))):
                 return None
-            held, is_free = held[is_free.any(axis=1).argmax()][None], is_free.any(axis=0)[None]
+            held, is_free = (
+                held[is_free.any(axis=1).argmax()][None],
+                np.atleast_2d(is_free.any(axis=0)),
+            )
         # One step for each value of the clock: a free one, if there is any
         order = np.lexsort((~is_free.any(axis=0), rate.clock))
         clock, first = np.unique(rate.clock[order], return_index=True)
@@ -99,7 +102,7 @@ class ReportedModel(RateModel, Reporting):
         return {rate.name: labelled(course.values, constraint, course.classes, course.times)}
 
     def predicted(self, params: Params, data: Encounters) -> dict[str, Quantity]:
-        found = {}
+        found: dict[str, Quantity] = {}
         for name, rate in self.rates(data).items():
             course = self.course(rate, params, data)
             is_one_kind = name in (data.predictors or {}) or self.terms(rate) not in rate.kinds

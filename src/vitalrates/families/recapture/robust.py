@@ -18,8 +18,9 @@ from vitalrates.families.recapture.model import by_unit, lasting
 from vitalrates.families.recapture.population import seen_by_period
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
-from vitalrates.families.recapture.within import ClosedPeriods, never_caught
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates.families.recapture.within import ClosedPeriods, at_least_once
+from vitalrates_kernels.platforms import once
+from vitalrates_kernels.uniforms import short_uniforms
 
 EMIGRATION = ("markovian", "random", "none")
 
@@ -27,7 +28,7 @@ EMIGRATION = ("markovian", "random", "none")
 def _are_marked_as_designed(data: Encounters) -> Array:
     """(unit,) whether the first capture, if any, is in the period that the design variables use."""
     seen = seen_by_period(data)
-    return (seen.argmax(axis=1) == data.start) | ~seen.any(axis=1)
+    return (seen.argmax(axis=0) == data.start) | ~seen.any(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +94,7 @@ class Robust(ClosedPeriods):
     def chain(self, rates: Rates, data: Encounters) -> Chain:
         """The live states are inside and outside."""
         survival = lasting(rates["survival"][:, 0], data)[..., None, None]
-        detection = 1 - self.missed(rates, data)[:, 1:, None]
+        detection = self.ever_caught(rates, data)[:, 1:, None]
         if self.emigration == "none":
             return Chain(survival, detection)
         away = jnp.broadcast_arrays(rates["emigration"][:, 0], rates["staying_away"][:, 0])
@@ -108,10 +109,10 @@ class Robust(ClosedPeriods):
 
     def initial(self, data: Encounters) -> Params:
         capture, (survival, returning) = self.rough_capture(data), self.rough_rates(data)
-        missed = never_caught(capture, data)
-        away = jnp.clip(1 - returning / (1 - missed[1:].mean()), 0.1, 0.8)
+        chance = at_least_once(capture, data)
+        away = jnp.clip(1 - returning / chance[1:].mean(), 0.1, 0.8)
         guesses = {"capture": capture, "recapture": capture, "survival": survival}
-        return self.sized_starts(guesses | {"emigration": away, "staying_away": away}, missed, data)
+        return self.sized_starts(guesses | {"emigration": away, "staying_away": away}, chance, data)
 
     def tested_counts(self, params: Params, data: Encounters) -> tuple[Array, Array]:
         between = super().tested_counts(params, data)
@@ -121,15 +122,13 @@ class Robust(ClosedPeriods):
     def draw(self, key: Array, params: Params, design: Encounters) -> Encounters:
         """A row is an unmarked animal inside in its period. If missed then, it is not followed."""
         rates, count = self.values(params, design), len(design.periods)
-        luck, is_own = (
-            uniforms(key, (len(design.weight), count + design.occasions)),
-            design.start[:, None] == np.arange(count),
-        )
-        missed = jnp.sum(by_unit(self.missed(rates, design), design) * is_own, axis=1)
-        start = jnp.where(luck[:, 0] >= missed * design.is_population, design.start, count)
+        luck = short_uniforms(key, count + design.occasions, len(design.weight))
+        is_own = design.start == np.arange(count)[:, None]
+        caught = jnp.sum(by_unit(self.ever_caught(rates, design), design).T * is_own, axis=0)
+        start = jnp.where((luck[0] < caught) | (not design.is_population), design.start, count)
         both = self.unit_chains(params, design)
-        codes, states = chains.draw(luck[:, 1:count], *both, start, jnp.zeros_like(start))
+        codes, states = chains.draw(luck[1:count], *both, start, jnp.zeros_like(start))
         capture, recapture = (x[:, 0] for x in self.unit_rates(rates, design))
-        seen = self.draw_caught(luck[:, count:], capture, recapture, design)
-        data = design.replace(seen=seen & (codes > 0)[:, design.period])
+        seen = self.draw_caught(luck[count:], capture, recapture, design)
+        data = design.replace(seen=once(seen & (codes > 0)[design.period]).T)
         return self.with_animals(data, is_own | (states == 0))

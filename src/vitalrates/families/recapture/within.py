@@ -11,28 +11,34 @@ from jax import Array, lax
 from vitalrates.core.errors import check_choice
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.model import by_unit, pooled, profiles
-from vitalrates.families.recapture.population import Population, last_captures, seen_by_period
+from vitalrates.families.recapture.population import (
+    Population,
+    captures,
+    caught_before,
+    is_removed_by,
+    log_of_miss,
+    seen_by_period,
+)
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.results.fit import Fit
-from vitalrates_kernels.platforms import matmul
 
 LIKELIHOODS = ("full", "huggins")
 
 
-def caught_before(seen: Array, data: Encounters) -> Array:
-    """(unit, occasion) earlier in the same period."""
-    is_earlier = np.triu(data.period[:, None] == data.period, 1)
-    return matmul(seen.astype(jnp.float32), is_earlier.astype(np.float32)) > 0
+def _opens(data: Encounters) -> np.ndarray:
+    """(occasion,) whether each is the first of its period."""
+    return np.diff(data.period, prepend=-1) > 0
 
 
 def _by_period(values: Array, data: Encounters) -> list[Array]:
     return jnp.split(values, np.cumsum(data.periods or data.occasions)[:-1], axis=-1)
 
 
-def never_caught(capture: Array, data: Encounters) -> Array:
+def at_least_once(capture: Array, data: Encounters) -> Array:
     """(..., period) from (..., occasion)."""
-    return jnp.stack([x.prod(axis=-1) for x in _by_period(1 - capture, data)], axis=-1)
+    logs = [part.sum(axis=-1) for part in _by_period(log_of_miss(capture), data)]
+    return -jnp.expm1(jnp.stack(logs, axis=-1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +57,7 @@ class ClosedPeriods(Population):
 
     def capture_rates(self, capture: Rate, data: Encounters) -> list[Rate]:
         """Nobody can be recaptured as a period opens."""
-        is_first = np.diff(data.period, prepend=-1) > 0
-        clock = np.where(is_first, 0, capture.clock)
+        clock = np.where(_opens(data), 0, capture.clock)
         return [capture, capture._replace(name="recapture", default="", clock=clock)]
 
     def both_rates(self, rates: Rates, data: Encounters) -> tuple[Array, Array]:
@@ -63,42 +68,54 @@ class ClosedPeriods(Population):
         )
         return capture, recapture
 
-    def missed(self, rates: Rates, data: Encounters) -> Array:
-        return never_caught(self.both_rates(rates, data)[0][:, 0], data)
+    def ever_caught(self, rates: Rates, data: Encounters) -> Array:
+        return at_least_once(self.both_rates(rates, data)[0][:, 0], data)
 
-    def trials(self, data: Encounters) -> tuple[Array, Array]:
-        """(unit, occasion): whether each could be caught for the first time, and could be again."""
-        is_open = (np.arange(data.occasions) <= last_captures(data)) | ~data.is_removed[:, None]
-        is_marked = caught_before(data.seen, data)
-        return seen_by_period(data)[:, data.period] & ~is_marked, is_marked & is_open
+    def trials(self, data: Encounters) -> Array:
+        """(occasion, unit) whether it could be caught, for the periods in which it ever was."""
+        return seen_by_period(data)[data.period] & (captures(data) | ~is_removed_by(data))
 
-    def events(self, data: Encounters) -> Array | None:
-        """First captures, misses before them, recaptures and misses after; then being caught."""
-        parts = [x & outcome for x in self.trials(data) for outcome in (data.seen, ~data.seen)]
-        events = jnp.concatenate(parts, axis=1).astype(jnp.int8)
-        if not self.is_conditional:
-            return events
-        return jnp.append(events, -seen_by_period(data).astype(jnp.int8), axis=1)
+    def is_marked(self, data: Encounters) -> Array:
+        """(occasion, unit) since the period opened."""
+        return caught_before(captures(data), _opens(data))
 
-    def chances(self, rates: Rates, data: Encounters) -> Array:
-        capture, recapture = (x[:, 0] for x in self.both_rates(rates, data))
-        parts = [capture, 1 - capture, recapture, 1 - recapture]
-        return jnp.concatenate(parts + [1 - self.missed(rates, data)] * self.is_conditional, axis=1)
+    def events(self, data: Encounters) -> list[Array]:
+        """Captures and misses, apart for the marked if their rate is; and then being caught."""
+        seen, trials = captures(data), [self.trials(data)]
+        if self.is_named("recapture"):
+            trials = [trials[0] & ~self.is_marked(data), trials[0] & self.is_marked(data)]
+        events = [one & outcome for one in trials for outcome in (seen, ~seen)]
+        return events + [-seen_by_period(data).astype(jnp.int8)] * self.is_conditional
+
+    def chances(self, rates: Rates, data: Encounters) -> list[Array]:
+        own = [
+            rates[name][:, 0] for name in ("capture", "recapture")[: 1 + self.is_named("recapture")]
+        ]
+        chances = [chance for rate in own for chance in (rate, 1 - rate)]
+        return chances + [self.ever_caught(rates, data)] * self.is_conditional
 
     def rough_capture(self, data: Encounters) -> Array:
-        """(occasion,) the share of the marked animals that were caught again, in its period."""
-        events = ClosedPeriods.events(self, data) if data.tallies is None else None
-        totals = (data.tallies.events if events is None else pooled(events, data, 0, 1)).sum(axis=0)
-        again, missed = totals[2 * data.occasions : 4 * data.occasions].reshape(2, -1)
-        is_same = data.period[:, None] == data.period
-        return jnp.clip((again @ is_same + 0.5) / ((again + missed) @ is_same + 1.5), 0.01, 0.9)
+        """(occasion,) the constant chance in its period that gives the mean number of captures."""
+        total, sizes = self.census(data).captures, np.bincount(data.period)
+        mean = (total + 1.5) / (self.census(data).caught.sum(axis=(0, 1)) + 1)
+        chance = jnp.clip(2 * (mean - 1) / np.maximum(sizes - 1, 1), 0.01, 0.9)
+        for _ in range(4):
+            chance = jnp.clip(mean * (1 - (1 - chance) ** sizes) / sizes, 0.01, 0.9)
+        return jnp.where(sizes > 1, chance, 0.5)[data.period]
 
     def draw_caught(self, luck: Array, capture: Array, recapture: Array, data: Encounters) -> Array:
-        """Histories with a capture in every period. All are (unit, occasion)."""
+        """(occasion, unit) like `luck`, caught in every period. The rates are (unit, occasion)."""
         rest = [lax.cumprod(x, 1, reverse=True) for x in _by_period(1 - capture, data)]
-        sooner_or_later = 1 - jnp.concatenate(rest, axis=1)
-        is_hit = luck * sooner_or_later < capture
-        return jnp.where(caught_before(is_hit, data), luck < recapture, is_hit)
+        hazard = capture / jnp.maximum(1 - jnp.concatenate(rest, axis=1), 1e-300)
+
+        def onward(is_marked: Array, now: tuple[Any, ...]) -> tuple[Array, Array]:
+            opens, number, first, later = now
+            is_marked &= ~opens
+            seen = number < jnp.where(is_marked, later, first)
+            return is_marked | seen, seen
+
+        steps = _opens(data), luck, hazard.T.astype(luck.dtype), recapture.T.astype(luck.dtype)
+        return lax.scan(onward, jnp.zeros(luck.shape[1], bool), steps)[1]
 
     def frequencies(self, rates: Rates, shares: Any, data: Encounters) -> tuple[Array, Array]:
         """Observed and expected: for each period, the animals that were caught once, twice, ...
@@ -108,9 +125,9 @@ class ClosedPeriods(Population):
         capture, recapture = (_by_period(x, data) for x in self.both_rates(rates, data))
         observed, expected = [], []
 
-        def onward(chances: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
+        def onward(chances: Array, now: tuple[Array, ...]) -> tuple[Array, None]:
             is_new = np.arange(chances.shape[-1]) == 0
-            caught = chances * jnp.where(is_new, *(x[..., None] for x in now))
+            caught = chances * jnp.where(is_new, now[0][..., None], now[1][..., None])
             return chances - caught + jnp.roll(caught, 1, axis=-1), None
 
         for seen, *both in zip(_by_period(data.seen, data), capture, recapture, strict=True):
@@ -118,7 +135,7 @@ class ClosedPeriods(Population):
             start = jnp.broadcast_to(1.0 * (counts == 0), (*both[0].shape[:2], len(counts)))
             chances = lax.scan(onward, start, tuple(jnp.moveaxis(x, -1, 0) for x in both))[0]
             chances = jnp.sum(shares[..., None] * chances, axis=1)[:, 1:]
-            is_kept = (seen.sum(axis=1, keepdims=True) == counts[1:]) & ~data.is_removed[:, None]
+            is_kept = (seen.sum(axis=1) == counts[1:, None]) & ~data.is_removed
             table = pooled(is_kept, data, *profiles(data))
             chances /= jnp.maximum(chances.sum(axis=1, keepdims=True), 1e-300)
             observed.append(table.sum(axis=0))

@@ -207,8 +207,8 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     def uses_scoring(self) -> bool:
         return self.sampling != "dirichlet-multinomial"
 
-    def is_bulky(self, data: StageCounts) -> bool:
-        return any(self.process(data).by_quadrature)
+    def most_directions(self, data: StageCounts) -> int:
+        return 0 if any(self.process(data).by_quadrature) else super().most_directions(data)
 
     def sample_size(self, data: StageCounts) -> Array:
         return data.weight @ data.size

@@ -9,16 +9,12 @@ from jax import Array, lax
 from vitalrates.design.layout import Layout
 from vitalrates_kernels.optimisers import Evaluate, with_hessian
 
-_MOST_DIRECTIONS = 16  # More are differentiated one at a time, to spare memory.
-
 
 def of_likelihood(
     layout: Layout, *, is_observed: bool, penalty: Callable[[Array], Array] | None = None
 ) -> Evaluate:
     """For the negative log likelihood plus `penalty`, by the cheapest route on offer."""
-    is_serial = layout.size > _MOST_DIRECTIONS or layout.binding.shortcuts.is_bulky(
-        layout.binding.view
-    )
+    is_serial = layout.size > layout.binding.shortcuts.most_directions(layout.binding.view)
 
     def evaluate(x: Array) -> tuple[Array, Array, Array]:
         near = layout.binding.expansion(layout.constrain(x), is_observed=is_observed)
