@@ -39,6 +39,15 @@ each_case = each(CASES)
 each_fitted_case = each(n for n in CASES if n == "stages-constant" or not n.startswith("stages-"))
 
 
+def point(layout, params, offset):
+    """The number of animals never caught has a true value of its own in each data set."""
+    moved, true = layout.unconstrain(params) + offset, layout.binding.realised(params)
+    if true is params:
+        return moved
+    own = layout.constrain(moved)
+    return layout.unconstrain({name: own[name] + true[name] - params[name] for name in own})
+
+
 @cache
 def trial(name):
     source = ModelSource(CASES[name], seed=7)
@@ -49,7 +58,7 @@ def trial(name):
 
     def log_likelihood(offset, binding):
         layout = Layout(binding.prepared())
-        return layout.log_likelihood(layout.unconstrain(source.params) + offset)
+        return layout.log_likelihood(point(layout, source.params, offset))
 
     def slope(offset, leaves):
         return jax.value_and_grad(log_likelihood)(offset, batch.structure.unflatten(leaves))
@@ -116,10 +125,10 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
 
     def routes(data):
         layout = Layout(data.prepared())
-        point = layout.unconstrain(t.source.params) + x
-        near = layout.binding.expansion(layout.constrain(point), is_observed=True)
-        by_hand = near and curvature.of_likelihood(layout, is_observed=True)(point)
-        return jax.numpy.dot(*layout.terms(point)), by_hand
+        at = point(layout, t.source.params, x)
+        near = layout.binding.expansion(layout.constrain(at), is_observed=True)
+        by_hand = near and curvature.of_likelihood(layout, is_observed=True)(at)
+        return jax.numpy.dot(*layout.terms(at)), by_hand
 
     summed, by_hand = Compiled(routes, work="brief")(data)
     value, gradient = t.single(x, data)
