@@ -19,7 +19,13 @@ _STEPS = 30
 _NEGLIGIBLE = 40.0  # below the largest term, on the log scale
 
 
-def _modes(log_density: Callable[[Array], Array], shape: tuple[int, int]) -> tuple[Array, Array]:
+def _search(loss: Callable[[Array], Array], size: int) -> Any:
+    return newton(with_hessian(loss), jnp.zeros(size), tolerance=1e-14)
+
+
+def _modes(
+    log_density: Callable[[Array], Array], shape: tuple[int, int], steps: int = _STEPS
+) -> tuple[Array, Array]:
     """Each group's mode and the curvature there, (effect, group), by safeguarded Newton steps."""
     directions = np.eye(shape[0])[:, :, None] * np.ones(shape)
 
@@ -44,8 +50,25 @@ def _modes(log_density: Callable[[Array], Array], shape: tuple[int, int]) -> tup
 
     zeros, ones = jnp.zeros(shape), jnp.ones(shape)
     start = zeros, ones[0], zeros, -jnp.inf * ones[0], zeros, ones
-    _, _, mode, _, _, curvature = lax.fori_loop(0, _STEPS, climb, start)
+    _, _, mode, _, _, curvature = lax.fori_loop(0, steps, climb, start)
     return mode, curvature
+
+
+def separate_modes(log_likelihood: Callable[[Array], Array], shape: tuple[int, int]) -> Array:
+    """The likeliest effects, for terms as in `log_marginal`. NaN if they did not settle."""
+
+    def log_density(z: Array) -> Array:
+        return log_likelihood(z) - jnp.sum(z**2, axis=0) / 2
+
+    mode, curvature = _modes(log_density, shape, 10 * _STEPS)
+    step = jax.grad(lambda z: log_density(z).sum())(mode) / curvature
+    return jnp.where(jnp.all(jnp.abs(step) < 1e-4, axis=0), mode, jnp.nan)
+
+
+def joint_mode(log_likelihood: Callable[[Array], Array], size: int) -> Array:
+    """The same for one total, as in `laplace_marginal`."""
+    found = _search(lambda z: z @ z / 2 - log_likelihood(z), size)
+    return jnp.where(found.decrement < 1e-6, found.point.position + found.step, jnp.nan)
 
 
 def log_marginal(
@@ -90,7 +113,7 @@ def laplace_marginal(
         return z @ z / 2 - log_likelihood(inputs, z)
 
     held = lax.stop_gradient(inputs)
-    found = newton(with_hessian(lambda z: loss(held, z)), jnp.zeros(size), tolerance=1e-14)
+    found = _search(lambda z: loss(held, z), size)
     z, centre = found.point.position + found.step, found.point.curvature
     inverse = positive_inverse(centre)
 

@@ -20,6 +20,7 @@ SIMULATE = {"travel-time": {"lines": 2, "released": 200}, "nest-age": {"period":
 FIT = {
     "nest-age": {"period": 4, "method": "penalised"},
     "travel-time": {"travel": "independent"},
+    "robust": {"periods": "3,3,3,3,3"},
     "cox": {"formula": "hazard ~ mass"},
 }
 # Those that cannot simulate take another model's data.

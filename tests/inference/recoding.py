@@ -68,6 +68,15 @@ def _travel_time(coding):
     return vr.telemetry.TravelTime(travel="independent", formulas=formulas), data
 
 
+def _recapture(model, example, **options):
+    def build(coding):
+        table = vr.example(f"simulated-{example}").to_frame()
+        table["x"] = coding(np.arange(len(table)) % 3 - 1.0)
+        return model, vr.recapture.read(table, model.name, **options)
+
+    return build
+
+
 MODELS = {
     "weibull": _lifetimes(vr.lifetimes.Weibull(formulas="hazard ~ sex * x", times=[3])),
     "koziol-green": _lifetimes(vr.lifetimes.KoziolGreen(formulas="hazard ~ x", times=[3])),
@@ -86,6 +95,17 @@ MODELS = {
         vr.telemetry.read(_recoded("cjs40_mass_year.csv", "year", lambda x: coding(x - 2020))),
     ),
     "travel-time": _travel_time,
+    "multistate": _recapture(vr.recapture.Multistate(formulas="transition ~ x"), "terns"),
+    "popan": _recapture(vr.recapture.Popan(formulas=("survival ~ x", "entry ~ 1")), "salamanders"),
+    "pradel": _recapture(vr.recapture.Pradel(formulas="recruitment ~ x"), "salamanders"),
+    "closed": _recapture(vr.recapture.Closed(formulas="capture ~ x", likelihood="huggins"), "mice"),
+    "known-fate": _recapture(vr.recapture.KnownFate(formulas="survival ~ x"), "deer"),
+    "live-dead": _recapture(vr.recapture.LiveDead(formulas="reporting ~ x"), "ducks"),
+    "robust": _recapture(
+        vr.recapture.Robust(formulas="survival ~ x", emigration="none", likelihood="huggins"),
+        "voles",
+        periods=(3,) * 5,
+    ),
     "own": lambda coding: (
         Fledging(formulas="survival ~ sex + mass", fix={"survival:sex[m]": 0.5}),
         broods()._replace(mass=coding(broods().mass)),

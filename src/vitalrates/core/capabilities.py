@@ -146,7 +146,10 @@ class Shortcuts:
         return False
 
     def total(self, params: Params, data: Any) -> Array | None:
-        """The weighted sum of `log_likelihood`, if there is a quicker way than by its terms."""
+        """The weighted sum of `log_likelihood`, if there is a quicker way than by its terms.
+
+        `params` hold the values of any random effects.
+        """
         return None
 
     def expansion(

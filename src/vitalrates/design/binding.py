@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +25,16 @@ from vitalrates.core.quantities import Entry, entries_of
 from vitalrates.core.summary import Summary, within
 from vitalrates.design.predictors import Predictor, RandomTerm, with_coefficients, with_starts
 from vitalrates.design.regression_model import RegressionModel, predicted_rates
-from vitalrates_kernels.random_effects import laplace_marginal, log_marginal
+from vitalrates_kernels.random_effects import (
+    joint_mode,
+    laplace_marginal,
+    log_marginal,
+    separate_modes,
+)
 
 # For each effect of a group, by the number of those effects
 QUADRATURE_NODES = {1: (15, 45, 121, 301), 2: (11, 21, 41, 61)}
+_CURVATURE_LOSS = 10  # a rule gives the curvature, and so standard errors, a digit less exactly
 _FALLBACK_SPREADS = {"real": 10.0, "positive": 3.0, "probability": 2.5}
 
 
@@ -180,35 +187,49 @@ class Binding:
         """The log likelihood of each independent part of the data, and its weight."""
         if not self.random or self.samples_effects:
             return self.unit_terms(params)
-        names, sizes = zip(*((t.name, len(t.is_level)) for t in self.random), strict=True)
+        if not self.nodes:
+            return self._laplace(Binding._by_terms, params)[None], jnp.ones(1)
+        is_level = self.random[0].is_level
+        shape = (len(self.random), len(is_level))
+        return log_marginal(_by_level, (self, params), shape, self.nodes), is_level
 
-        def weighted(inputs: tuple[Binding, Params], effects: Any) -> Array:
-            binding, params = inputs
-            return jnp.multiply(
-                *binding.unit_terms(params | dict(zip(names, effects, strict=True)))
-            )
+    def _effects(self, z: Array) -> Params:
+        """By name, from those of all the terms."""
+        ends = np.cumsum([len(term.is_level) for term in self.random])
+        parts = jnp.split(z.ravel(), ends[:-1])
+        return {term.name: part for term, part in zip(self.random, parts, strict=True)}
 
-        def by_group(inputs: tuple[Binding, Params], z: Array) -> Array:
-            return jax.ops.segment_sum(weighted(inputs, z), inputs[0].unit_level, sizes[0])
-
+    def _laplace(self, total: Callable[["Binding", Params], Array], params: Params) -> Array:
         def whole(inputs: tuple[Binding, Params], z: Array) -> Array:
-            return weighted(inputs, jnp.split(z, np.cumsum(sizes)[:-1])).sum()
+            return total(inputs[0], inputs[1] | self._effects(z))
 
+        size = sum(len(term.is_level) for term in self.random)
+        return laplace_marginal(whole, (self, params), size, order=self.derivatives)
+
+    def likeliest_effects(self, params: Params) -> Params:
+        """Standard normal, given the data."""
+        sizes = [len(term.is_level) for term in self.random]
         if self.nodes:
-            shape = (len(names), sizes[0])
-            return log_marginal(by_group, (self, params), shape, self.nodes), self.random[
-                0
-            ].is_level
-        total = laplace_marginal(whole, (self, params), sum(sizes), order=self.derivatives)
-        return total[None], jnp.ones(1)
+            z = separate_modes(partial(_by_level, (self, params)), (len(sizes), sizes[0]))
+        else:
+            z = joint_mode(lambda z: self._by_terms(params | self._effects(z)), sum(sizes))
+        return self._effects(z)
+
+    def _by_terms(self, params: Params) -> Array:
+        return jnp.sum(jnp.multiply(*self.unit_terms(params)))
+
+    def _by_shortcut(self, params: Params) -> Array:
+        total = self.shortcuts.total(params, self.view)
+        return self._by_terms(params) if total is None else total
 
     def summed(self, params: Params) -> Array:
         """The log likelihood by its terms, which can be differentiated in the data too."""
         return jnp.sum(jnp.multiply(*self.terms(params)))
 
     def log_likelihood(self, params: Params) -> Array:
-        total = None if self.random else self.shortcuts.total(params, self.view)
-        return self.summed(params) if total is None else total
+        if not self.random or self.samples_effects:
+            return self._by_shortcut(params)
+        return self.summed(params) if self.nodes else self._laplace(Binding._by_shortcut, params)
 
     @property
     def uses_scoring(self) -> bool:
@@ -311,7 +332,7 @@ class Binding:
         if not self.nodes:
             return error
         finer = self.replace(nodes=self.nodes * 3 // 2)
-        error += jnp.abs(self.summed(params) - finer.summed(params))
+        error += _CURVATURE_LOSS * jnp.abs(self.summed(params) - finer.summed(params))
         if self.term_level is None:
             return error
         # The levels were found on the design, and other outcomes might tie them together.
@@ -332,6 +353,13 @@ class Binding:
         moved, each = self.term_slopes(params, change), self.term_slopes(params, change**0)
         gap = jnp.abs(moved - each * change[self.unit_level])
         return ~jnp.any(gap > 1e-7 * jnp.max(jnp.abs(moved)))
+
+
+def _by_level(inputs: tuple[Binding, Params], z: Array) -> Array:
+    """(level,) the log likelihood, given the effects, (term, level)."""
+    binding, params = inputs
+    terms = jnp.multiply(*binding.unit_terms(params | binding._effects(z)))
+    return jax.ops.segment_sum(terms, binding.unit_level, z.shape[1])
 
 
 def _like_prior(parameter: Parameter) -> tuple[Any, Any]:

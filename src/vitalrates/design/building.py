@@ -54,6 +54,7 @@ def _random_term(name: str, variable: str, cells: Cells) -> RandomTerm:
         variable=variable,
         level=np.maximum(last if is_constant else level, 0),
         is_level=np.ones(len(levels)),
+        labels=list(levels),
     )
 
 

@@ -156,7 +156,7 @@ def sort_variables(
         raise ModelError(f"{name} has no value before an animal's first capture. Leave it out.")
     for name in (name for name in names if name not in (*own, *marking)):
         if name == ANIMAL and is_built_in(name, data):
-            units[name] = pd.Categorical(np.arange(len(units)))
+            units[name] = pd.Categorical(np.arange(len(units)) + 1)
         elif table is not None and table.find(name):
             units[name] = table.covariates([name])[name]
         elif data.by_occasion is not None and data.by_occasion.find(name):

@@ -25,6 +25,7 @@ class RandomTerm:
     variable: str = static()
     level: Any  # (profile, step or 1)
     is_level: Any  # (level,) 0 marks padding
+    labels: Any = host(default=None)  # of the levels
 
 
 @record

@@ -124,7 +124,11 @@ def _states_from_columns(table: Table, names: Sequence[str]) -> np.ndarray:
     """Here a state may be a word."""
     check_occasions(len(names), table.source)
     for name in names:
-        table.check(table.is_missing(name) & (table.text(name) != "."), name, _BLANK_STATE)
+        table.check(
+            table.is_missing(name) & (table.text(name, allow_missing=True) != "."),
+            name,
+            _BLANK_STATE,
+        )
     texts = np.column_stack([table.text(name) for name in names])
     found, code = np.unique(texts.astype(str), return_inverse=True)
     numbers = [parse_number(text) for text in found]

@@ -304,6 +304,25 @@ class Fit(Tabled):
         """
         return predictions_frame(*self._predicted(covariates))
 
+    def random_effects(self) -> "pd.DataFrame":
+        """The likeliest value of each random effect, given the data and the estimates.
+
+        Returns:
+            A row for each `parameter`, `variable` and `level`, with its `effect` on the link scale.
+        """
+        import pandas as pd
+
+        if not (self.method == "mle" and self.succeeded and self._binding.random):
+            raise ModelError("This needs a successful mle fit, with a term such as (1 | site).")
+        modes, rows = self._compute(Binding.likeliest_effects, self.params), []
+        for name, own in self._binding.predictors.items():
+            for term, sd in zip(
+                own.random, np.ravel(self.params.get(own.sd_name, [])), strict=False
+            ):
+                effects = zip(term.labels, sd * np.asarray(modes[term.name]), strict=False)
+                rows += [(name, term.variable, *pair) for pair in effects]
+        return pd.DataFrame(rows, columns=["parameter", "variable", "level", "effect"])
+
     def _numbers(self) -> dict[str, float]:
         numbers = {"log_likelihood": self.log_likelihood, **self.statistics}
         if "bootstrap_p" in numbers:  # the chi-square test does not hold

@@ -87,6 +87,8 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
         .quantile([(1 - result.level) / 2, (1 + result.level) / 2])
         .to_numpy()
     )
+    # What has no true value in the simulation lacks some of its variation too.
+    lower, upper = np.where(frame["truth"].isna(), np.nan, [lower, upper])
     return frame.assign(bootstrap_lower=lower, bootstrap_upper=upper)
 
 

@@ -50,8 +50,19 @@ def each(name, values, labels=None, first=1):
     return {name.format(label): value for label, value in zip(labels, values, strict=True)}
 
 
+def mixed(command, rate, variable, twice, survival, detection, log_sd):
+    """The rates are on the logit scale."""
+    sd = 0 if log_sd is None else np.exp(log_sd[0]) * np.array([1, log_sd[1]])
+    found = {"survival:Intercept": survival, "detection:Intercept": detection}
+    other = "detection" if rate == "survival" else "survival"
+    formulas = f"{rate} ~ (1 | {variable});{other} ~ 1 + 1"
+    return Reference(command, twice, None, found | {f"{rate}_sd[{variable}]": sd}, formulas)
+
+
 MOVES = ["1,2", "1,3", "2,1", "2,3", "3,1", "3,2"]
 DIPPERS = "telemetry/dipper.inp --groups Male,Female"
+CJS, WOLVES, STEADY = f"cjs {DIPPERS}", "cjs wolf.inp", "survival ~ 1;detection ~ 1"
+FLOOD = "I((Time == 1) | (Time == 2))"
 RABBITS = "closed edwardsandeberhardt.inp"
 DUCKS = "known-fate blckduck.inp --covariates age,weight,wing,condition"
 SHELDUCKS = "live-dead shelduck.inp --groups Male,Female --fix detection[5]=0"
@@ -59,6 +70,65 @@ MALLARDS = "live-dead mark_recapture/brownadt.inp"
 ROBUST = "robust robust.inp --periods 2,2,4,5,2"
 # fmt: off
 REFERENCES = {
+    "dippers": Reference(CJS, 666.83766, 670.86603, {
+        "survival": (0.5602430, 0.0251330, 0.5105493, 0.6087577), "detection": (0.9025835, 0.0285857),
+    }, STEADY, {"deviance": 84.360551, "sample_size": 426}),
+    "dippers pooled": Reference("cjs telemetry/dipper.csv", 666.83766, None, {
+    }, STEADY, {"deviance": 666.83766 - 608.67978}),
+    "flood": Reference(CJS, 660.1028, 666.1597, {
+        "survival:Intercept": (0.4351207, 0.1297482), "detection": 0.899793,
+        f"survival:{FLOOD}": (-0.5599739, 0.2163758),
+    }, f"survival ~ {FLOOD};detection ~ 1"),
+    "flood in both": Reference(CJS, 660.06069, 668.15570, {
+        "survival:Intercept": 0.4377032, f"survival:{FLOOD}": -0.5658252,
+        "detection:Intercept": 2.1718277, "detection:I(Time == 1)": (0.2035926, 1.0218098),
+    }, f"survival ~ {FLOOD};detection ~ I(Time == 1)"),
+    "sex": Reference(CJS, 666.6762, 672.7331, {
+        "survival:group[Male]": (0.079285, 0.197341),
+    }, "survival ~ group;detection ~ 1"),
+    "sex and time": Reference(CJS, 659.6491, 675.9945, {
+        "survival:group[Male]": (0.056889, 0.199951),
+    }, "survival ~ group + time;detection ~ 1"),
+    "sex by time": Reference(CJS, 658.24092, 685.12441, {
+        **each("survival[Female,{}]", [0.6358507, 0.4486879, 0.4609434, 0.6323290, 0.6410940, 0.5277391]),
+        **each("survival[Male,{}]", [0.6173161, 0.4614109, 0.4981912, 0.6159035, 0.5757606, 0.6414342]),
+        "detection": (0.9020769, 0.0290538),
+    }, "survival ~ group * time;detection ~ 1"),
+    "sex by time, detection by time": Reference(CJS, 655.47328, 690.97328, {}, "survival ~ group * time"),
+    # MARK leaves out a detection of 1, and so has 21 parameters and another AICc.
+    "sex by time in both": Reference(CJS, 653.95108, None, {
+    }, "survival ~ group * time;detection ~ group * time", {"parameters": 22}),
+    "two ages": Reference(CJS, 666.6804, 672.7373, {
+        "survival[tsm=0]": 0.5508690, "survival[tsm=1+]": 0.5715988,
+        "survival:Intercept": (0.2041823, 0.1390053), "survival:I(tsm > 0)": (0.0841951, 0.2119782),
+    }, "survival ~ I(tsm > 0);detection ~ 1"),
+    "every age": Reference(CJS, 662.8206, 677.0885, {
+        **each("survival[tsm={}]", [0.551127, 0.556435, 0.637373, 0.536824, 0.609395, 0], first=0),
+    }, "survival ~ C(tsm);detection ~ 1"),
+    "trap dependence": Reference(CJS, 663.07715, None, {
+        "survival": (0.573606, 0.034435),
+        **each("detection[seen_before={}]", [(0.519030, 0.298209), (0.888048, 0.048592)], first=0),
+    }, "survival ~ 1;detection ~ seen_before"),
+    "wolves": Reference(WOLVES, 1386.07379, 1390.10209, {
+        "survival": (0.905372, 0.011533), "detection": (0.299094, 0.017847),
+    }, STEADY),
+    "transient wolves": Reference(WOLVES, 1339.58134, 1345.63808, {
+        "survival[tsm=1+]": (0.948975, 0.009964), "detection": (0.336455, 0.018782),
+    }, "survival ~ I(tsm > 0);detection ~ 1"),
+    "trap-happy wolves": Reference(WOLVES, 1335.49522, 1341.55196, {
+        "survival": (0.924229, 0.011606),
+        **each("detection[seen_before={}]", [(0.183170, 0.019937), (0.407961, 0.025595)], first=0),
+    }, "survival ~ 1;detection ~ seen_before"),
+    "dippers, survival by time": mixed(CJS, "survival", "time", 666.69903, (0.240544, 0.114659), (2.223077, 0.325906), (-2.118517, 1.553019)),
+    "dippers, detection by time": mixed(CJS, "detection", "time", 666.83766, 0.242148, 2.226266, None),
+    "wolves, survival by time": mixed(WOLVES, "survival", "time", 1381.14244, (2.568983, 0.314174), (-0.805643, 0.087081), (-0.075919, 0.273416)),
+    "wolves, detection by time": mixed(WOLVES, "detection", "time", 1369.07302, (2.314129, 0.140588), (-0.863139, 0.128026), (-0.667807, 0.234605)),
+    # By quadrature. Laplace's approximation is poor for an effect of each animal.
+    "wolves, detection by animal": mixed(WOLVES, "detection", "animal", 1253.7487, (3.099259, 0.250085), (-2.228054, 0.258754), (0.553583, 0.134254)),
+    # This one is from a grid of 1,001 points, as 101 Gauss-Hermite nodes leave an error of 4e-4.
+    "wolves, survival by animal": mixed(WOLVES, "survival", "animal", 1342.56434, (1.311582, 0.392718), (-0.701010, 0.083951), (1.118933, 0.222380)),
+    "dippers, survival by animal": mixed(CJS, "survival", "animal", 666.81588, (0.232264, 0.123281), (2.231367, 0.326835), (-1.608318, 3.479934)),
+    "dippers, detection by animal": mixed(CJS, "detection", "animal", 663.26328, (0.304680, 0.132235), (3.440889, 1.115835), (0.968758, 0.608541)),
     "geese": Reference("multistate geese.inp", 73743.05799, 73763.07, {
         **each("survival[{}]", [(0.6726815, 0.0068869), (0.6833779, 0.0050722), (0.6380699, 0.0094721)]),
         "detection": (0.4167445, 0.0047413),

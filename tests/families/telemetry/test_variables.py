@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import vitalrates as vr
+from vitalrates.design.bind import bind
 from vitalrates.telemetry import CJS, design, read
 
 DIPPERS = "telemetry/dipper.inp"
@@ -130,6 +131,27 @@ def test_random_effects_of_years_and_of_animals(field, path, rate, group, devian
     assert (fit.status, -2 * fit.log_likelihood) == ("ok", pytest.approx(deviance, abs=2e-3))
     found = [intercept.estimate, intercept.se, np.log(sd.estimate), sd.se / sd.estimate]
     np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-3)
+    effects = fit.random_effects().set_index("level")["effect"]
+    if "dipper" in path:
+        yearly = [0.5638109, 0.5419380, 0.5429739, 0.5729490, 0.5713487, 0.5654810]
+        np.testing.assert_allclose(special.expit(intercept.estimate + effects), yearly, atol=1e-5)
+    elif (rate, group) == ("detection", "animal"):
+        captures = fit.data.seen.sum(axis=1)
+        assert effects[captures.argmax() + 1] > 0 > effects[captures.argmin() + 1]
+
+
+@pytest.mark.parametrize(
+    ("rate", "survival", "detection", "log_sd", "deviance"),
+    [
+        ("detection", 3.161985, -2.321041, 0.522446, 1260.84236),
+        ("survival", 1.766567, -0.748398, 0.473521, 1357.80193),
+    ],
+)
+def test_one_node_gives_tmbs_laplace_value(field, x64, rate, survival, detection, log_sd, deviance):
+    own = model(**{"survival": "1 + 1", "detection": "1 + 1", rate: "(1 | animal)"})
+    binding = bind(own, read(field / "recapture/wolf.inp")).replace(nodes=1)
+    params = {"survival": survival, "detection": detection, f"{rate}_sd": np.exp(log_sd)}
+    assert -2 * float(jax.jit(binding.summed)(params)) == pytest.approx(deviance, abs=1e-4)
 
 
 def test_a_variance_of_zero_is_a_boundary(field):

@@ -31,7 +31,8 @@ def _check(log: Log, is_bad: np.ndarray, message: str) -> None:
         row, place = np.argwhere(is_bad.reshape(len(is_bad), -1))[0]
         columns = log.roles.get("occasions") or log.roles["ch"]
         is_cell = is_bad.ndim == 2 and len(columns) == is_bad.shape[1]
-        log.table.fail(row, columns[place] if is_cell or len(columns) == 1 else None, message)
+        column = columns[0] if len(columns) == 1 else columns[place] if is_cell else None
+        log.table.fail(row, column, message)
 
 
 def _since_release(marks: np.ndarray, seen: np.ndarray) -> np.ndarray:

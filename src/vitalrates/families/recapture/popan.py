@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from vitalrates.core.parameters import Params, Quantity
+from vitalrates.design.formulas import variables
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.open_population import OpenPopulation, accumulated
 from vitalrates.families.recapture.population import Census
@@ -84,17 +85,32 @@ class Popan(OpenPopulation):
         gross, times = entries[:, 1:] * _gross_over_net(survival), np.arange(design.occasions) + 1
         return found | {
             "abundance": labelled(
-                accumulated(entries - removed, survival), "count", self.groups, times
+                accumulated(entries - removed, survival), "count", self._groups, times
             ),
-            "net_entries": labelled(entries[:, 1:], "count", self.groups, times[:-1]),
-            "gross_entries": labelled(gross, "count", self.groups, times[:-1]),
+            "net_entries": labelled(entries[:, 1:], "count", self._groups, times[:-1]),
+            "gross_entries": labelled(gross, "count", self._groups, times[:-1]),
             "gross_superpopulation": labelled(
-                entries[:, 0] + gross.sum(axis=1), "count", self.groups
+                entries[:, 0] + gross.sum(axis=1), "count", self._groups
             ),
         }
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         yield from super().warnings(fit)
+        rates = self.rates(fit.data)
+
+        def is_timed(name: str, step: int) -> bool:
+            terms = self.terms(rates[name])
+            is_free = self.is_free(rates[name], fit.data)[0, step]
+            return is_free and "time" in variables([terms]) and "|" not in terms
+
+        for step, other, sizes in ((0, "entry", "first"), (-1, "survival", "last")):
+            if is_timed("detection", step) and is_timed("entry", step) and is_timed(other, step):
+                occasion = rates["detection"].clock[step]
+                yield (
+                    f"With time in detection and {other}, the data say next to nothing of "
+                    f"detection[{occasion}], and so of the superpopulation and the {sizes} "
+                    "abundance and entries. Do not report them, or give detection fewer values."
+                )
         if self.is_averaged(fit.data):
             yield (
                 "Abundance by occasion and the numbers of entries are left out, as they would "

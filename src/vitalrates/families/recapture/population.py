@@ -99,7 +99,7 @@ class Population(Recapture):
         "groups: name the factors of every candidate with --groups."
     )
 
-    groups: tuple[str, ...] = field(default=("",), repr=False)  # from the data
+    _groups: tuple[str, ...] = field(default=("",), repr=False)  # from the data
 
     @property
     def is_conditional(self) -> bool:
@@ -171,7 +171,7 @@ class Population(Recapture):
                 for row in rows
             ]
         groups = tuple(labels) if len(labels) > 1 else ("",)
-        return model.replace(groups=groups), data.replace(group=group)
+        return model.replace(_groups=groups), data.replace(group=group)
 
     def with_priors_on(self, names: tuple[str, ...]) -> Self:
         if self.size_name in map(stem_of, names):
@@ -184,7 +184,7 @@ class Population(Recapture):
     def census(self, data: Encounters) -> Census:
         if data.census is not None:
             return data.census
-        (profile, count), groups = profiles(data), len(self.groups)
+        (profile, count), groups = profiles(data), len(self._groups)
 
         def crossed(values: Array) -> Array:
             sums = pooled(values, data, data.group * count + profile, groups * count)
@@ -211,7 +211,7 @@ class Population(Recapture):
 
     def meaning(self, name: str) -> Any:
         is_size = stem_of(name) in (self.size_name, "abundance", "unseen") or "entries" in name
-        return self.groups if is_size else None
+        return self._groups if is_size else None
 
     def sample_size(self, data: Encounters) -> Array:
         """MARK's: all the captures."""
@@ -230,7 +230,7 @@ class Population(Recapture):
         return None if self.is_named(self.size_name) else "unseen"
 
     def _axes(self, data: Encounters) -> tuple[Any, Any]:
-        return self.groups, np.arange(len(data.periods)) + 1 if data.periods else [""]
+        return self._groups, np.arange(len(data.periods)) + 1 if data.periods else [""]
 
     def parameters(self, data: Encounters) -> list[Parameter]:
         found, name = super().parameters(data), self.size_parameter(data)
@@ -253,7 +253,7 @@ class Population(Recapture):
         return start
 
     def _own(self, params: Params, name: str) -> Array:
-        return jnp.reshape(params[name], (len(self.groups), -1))
+        return jnp.reshape(params[name], (len(self._groups), -1))
 
     def _horvitz_thompson(self, rates: Rates, data: Encounters) -> tuple[Array, Array]:
         """(group, period): the root of the number unseen, and the standard deviation of that."""
@@ -277,7 +277,7 @@ class Population(Recapture):
         """(group,) of the log likelihood."""
         if self.is_conditional:
             has_error = self.size_parameter(data) is not None
-            errors = self._own(params, _ERROR) if has_error else jnp.zeros((len(self.groups), 1))
+            errors = self._own(params, _ERROR) if has_error else jnp.zeros((len(self._groups), 1))
             return -jnp.sum(errors**2, axis=1) / 2
         rates, census = self.values(params, data), self.census(data)
         unseen, caught = self.unseen(params, rates, data), census.caught.sum(axis=1)
@@ -333,7 +333,7 @@ class Population(Recapture):
 
     def with_animals(self, data: Encounters, is_present: Array) -> Encounters:
         """Simulated `data` with their abundance, from (period, unit), if they hold everyone."""
-        present = pooled(is_present, data, data.group, len(self.groups))
+        present = pooled(is_present, data, data.group, len(self._groups))
         return data.replace(present=present if data.is_population else None)
 
     # What is reported

@@ -157,7 +157,9 @@ class Rate(NamedTuple):
         is_timed = not set(of_time).isdisjoint(parse(terms)[1])
         distinct = [*shared, *[self.clock_name] * is_timed]
         course = steps.drop_duplicates(distinct) if distinct else steps[:1]
-        return course[[*shared, *of_time]].reset_index(drop=True)
+        course = course[[*shared, *of_time]].reset_index(drop=True)
+        factors = course.select_dtypes("category").items()
+        return course.assign(**{name: x.cat.remove_unused_categories() for name, x in factors})
 
     def design(self, data: Any, terms: str, is_free: np.ndarray) -> DesignData:
         found = self.variables(data, terms)
