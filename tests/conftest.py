@@ -40,6 +40,7 @@ _QUICK = re.compile(
     r"|outputs|design_data|cjs|estimators|laplace|diagnostics|quantiles|risk_sets)\.py"
     r"|test_gradient_matches_differences\[(stages-constant|nest-covariates|cox-late|tag-return)"
 )
+_LONG = re.compile("|".join(re.findall(r"(?m)^[^#\n].*", (_ROOT / "tests/long.txt").read_text())))
 
 
 def pytest_configure(config):
@@ -49,7 +50,9 @@ def pytest_configure(config):
 
 
 def pytest_itemcollected(item):
-    if _QUICK.search(item.nodeid):
+    if _LONG.search(item.nodeid):
+        item.add_marker("long")
+    elif _QUICK.search(item.nodeid):
         item.add_marker("quick")
 
 

@@ -51,7 +51,8 @@ def _maxima(batch: Batch, starts: Starts, level: float, optimiser: str) -> Solut
     found = highest(stand_in, starts, level=level, optimiser=optimiser)
     for i, precision in enumerate(() if stand_in is batch else found.precision):
         found.precision[i] = precision._replace(model=batch[0].model)
-    return found._replace(summary=restore(found.summary))
+    floor = restore(found.summary._replace(estimate=found.floor)).estimate
+    return found._replace(summary=restore(found.summary), floor=floor)
 
 
 def _bootstrapped(members: list[Member], solutions: Solution, seed: int) -> np.ndarray:

@@ -113,3 +113,18 @@ def test_200_occasions():
     assert fit.status == "ok"
     for name, value in {"survival": 0.97, "detection": 0.3, "transition[B,A]": 0.2}.items():
         assert abs(fit[name].estimate - value) < 4 * fit[name].se
+
+
+def test_one_formula_may_serve_capture_and_recapture():
+    data = vr.example("simulated-mice")
+    model = Closed(likelihood="huggins", formulas="capture ~ Time + is_recapture")
+    fit, is_marked = vr.fit(model, data, starts=1), np.cumsum(data.seen, axis=1) > data.seen
+
+    def loss(x):
+        first = x[0] + x[1] * np.arange(7)
+        each = special.log_expit(np.where(data.seen, 1, -1) * (first + x[2] * is_marked))
+        return 127 * np.log1p(-special.expit(-first).prod()) - each.sum()
+
+    best = optimize.minimize(loss, np.zeros(3))
+    found = [fit[f"capture:{name}"].estimate for name in ("Intercept", "Time", "is_recapture")]
+    assert [-fit.log_likelihood, *found] == pytest.approx([best.fun, *best.x], abs=1e-4)

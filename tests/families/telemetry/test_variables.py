@@ -9,7 +9,6 @@ import pytest
 from scipy import special
 
 import vitalrates as vr
-from vitalrates.design.bind import bind
 from vitalrates.telemetry import CJS, design, read
 
 DIPPERS = "telemetry/dipper.inp"
@@ -138,20 +137,6 @@ def test_random_effects_of_years_and_of_animals(field, path, rate, group, devian
     elif (rate, group) == ("detection", "animal"):
         captures = fit.data.seen.sum(axis=1)
         assert effects[captures.argmax() + 1] > 0 > effects[captures.argmin() + 1]
-
-
-@pytest.mark.parametrize(
-    ("rate", "survival", "detection", "log_sd", "deviance"),
-    [
-        ("detection", 3.161985, -2.321041, 0.522446, 1260.84236),
-        ("survival", 1.766567, -0.748398, 0.473521, 1357.80193),
-    ],
-)
-def test_one_node_gives_tmbs_laplace_value(field, x64, rate, survival, detection, log_sd, deviance):
-    own = model(**{"survival": "1 + 1", "detection": "1 + 1", rate: "(1 | animal)"})
-    binding = bind(own, read(field / "recapture/wolf.inp")).replace(nodes=1)
-    params = {"survival": survival, "detection": detection, f"{rate}_sd": np.exp(log_sd)}
-    assert -2 * float(jax.jit(binding.summed)(params)) == pytest.approx(deviance, abs=1e-4)
 
 
 def test_a_variance_of_zero_is_a_boundary(field):

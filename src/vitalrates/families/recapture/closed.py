@@ -58,7 +58,7 @@ class Closed(ClosedPeriods):
     def terms(self, rate: Rate) -> str:
         """Classes that did not differ in capture would be no mixture."""
         terms = super().terms(rate)
-        if rate.name != "capture" or not rate.kinds or terms == rate.default:
+        if rate.name != "capture" or self.mixtures == 1 or terms == rate.default:
             return terms
         has_classes = "mixture" in variables([terms])
         return terms if has_classes else "mixture" if terms == "1" else f"mixture + {terms}"
@@ -106,6 +106,7 @@ class Closed(ClosedPeriods):
         """Two equal classes would be a stationary point. A starts as the easier to catch."""
         capture = self.rough_capture(data)[0]
         each = capture if self.mixtures == 1 else jnp.array([[capture**0.6], [capture / 2.5]])
+        each = jnp.tile(each, (1 + self.is_joint, 1))
         guesses = {"capture": each, "recapture": each, "mixture_share": 0.3}
         return self.sized_starts(guesses, 1 - (1 - capture) ** data.occasions, data)
 

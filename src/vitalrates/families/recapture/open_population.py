@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from vitalrates.core.parameters import Params
 from vitalrates.families.recapture import chains
+from vitalrates.families.recapture.census import first_captures
 from vitalrates.families.recapture.chains import Chain
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.model import by_unit, lasting, pooled, profiles
-from vitalrates.families.recapture.population import Population, first_captures
+from vitalrates.families.recapture.population import Population
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.inference import capture_tests

@@ -11,9 +11,9 @@ from jax.scipy.special import gammaln
 
 from vitalrates.core.parameters import Params, Quantity
 from vitalrates.design.formulas import variables
+from vitalrates.families.recapture.census import Census
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.open_population import OpenPopulation, accumulated
-from vitalrates.families.recapture.population import Census
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.reporting import Course, labelled

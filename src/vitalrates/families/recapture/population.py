@@ -1,45 +1,28 @@
 """Models of first captures too, which estimate how many animals were never caught."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from vitalrates.core.errors import ModelError
-from vitalrates.core.names import level_text
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
 from vitalrates.core.quantities import stem_of
-from vitalrates.design.histories import ANIMAL, is_built_in
+from vitalrates.families.recapture.census import Census
 from vitalrates.families.recapture.encounters import Encounters
-from vitalrates.families.recapture.model import Recapture, pooled, profiles
+from vitalrates.families.recapture.groups import Grouped
+from vitalrates.families.recapture.model import pooled
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.reporting import labelled
-from vitalrates_kernels.platforms import once
 from vitalrates_kernels.special import log_rising_ratio
 
-MOST_GROUPS, _MOST_VALUES = 50, 12
 _UNSEEN_PRIOR = late_prior("LogNormal", 3.0, 3.0)
 _FLAT = late_prior("Normal", 0.0, 1000.0)
 _ERROR = "abundance_error"
-
-
-class Census(NamedTuple):
-    rows: Array  # (group, profile) the weight, with that of any animals never caught
-    caught: Array  # (group, profile, period)
-    captures: Array  # (period,)
-    first: Array  # (group, occasion) caught for the first time
-    lost: Array  # (group, occasion) not released
-
-    def by_group(self, values: Array) -> Array:
-        """(group, ...) from (profile, ...), for what the profiles of a group have in common."""
-        shares = self.rows / jnp.maximum(self.rows.sum(axis=1, keepdims=True), 1e-300)
-        if len(values) == 1:
-            return jnp.broadcast_to(values, (len(shares), *values.shape[1:]))
-        return jnp.tensordot(shares, values, 1)
 
 
 def log_of_miss(chance: Array) -> Array:
@@ -47,45 +30,8 @@ def log_of_miss(chance: Array) -> Array:
     return jnp.log1p(-jnp.minimum(chance, 1 - 1e-16))
 
 
-def caught_before(seen: Array, opens: np.ndarray, *, reverse: bool = False) -> Array:
-    """(occasion, unit) whether it was `seen` since the last occasion that `opens` a period."""
-
-    def onward(is_marked: Array, now: tuple[Array, Any]) -> tuple[Array, Array]:
-        is_marked &= ~now[1]
-        return is_marked | now[0], is_marked
-
-    return lax.scan(onward, jnp.zeros(seen.shape[1], bool), (seen, opens), reverse=reverse)[1]
-
-
-def captures(data: Encounters) -> Array:
-    """(occasion, unit)"""
-    return once(jnp.asarray(data.seen).T)
-
-
-def first_captures(data: Encounters) -> Array:
-    """(occasion, unit)"""
-    return captures(data) & ~caught_before(captures(data), np.zeros(data.occasions, bool))
-
-
-def is_removed_by(data: Encounters) -> Array:
-    """(occasion, unit) whether it was taken out on that occasion or before."""
-    is_caught_later = caught_before(captures(data), np.zeros(data.occasions, bool), reverse=True)
-    return data.is_removed & ~is_caught_later
-
-
-def period_totals(flags: Array, data: Encounters) -> Array:
-    """(period, unit) from (occasion, unit)."""
-    parts = jnp.split(flags.astype(jnp.uint8), np.cumsum(data.periods or data.occasions)[:-1])
-    return once(jnp.stack([part.sum(axis=0, dtype=jnp.uint8) for part in parts]))
-
-
-def seen_by_period(data: Encounters) -> Array:
-    """(period, unit)"""
-    return period_totals(captures(data), data) > 0
-
-
 @dataclass(frozen=True, kw_only=True)
-class Population(Recapture):
+class Population(Grouped):
     """The full likelihood has a parameter for the animals `unseen` in each group and period.
 
     Huggins's is conditional on capture, and abundance is Horvitz and Thompson's estimate. That has
@@ -98,12 +44,6 @@ class Population(Recapture):
         "The full likelihood and Huggins's cannot be compared, and the full one changes with the "
         "groups: name the factors of every candidate with --groups."
     )
-
-    _groups: tuple[str, ...] = field(default=("",), repr=False)  # from the data
-
-    @property
-    def is_conditional(self) -> bool:
-        return False
 
     def ever_caught(self, rates: Rates, data: Encounters) -> Array:
         """(profile, period) the chance that an animal present is caught at least once."""
@@ -122,56 +62,11 @@ class Population(Recapture):
         options: Any = {"link": "positive", "clock_name": "period", "axis": axis}
         return [Rate(self.size_name, clock, starts + 1, default="", **options)]
 
-    # Groups
-
-    def _covariates(self, data: Encounters) -> list[str]:
-        """Those on which a first capture depends. Each must divide the animals into groups."""
-        rates, names = self.rates(data), []
-        for name, terms in self.right_sides(data).items():
-            if rates[name].interval is not None:
-                continue
-            found = rates[name].variables(data, terms)
-            if ANIMAL in found.units and is_built_in(ANIMAL, data):
-                raise ModelError(
-                    f"{name} cannot have an effect for each animal, as those never caught would "
-                    "need theirs too. In a closed population, use --mixtures 2."
-                )
-            units = found.units.select_dtypes("number")
-            for column in (*found.both, *(x for x in units if units[x].nunique() > _MOST_VALUES)):
-                if not self.is_conditional and name != "recapture":
-                    other = "pradel" if self.name == "popan" else "--likelihood huggins"
-                    raise ModelError(
-                        f"{column} is not known for the animals never caught, so the full "
-                        f"likelihood cannot use it for {name}. Use {other}, or cut it into classes."
-                    )
-            names += list(found.units) * (not self.is_conditional and name != "recapture")
-        return names
-
-    def settle(self, data: Encounters) -> tuple[Self, Encounters]:
+    def with_held_steps(self, data: Encounters) -> Self:
         for name, _ in self.fix:
             if stem_of(name) == self.size_name:
                 raise ModelError(f"To fix {name}, fix unseen: that less the animals caught.")
-        model, data = super().settle(data)
-        names = [*data.group_columns, *model._covariates(data)]
-        labels, group = [""], np.zeros(len(data.weight), int)
-        if names:
-            names = list(dict.fromkeys(str(data.table.require(x, is_role=False)) for x in names))
-            frame = data.table.covariates(names)
-            group = frame.groupby(names, observed=True).ngroup().to_numpy()
-            if group.max() >= MOST_GROUPS:
-                raise ModelError(
-                    f"{' and '.join(names)} make {group.max() + 1} groups, each with its own "
-                    f"abundance, and {MOST_GROUPS} are allowed. Merge some, or rename the column."
-                )
-            rows = frame.iloc[np.unique(group, return_index=True)[1]].to_dict("records")
-            labels = [
-                ",".join(
-                    x if isinstance(x, str) else f"{k}={level_text(x)}" for k, x in row.items()
-                )
-                for row in rows
-            ]
-        groups = tuple(labels) if len(labels) > 1 else ("",)
-        return model.replace(_groups=groups), data.replace(group=group)
+        return super().with_held_steps(data)
 
     def with_priors_on(self, names: tuple[str, ...]) -> Self:
         if self.size_name in map(stem_of, names):
@@ -180,28 +75,6 @@ class Population(Recapture):
                 "unseen, which is that less the animals caught."
             )
         return super().with_priors_on(names)
-
-    def census(self, data: Encounters) -> Census:
-        if data.census is not None:
-            return data.census
-        (profile, count), groups = profiles(data), len(self._groups)
-
-        def crossed(values: Array) -> Array:
-            sums = pooled(values, data, data.group * count + profile, groups * count)
-            return sums.reshape(groups, count, *values.shape[:-1])
-
-        is_lost = is_removed_by(data) & captures(data)
-        first, lost = (pooled(x, data, data.group, groups) for x in (first_captures(data), is_lost))
-        return Census(
-            crossed(jnp.ones(len(data.weight))),
-            crossed(seen_by_period(data)),
-            pooled(period_totals(captures(data), data), data, 0, 1)[0],
-            first,
-            lost,
-        )
-
-    def prepare(self, data: Encounters) -> Encounters:
-        return super().prepare(data).replace(census=self.census(data))
 
     def outcomes(self, data: Encounters) -> Any:
         groups = None

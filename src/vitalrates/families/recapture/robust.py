@@ -12,10 +12,10 @@ from vitalrates.core.errors import DataError, check_choice
 from vitalrates.core.parameters import Params
 from vitalrates.design.formulas import variables
 from vitalrates.families.recapture import chains
+from vitalrates.families.recapture.census import seen_by_period
 from vitalrates.families.recapture.chains import Chain
 from vitalrates.families.recapture.encounters import Encounters
 from vitalrates.families.recapture.model import by_unit, lasting
-from vitalrates.families.recapture.population import seen_by_period
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.families.recapture.within import ClosedPeriods, at_least_once

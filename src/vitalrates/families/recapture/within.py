@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.core.errors import check_choice
-from vitalrates.families.recapture.encounters import Encounters
-from vitalrates.families.recapture.model import by_unit, pooled, profiles
-from vitalrates.families.recapture.population import (
-    Population,
+from vitalrates.core.errors import ModelError, check_choice
+from vitalrates.core.parameters import Params
+from vitalrates.design.formulas import variables
+from vitalrates.families.recapture.census import (
     captures,
     caught_before,
     is_removed_by,
-    log_of_miss,
     seen_by_period,
 )
+from vitalrates.families.recapture.encounters import Encounters
+from vitalrates.families.recapture.model import by_unit, pooled, profiles
+from vitalrates.families.recapture.population import Population, log_of_miss
 from vitalrates.families.recapture.rate import Rate
 from vitalrates.families.recapture.rate_model import Rates
 from vitalrates.results.fit import Fit
 
 LIKELIHOODS = ("full", "huggins")
+_IS_RECAPTURE = "is_recapture"  # a variable, by which one formula serves both rates
 
 
 def _opens(data: Encounters) -> np.ndarray:
@@ -55,8 +57,29 @@ class ClosedPeriods(Population):
     def is_conditional(self) -> bool:
         return self.likelihood == "huggins"
 
+    @property
+    def is_joint(self) -> bool:
+        sides = (formula.partition("~") for formula in self.formulas)
+        return _IS_RECAPTURE in variables(x for name, _, x in sides if name.strip() == "capture")
+
+    @property
+    def has_behaviour(self) -> bool:
+        return self.is_joint or self.is_named("recapture")
+
+    def values(self, params: Params, data: Encounters, seen_before: bool = True) -> Rates:
+        rates = super().values(params, data, seen_before)
+        if self.is_joint:
+            rates["capture"], rates["recapture"] = jnp.split(rates["capture"], 2, axis=1)
+        return rates
+
     def capture_rates(self, capture: Rate, data: Encounters) -> list[Rate]:
         """Nobody can be recaptured as a period opens."""
+        if self.is_joint:
+            if self.is_named("recapture"):
+                raise ModelError(f"With {_IS_RECAPTURE}, recapture can have no formula or value.")
+            kinds = {name: [*x, *x] for name, x in capture.kinds.items()}
+            kinds[_IS_RECAPTURE] = np.repeat([0.0, 1.0], capture.shape[0]).tolist()
+            return [capture._replace(kinds=kinds)]
         clock = np.where(_opens(data), 0, capture.clock)
         return [capture, capture._replace(name="recapture", default="", clock=clock)]
 
@@ -82,15 +105,13 @@ class ClosedPeriods(Population):
     def events(self, data: Encounters) -> list[Array]:
         """Captures and misses, apart for the marked if their rate is; and then being caught."""
         seen, trials = captures(data), [self.trials(data)]
-        if self.is_named("recapture"):
+        if self.has_behaviour:
             trials = [trials[0] & ~self.is_marked(data), trials[0] & self.is_marked(data)]
         events = [one & outcome for one in trials for outcome in (seen, ~seen)]
         return events + [-seen_by_period(data).astype(jnp.int8)] * self.is_conditional
 
     def chances(self, rates: Rates, data: Encounters) -> list[Array]:
-        own = [
-            rates[name][:, 0] for name in ("capture", "recapture")[: 1 + self.is_named("recapture")]
-        ]
+        own = [rates[name][:, 0] for name in ("capture", "recapture")[: 1 + self.has_behaviour]]
         chances = [chance for rate in own for chance in (rate, 1 - rate)]
         return chances + [self.ever_caught(rates, data)] * self.is_conditional
 
