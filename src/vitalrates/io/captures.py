@@ -21,7 +21,7 @@ _MULTISTATE = (
     "holds a state, as multistate histories do, and this model takes only 0 and 1. Fit "
     "multistate or, to ignore the states, write 1 for each."
 )
-_BLANK_STATE = "{} is no state. Write 0 if the animal was not seen, or '.' if nobody looked."
+_BLANK_STATE = "no state is given. Write 0 if the animal was not seen, or '.' if nobody looked."
 
 # The length that histories should have, or the names of their columns
 Occasions = int | Sequence[str] | None
