@@ -45,3 +45,16 @@ def test_an_animal_that_is_not_released_is_not_counted_as_never_seen_again():
     assert (lost["chi_square"], lost["df"]) == (0, 1)
     assert kept["chi_square"] == pytest.approx(100 * (30 * 45 - 150) ** 2 / 40 / 60 / 45 / 55, 1e-4)
     assert kept["z"] > 0
+
+
+def test_the_dippers_by_occasion(field):
+    female, male = (
+        statistics(field / "telemetry/dipper.inp", groups=["M", "F"], where={"group": sex})
+        for sex in "FM"
+    )
+    tests = female["fit_tests"]
+    assert tests["3.SR"]["components"] == [0.858, 3.586, 0.437, 0.103, 0.001]
+    assert tests["3.SM"]["components"] == [1.542, 0, 0.499, 0, 0]
+    assert tests["2.CT"]["components"] == [0, 0, 0, 3.25]
+    assert tests["total"]["p_value"] == pytest.approx(0.592, abs=5e-4)
+    assert male["fit_tests"]["3.SR"]["components"] == [0.257, 1.668, 3.946, 0.218, 0.689]

@@ -253,7 +253,7 @@ class Layout:
         model, is_fixed = self.binding.model, [slot.is_at_end for slot in self.slots.values()]
         if isinstance(model, RegressionModel):
             held = (model.held_steps(model.rate_name(x), self.binding.view) for x in self.slots)
-            is_fixed += [bool(np.isin(values, (0, 1)).any()) for values in held]
+            is_fixed += [bool(np.isin(steps, (0, 1)).any()) for steps in held]
         if any(is_fixed):
             return jacobian
         return jnp.where(

@@ -52,9 +52,14 @@ def is_removed_by(data: Encounters) -> Array:
     return data.is_removed & ~is_caught_later
 
 
+def by_period(values: Array, data: Encounters, axis: int = -1) -> list[Array]:
+    """Split along the axis of the occasions."""
+    return jnp.split(values, np.flatnonzero(data.opens)[1:], axis=axis)
+
+
 def period_totals(flags: Array, data: Encounters) -> Array:
     """(period, unit) from (occasion, unit)."""
-    parts = jnp.split(flags.astype(jnp.uint8), np.cumsum(data.periods or data.occasions)[:-1])
+    parts = by_period(flags.astype(jnp.uint8), data, axis=0)
     return once(jnp.stack([part.sum(axis=0, dtype=jnp.uint8) for part in parts]))
 
 

@@ -58,6 +58,11 @@ class Encounters(Followed):
         sizes = self.periods or (self.occasions,)
         return np.repeat(np.arange(len(sizes)), sizes)
 
+    @property
+    def opens(self) -> np.ndarray:
+        """(occasion,) whether each is the first of its period."""
+        return np.diff(self.period, prepend=-1) > 0
+
     def _in_step(self, changed: set[str]) -> Self:
         if self.kind != "known-fate":
             return self

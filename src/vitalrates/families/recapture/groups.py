@@ -36,15 +36,16 @@ class Grouped(Recapture):
                     f"{name} cannot have an effect for each animal, as those never caught would "
                     "need theirs too. In a closed population, use --mixtures 2."
                 )
+            if self.is_conditional or name == "recapture":
+                continue
             units = found.units.select_dtypes("number")
             for column in (*found.both, *(x for x in units if units[x].nunique() > _MOST_VALUES)):
-                if not self.is_conditional and name != "recapture":
-                    other = "pradel" if self.name == "popan" else "--likelihood huggins"
-                    raise ModelError(
-                        f"{column} is not known for the animals never caught, so the full "
-                        f"likelihood cannot use it for {name}. Use {other}, or cut it into classes."
-                    )
-            names += list(found.units) * (not self.is_conditional and name != "recapture")
+                other = "pradel" if self.name == "popan" else "--likelihood huggins"
+                raise ModelError(
+                    f"{column} is not known for the animals never caught, so the full "
+                    f"likelihood cannot use it for {name}. Use {other}, or cut it into classes."
+                )
+            names += list(found.units)
         return names
 
     def settle(self, data: Encounters) -> tuple[Self, Encounters]:

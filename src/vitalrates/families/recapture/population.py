@@ -57,7 +57,7 @@ class Population(Grouped):
         """With a formula, that is for the log of the number unseen, as in MARK."""
         if self.is_conditional:
             return []
-        starts = np.flatnonzero(np.diff(data.period, prepend=-1))
+        starts = np.flatnonzero(data.opens)
         clock, axis = np.arange(len(starts)) + 1, "Period" if data.periods else "Occasion"
         options: Any = {"link": "positive", "clock_name": "period", "axis": axis}
         return [Rate(self.size_name, clock, starts + 1, default="", **options)]

@@ -12,6 +12,7 @@ from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.parameters import Params
 from vitalrates.design.formulas import variables
 from vitalrates.families.recapture.census import (
+    by_period,
     captures,
     caught_before,
     is_removed_by,
@@ -28,18 +29,9 @@ LIKELIHOODS = ("full", "huggins")
 _IS_RECAPTURE = "is_recapture"  # a variable, by which one formula serves both rates
 
 
-def _opens(data: Encounters) -> np.ndarray:
-    """(occasion,) whether each is the first of its period."""
-    return np.diff(data.period, prepend=-1) > 0
-
-
-def _by_period(values: Array, data: Encounters) -> list[Array]:
-    return jnp.split(values, np.cumsum(data.periods or data.occasions)[:-1], axis=-1)
-
-
 def at_least_once(capture: Array, data: Encounters) -> Array:
     """(..., period) from (..., occasion)."""
-    logs = [part.sum(axis=-1) for part in _by_period(log_of_miss(capture), data)]
+    logs = [part.sum(axis=-1) for part in by_period(log_of_miss(capture), data)]
     return -jnp.expm1(jnp.stack(logs, axis=-1))
 
 
@@ -80,7 +72,7 @@ class ClosedPeriods(Population):
             kinds = {name: [*x, *x] for name, x in capture.kinds.items()}
             kinds[_IS_RECAPTURE] = np.repeat([0.0, 1.0], capture.shape[0]).tolist()
             return [capture._replace(kinds=kinds)]
-        clock = np.where(_opens(data), 0, capture.clock)
+        clock = np.where(data.opens, 0, capture.clock)
         return [capture, capture._replace(name="recapture", default="", clock=clock)]
 
     def both_rates(self, rates: Rates, data: Encounters) -> tuple[Array, Array]:
@@ -100,7 +92,7 @@ class ClosedPeriods(Population):
 
     def is_marked(self, data: Encounters) -> Array:
         """(occasion, unit) since the period opened."""
-        return caught_before(captures(data), _opens(data))
+        return caught_before(captures(data), data.opens)
 
     def events(self, data: Encounters) -> list[Array]:
         """Captures and misses, apart for the marked if their rate is; and then being caught."""
@@ -126,7 +118,7 @@ class ClosedPeriods(Population):
 
     def draw_caught(self, luck: Array, capture: Array, recapture: Array, data: Encounters) -> Array:
         """(occasion, unit) like `luck`, caught in every period. The rates are (unit, occasion)."""
-        rest = [lax.cumprod(x, 1, reverse=True) for x in _by_period(1 - capture, data)]
+        rest = [lax.cumprod(x, 1, reverse=True) for x in by_period(1 - capture, data)]
         hazard = capture / jnp.maximum(1 - jnp.concatenate(rest, axis=1), 1e-300)
 
         def onward(is_marked: Array, now: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -135,7 +127,7 @@ class ClosedPeriods(Population):
             seen = number < jnp.where(is_marked, later, first)
             return is_marked | seen, seen
 
-        steps = _opens(data), luck, hazard.T.astype(luck.dtype), recapture.T.astype(luck.dtype)
+        steps = data.opens, luck, hazard.T.astype(luck.dtype), recapture.T.astype(luck.dtype)
         return lax.scan(onward, jnp.zeros(luck.shape[1], bool), steps)[1]
 
     def frequencies(self, rates: Rates, shares: Any, data: Encounters) -> tuple[Array, Array]:
@@ -143,7 +135,7 @@ class ClosedPeriods(Population):
 
         `shares`, (profile, kind), are those of a mixture. Animals that were removed are left out.
         """
-        capture, recapture = (_by_period(x, data) for x in self.both_rates(rates, data))
+        capture, recapture = (by_period(x, data) for x in self.both_rates(rates, data))
         observed, expected = [], []
 
         def onward(chances: Array, now: tuple[Array, ...]) -> tuple[Array, None]:
@@ -151,7 +143,7 @@ class ClosedPeriods(Population):
             caught = chances * jnp.where(is_new, now[0][..., None], now[1][..., None])
             return chances - caught + jnp.roll(caught, 1, axis=-1), None
 
-        for seen, *both in zip(_by_period(data.seen, data), capture, recapture, strict=True):
+        for seen, *both in zip(by_period(data.seen, data), capture, recapture, strict=True):
             counts = np.arange(seen.shape[1] + 1)
             start = jnp.broadcast_to(1.0 * (counts == 0), (*both[0].shape[:2], len(counts)))
             chances = lax.scan(onward, start, tuple(jnp.moveaxis(x, -1, 0) for x in both))[0]
