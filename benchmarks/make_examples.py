@@ -50,6 +50,32 @@ def moths(rng, each=40):
     return pd.DataFrame(rows, columns=["diet", "day", "egg", "larva", "pupa", "adult"])
 
 
+def beetles(rng, each=40):
+    rows = []
+    for heat in (14, 19, 24, 29):
+        for day in np.unique(np.round(np.linspace(30, 300, 10) / (heat - 9))).astype(int):
+            ends = rng.gamma(10, [6, 15], (each, 2)).cumsum(axis=1)
+            stage = (ends < day * (heat - 9)).sum(axis=1)
+            rows.append([heat, day, *np.bincount(stage, minlength=3)])
+    return pd.DataFrame(rows, columns=["temperature", "day", "egg", "larva", "adult"])
+
+
+def caterpillars(rng, count=600):
+    """Hazards of 0.03, 0.02, and 0.01 times the days in the instar; on birch, twice those."""
+    rows = []
+    for animal in range(1, count + 1):
+        diet, entry = rng.choice(["oak", "birch"]), 0.0
+        for stage, power, level in (("L1", 1, 0.03), ("L2", 1, 0.02), ("L3", 2, 0.005)):
+            death = (rng.exponential() / level / (1 + (diet == "birch"))) ** (1 / power)
+            moult = rng.gamma(8, 0.8)
+            end = round(entry + max(min(death, moult), 0.01), 2)
+            rows.append((animal, diet, stage, entry, end, int(death < moult)))
+            if death < moult:
+                break
+            entry = end
+    return pd.DataFrame(rows, columns=["id", "diet", "stage", "entry", "time", "dead"])
+
+
 def lakes(rng, ages=range(1, 13)):
     rows = []
     for lake, survival in {"Alder": 0.45, "Birch": 0.5, "Cedar": 0.62, "Dogwood": 0.5}.items():
@@ -109,6 +135,7 @@ def voles(rng):
 if __name__ == "__main__":
     makers = {nests: "nests", birds: "telemetry", moths: "stages", lakes: "catch_curves"}
     makers |= dict.fromkeys((terns, salamanders, mice, deer, ducks, voles), "recapture")
+    makers |= dict.fromkeys((beetles, caterpillars), "stages")
     for make, family in makers.items():
         (folder := FAMILIES / family / "examples").mkdir(exist_ok=True)
         frame = make(np.random.default_rng(0))

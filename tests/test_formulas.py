@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vitalrates.core.errors import ModelError
+from vitalrates.design.priors import parse_prior
 from vitalrates.design.regression import build_regression
-from vitalrates.inference.mcmc.priors import parse_prior
 
 FRAME = pd.DataFrame(
     {"x": [1.0, 2, 4, 8, 9], "diet": pd.Categorical(list("abcab")), "body mass": [2.0, 1, 3, 5, 4]}

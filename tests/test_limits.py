@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vitalrates as vr
-from vitalrates.inference.mcmc.priors import DISTRIBUTIONS, parse_prior
+from vitalrates.design.priors import DISTRIBUTIONS, parse_prior
 from vitalrates.io import sources
 from vitalrates.io.loading import load_table
 

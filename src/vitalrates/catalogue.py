@@ -77,6 +77,14 @@ OCCASION_COVARIATES = Option(
 )
 
 
+def uniform_covariates(count: int, rows: int) -> dict[str, Any]:
+    """`x1`, `x2`, ... for a simulator: uniform between -0.5 and 0.5, and the same for any seed."""
+    import numpy as np
+
+    draws = np.random.RandomState(0).uniform(-0.5, 0.5, (count, rows)).round(3)
+    return {f"x{k + 1}": column for k, column in enumerate(draws)}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
     """`vitalrates simulate MODEL`: `build(**options)` gives the model, the truth and the design."""
@@ -124,6 +132,8 @@ class Entry:
     simulator: Simulator | None = None
     # Further tables of `fit`: each flag names a CSV file, for a function of the fit
     outputs: Sequence[tuple[Option, Callable[[Any], Any]]] = ()
+    # Further estimates of `fit`: each flag's value goes to a function, with the fit
+    queries: Sequence[tuple[Option, Callable[[Any, Any], Sequence[Any]]]] = ()
     least_options: Mapping[str, Any] = field(default_factory=dict)  # to build one for the help
 
     @property
@@ -138,6 +148,8 @@ class Example:
     about: str  # what it is, and whom to credit
     read_options: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # warnings that go with every fit
+    # What the command gives the model unless told otherwise, for maximum likelihood and `bayes`
+    model_options: Mapping[str, Any] = field(default_factory=dict)
 
     def read(self, name: str, read: Callable[..., Any], options: Mapping[str, Any]) -> Any:
         def noted(data: Any) -> Any:

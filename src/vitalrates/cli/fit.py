@@ -172,7 +172,7 @@ def run(arguments: Sequence[str]) -> int:
     inputs.add_model_options(parser, entry)
     add_method_options(parser, entry)
     _add_output_options(parser)
-    add_options(parser, [option for option, _ in entry.outputs])
+    add_options(parser, [option for option, _ in (*entry.outputs, *entry.queries)])
     add_device_options(parser.add_argument_group("where it runs"))
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
@@ -208,7 +208,11 @@ def run(arguments: Sequence[str]) -> int:
             if fit.succeeded:
                 results.add_asked(one, flags, within)
                 extra = _add_checks(one, flags)
-        rows = [dict.fromkeys(fit._rows()[0]) | row._asdict() for row in one.contrasts]
+                for option, query in entry.queries:
+                    if value := getattr(flags, option.name):
+                        one.further += query(fit, value)
+        asked = (*one.further, *one.contrasts)
+        rows = [dict.fromkeys(fit._rows()[0]) | row._asdict() for row in asked]
         extra["estimates"] = rows = [*fit._rows(), *rows]
         objects.append(fit.to_dict() | json_ready(extra) | results.asked_json(one, group))
         frames[group] = pd.DataFrame(rows)

@@ -50,12 +50,17 @@ def add_model_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
 def build_model(entry: Entry, flags: argparse.Namespace) -> Model:
     if flags.baseline and not issubclass(entry.model, RegressionModel):
         raise VitalratesError(f"{entry.model.name} takes no formulas, and so no --baseline.")
+    example = registry.examples().get(flags.example) if flags.example else None
+    is_usual = getattr(flags, "method", None) in (None, "mle", "bayes")
+    usual = (
+        example.model_options if example and is_usual and entry.model.name in example.models else {}
+    )
     return entry.model(
         **({"baseline": flags.baseline} if flags.baseline else {}),
         fix=flags.fix,
         shared=[name.strip() for names in flags.shared or () for name in names.split(",")],
         formulas=flags.formula,
-        **given(flags, entry.model_options),
+        **{**usual, **given(flags, entry.model_options)},
     )
 
 

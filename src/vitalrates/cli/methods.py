@@ -35,6 +35,29 @@ def add_start_options(group: Any) -> None:
     )
 
 
+def add_prior_options(group: Any) -> None:
+    group.add_argument("--prior", type=pair, action="append", metavar="'NAME=Gamma(2, 0.5)'")
+    group.add_argument("--priors", metavar="SET", help="a published set, if the model has any")
+    group.add_argument(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="kept from each chain; by default, run until the diagnostics pass",
+    )
+
+
+def chosen_priors(model: Any, flags: argparse.Namespace) -> Any:
+    """Those of --prior, over those of the set that --priors names."""
+    from vitalrates.core.capabilities import Moves, capability
+
+    if not flags.prior:
+        return flags.priors
+    sets = capability(model, Moves).prior_sets()
+    if flags.priors:
+        check_choice("set of priors", flags.priors, sets)
+    return {**sets.get(flags.priors, {}), **dict(flags.prior)}
+
+
 def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
     from vitalrates.inference.arguments import methods_of
 
@@ -48,15 +71,8 @@ def add_method_options(parser: argparse.ArgumentParser, entry: Any) -> None:
     group.add_argument("--optimiser", choices=("auto", "newton", "lbfgs", "adam"))
     add_start_options(group)
     group = parser.add_argument_group("MCMC")
-    group.add_argument("--prior", type=pair, action="append", metavar="'NAME=Gamma(2, 0.5)'")
-    group.add_argument("--priors", metavar="SET", help="a published set, if the model has any")
+    add_prior_options(group)
     group.add_argument("--chains", type=int, metavar="N")
-    group.add_argument(
-        "--draws",
-        type=int,
-        metavar="N",
-        help="kept from each chain; by default, run until the diagnostics pass",
-    )
     group.add_argument("--warmup", type=int, metavar="N")
     group.add_argument("--thin", type=int, metavar="N")
     group.add_argument(
@@ -89,14 +105,8 @@ def estimate(model: Any, data: Any, flags: argparse.Namespace) -> Any:
             f"--{next(iter(sampling))} is for MCMC: give --method bayes or another sampler, and "
             "leave out --intervals, --c-hat, --optimiser and starts."
         )
-    from vitalrates.core.capabilities import Moves, capability
     from vitalrates.inference.mcmc.sampling import sample
 
-    if "prior" in sampling:
-        if flags.priors:
-            check_choice("set of priors", flags.priors, capability(model, Moves).prior_sets())
-        sampling["priors"] = {
-            **capability(model, Moves).prior_sets().get(flags.priors, {}),
-            **dict(sampling.pop("prior")),
-        }
+    sampling.pop("prior", None)
+    sampling["priors"] = chosen_priors(model, flags)
     return sample(model, data, kernel=method, seed=flags.seed, level=flags.level, **sampling)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from vitalrates import registry
 from vitalrates.cli.hardware import add_device_options, use_device
-from vitalrates.cli.methods import add_interval_options
+from vitalrates.cli.methods import add_interval_options, add_prior_options, chosen_priors
 from vitalrates.cli.options import (
     as_group,
     choose_model,
@@ -21,7 +21,7 @@ def run(arguments: Sequence[str]) -> int:
     name, parser = choose_model("select", arguments)
     from vitalrates.cli import inputs, results
     from vitalrates.cli.candidates import add_candidate_option, named_formulas, split_candidate
-    from vitalrates.inference.comparison.selection import select
+    from vitalrates.inference.comparison.selection import OF_FITS, OF_POSTERIORS, select
     from vitalrates.report.analysis import Analysis, all_parts
     from vitalrates.results.style import Style
 
@@ -32,8 +32,7 @@ def run(arguments: Sequence[str]) -> int:
     group.add_argument(
         "--search",
         choices=("stepwise", "all"),
-        default="stepwise",
-        help="likelihood-ratio steps (the default), or all subsets",
+        help="likelihood-ratio steps (the default), or all subsets (as always for posteriors)",
     )
     add_candidate_option(group, "in place of a search, rank these")
     group.add_argument(
@@ -42,7 +41,11 @@ def run(arguments: Sequence[str]) -> int:
     group.add_argument(
         "--alpha", type=float, default=0.1, help="the level of the steps' tests (0.1)"
     )
-    group.add_argument("--criterion", choices=("aicc", "aic", "bic"), default="aicc")
+    group.add_argument("--criterion", choices=(*OF_FITS, *OF_POSTERIORS), help="(aicc, or loo)")
+    group.add_argument(
+        "--method", metavar="M", help="mle (the default), or bayes or another kernel"
+    )
+    add_prior_options(group)
     group.add_argument("--starts", type=int, metavar="N", help="searches for each highest peak")
     add_interval_options(group)
     add_result_options(parser)
@@ -50,6 +53,9 @@ def run(arguments: Sequence[str]) -> int:
     flags = parser.parse_args(arguments[1:])
     use_device(flags.device, flags.batching)
     check_result_files(flags)
+    is_sampled = flags.method not in (None, "mle") or flags.criterion in OF_POSTERIORS
+    if is_sampled and (flags.search == "stepwise" or flags.criterion == "aicc"):
+        raise VitalratesError("--search stepwise and AICc are for --method mle.")
     style = Style.of(styles(flags)[0])
 
     model = inputs.build_model(entry, flags)
@@ -59,13 +65,13 @@ def run(arguments: Sequence[str]) -> int:
     rivals = [model.replace(formulas=own) for own in formulas]
     candidates = named_formulas(flags.candidate) if any(names) else formulas
     data = inputs.read_data(name, flags, [model, *rivals])
-    options = ("search", "force", "alpha", "criterion", "starts", "c_hat", "level", "seed")
+    keys = ("search", "force", "alpha", "criterion", "starts", "c_hat", "level", "seed", "method")
+    options = {k: getattr(flags, k) for k in (*keys, "draws") if getattr(flags, k) is not None}
+    options["priors"] = chosen_priors(model, flags)
     objects, analyses, failures = [], {}, dict[str, VitalratesError]()
     for key, one in (data if flags.by else {None: data}).items():
         with as_group(key, failures):
-            found = select(
-                model, one, candidates=candidates, **{k: getattr(flags, k) for k in options}
-            )
+            found = select(model, one, candidates=candidates, **options)
             results.add_asked(analysis := Analysis(found, style), flags, flags.contrast)
         if key in failures:
             objects.append(failed_group(key, failures[key]))

@@ -26,6 +26,7 @@ class Analysis:
     result: Any
     style: Style
     contrasts: list[Estimate] = field(default_factory=list)
+    further: list[Estimate] = field(default_factory=list)  # that a family's own flags asked for
     at: Any = None  # the covariates of the predictions
     predictions: Part | None = None
     check: FitCheck | None = None
@@ -84,6 +85,10 @@ class Analysis:
             best = self.fit._parts(self.style)[0]._replace(key="best", title=title)
             parts.append(best)
         places = (i for i, x in enumerate(parts) if x.key in ("estimates", "averaged", "best"))
+        if self.further:
+            parts[0] = parts[0]._replace(
+                rows=[*parts[0].rows, *(x._asdict() for x in self.further)]
+            )
         if self.contrasts:
             part = parts[place := next(places)]
             rows = [row._asdict() | {"is_contrast": True} for row in self.contrasts]

@@ -49,7 +49,8 @@ def held_note(means: Mapping[str, float], style: Style, opening: str = "Other co
 def means_note(sources: Sequence[Source], style: Style) -> str:
     """For a table of estimates, in which even a column of 0 and 1 is a number."""
     every = (own for source in sources for own in source.predictors.values())
-    means = {name: x for own in every for name, x in own.means.items()}
+    reported = (own for own in every if own.is_rate or own.regression.terms)
+    means = {name: x for own in reported for name, x in own.means.items()}
     return held_note(means, style, "Unless a name gives their values, numeric covariates")
 
 

@@ -112,11 +112,25 @@ def draw_rhat(table: "pd.DataFrame", figure: "Figure") -> None:
     _note_omitted(figure, table.shape[1])
 
 
-def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") -> None:
+def _draw_prior(axes: Any, draws: np.ndarray, edges: np.ndarray) -> None:
+    """Within the `edges`, in bins that hold equal shares, as a wide prior has few draws there."""
+    ends = np.unique(np.nanquantile(np.nan_to_num(draws, nan=np.nan), np.linspace(0, 1, 41)))
+    if len(ends) > 2:
+        shares = np.histogram(draws[~np.isnan(draws)], ends)[0] / np.sum(~np.isnan(draws))
+        cut = np.clip(ends, edges[0], edges[-1])
+        heights = shares / np.diff(ends) * (np.diff(cut) > 0)
+        axes.stairs(heights, cut, fill=True, color="0.82", zorder=0)
+
+
+def draw_chains(
+    draws: Mapping[str, np.ndarray], priors: Mapping[str, np.ndarray], kind: str, figure: "Figure"
+) -> None:
     """A "trace", "density" or "autocorrelation" panel for each quantity, (chain, draw)."""
     shown = list(draws.items())[:MOST_PANELS]
     for axes, (name, chains) in zip(panels(figure, len(shown)), shown, strict=True):
         edges = np.linspace(np.quantile(chains, 0.001), np.quantile(chains, 0.999), 41)
+        if name in priors:
+            _draw_prior(axes, priors[name], edges)
         for chain in chains:
             if kind == "trace":
                 axes.plot(chain, linewidth=0.4, alpha=0.7)
@@ -127,4 +141,6 @@ def draw_chains(draws: Mapping[str, np.ndarray], kind: str, figure: "Figure") ->
                 lags = [centred[k:] @ centred[: len(chain) - k] for k in range(min(40, len(chain)))]
                 axes.plot(np.array(lags) / max(lags[0], 1e-300))
         axes.set_title(name)
+    if priors:
+        figure.supxlabel("Lines: the posterior, by chain. Grey: the prior.", fontsize=9)
     _note_omitted(figure, len(draws))

@@ -269,6 +269,13 @@ class Fit(Tabled):
         arrays = (self._position, self._covariance, self._flat, self.level)
         return self._compute(linearised, inputs, *arrays)
 
+    def _position_draws(self, count: int) -> np.ndarray:
+        """(draw, coordinate) that show the uncertainty, for what the delta method cannot follow."""
+        values, vectors = np.linalg.eigh(self._covariance)
+        normal = np.random.RandomState(0).standard_normal((count // 2, len(values)))
+        steps = normal * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+        return self._position + np.vstack([steps, -steps])
+
     def _as(self, model: Model) -> Self:
         """With another model of the same parameters, such as one that reports at other times."""
         return replace(self, model=model, _binding=self._binding.replace(model=model))
@@ -340,7 +347,7 @@ class Fit(Tabled):
         caption, own = self._caption(style), capability(self.model, Reporting)
         if self._binding is None:
             return [self._estimates_part(style, caption)]
-        links = {p.link_name for p in self._binding.predictors.values()}
+        links = {p.link_name for p in self._binding.predictors.values() if p.regression.terms}
         caption += (
             f" Names with a colon are coefficients, on the {' or '.join(sorted(links))} scale."
             * bool(links)

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 CHAIN_KINDS = ("trace", "density", "autocorrelation", "rhat")
 _MOST_NUMBERS = 2**19  # in the data, times the draws that are evaluated at once
 _MOST_REPEATED = 2**22
+_PRIOR_DRAWS, _TRIES = 20_000, 16
 _log = logging.getLogger(__name__)
 
 
@@ -67,6 +68,14 @@ def _predicted_draws(binding: Binding, inputs: Any, positions: Array) -> tuple[N
         return lax.map(jax.vmap(quantities), positions)
 
     return lax.map(one, inputs)
+
+
+def _prior_values(binding: Binding, priors: Any) -> tuple[Names, Array]:
+    """(draw, quantity)"""
+    from vitalrates.design.priors import prior_draw  # NumPyro is slow to import
+
+    layout, keys = Layout(binding.prepared()), jax.random.split(jax.random.key(0), _PRIOR_DRAWS)
+    return lax.map(lambda key: layout.report(prior_draw(layout, priors, key, _TRIES)), keys)
 
 
 def _predict(binding: Binding, inputs: Any, positions: Array, level: float) -> Summary:
@@ -108,6 +117,10 @@ class Posterior(Fit):
         import pandas as pd
 
         return pd.DataFrame({name: draws.ravel() for name, draws in self.draws.items()}).cov()
+
+    def _position_draws(self, count: int) -> np.ndarray:
+        draws = self._positions.reshape(-1, self._positions.shape[-1])
+        return draws[:: max(len(draws) // count, 1)]
 
     def _predictions(self, inputs: Any) -> Summary:
         return self._compute(_predict, inputs, self._positions, self.level)
@@ -192,7 +205,11 @@ class Posterior(Fit):
             table = self.rhat_by_iteration()[list(names)].rename(columns=names)
             return render(partial(draw_rhat, table), path, style)
         draws = {shown: self.draws[name] for name, shown in names.items()}
-        return render(partial(draw_chains, draws, kind), path, style)
+        priors = {}
+        if kind == "density" and self._given_priors is not None:  # a file keeps a user's as text
+            drawn, values = self._compute(_prior_values, self._given_priors)
+            priors = {names[x]: values[:, i] for i, x in enumerate(drawn.names) if x in names}
+        return render(partial(draw_chains, draws, priors, kind), path, style)
 
     def to_arviz(self) -> Any:
         """The draws and each animal's log likelihood.

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -17,14 +16,12 @@ from vitalrates.core.model import Model
 from vitalrates.core.status import Flag, Status
 from vitalrates.design.bind import bind, for_sampling, for_simulation
 from vitalrates.design.binding import Binding
-from vitalrates.design.coefficient_prior import CoefficientPrior
 from vitalrates.design.layout import Layout
+from vitalrates.design.priors import given_priors, prior_draw
 from vitalrates.inference.arguments import check_model, check_whole, methods_of
 from vitalrates.inference.batching import Batch, run, take
-from vitalrates.inference.mcmc.priors import Truncated, given_priors, support
 from vitalrates.inference.mcmc.runs import Settings, sample_batch
 from vitalrates.inference.mcmc.sampling import check_priors
-from vitalrates.inference.mcmc.target import Target
 from vitalrates.inference.placement import choose, placed
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.draws import reported_draws
@@ -67,28 +64,9 @@ class SamplerRanks:
 
 
 def _from_prior(design: Binding, key: Array, priors: dict[str, Any]) -> tuple[Any, Array]:
-    """A data set, and its true quantities. Limits and truncation are met by rejection."""
-    target, layout = Target(design, priors), Layout(design)
-    params = target.constrain(jnp.zeros(target.size))
-    for _ in range(2):  # again with the same keys, for priors that depend on other parameters
-        for number, (slot, prior, coordinates) in enumerate(list(target.each_prior(params))):
-            name, shape = slot.parameter.name, slot.parameter.shape
-            if isinstance(prior, CoefficientPrior):
-                normal = jax.random.normal(jax.random.fold_in(key, number + 1), coordinates.shape)
-                params[name] = prior.conditional_draw(normal, params[name], slot.first[coordinates])
-                continue
-            base = prior.base_dist if isinstance(prior, Truncated) else prior
-            draws = base.expand(slot.source.shape).sample(
-                jax.random.fold_in(key, number + 1), (_CANDIDATES,)
-            )
-            is_inside = jnp.ones(draws.shape, bool)
-            for low, high in (support(prior), slot.parameter.range):
-                is_inside &= (low < draws) & (draws < high)
-            first = draws[jnp.argmax(is_inside, axis=0), np.arange(len(slot.source))]
-            drawn = jnp.where(is_inside.any(axis=0), first, jnp.nan)[slot.first[slot.source]]
-            params[name] = jnp.where(
-                np.isin(slot.source, coordinates), drawn, params[name].ravel()
-            ).reshape(shape)
+    """A data set, and its true quantities."""
+    layout = Layout(design.prepared())
+    params = prior_draw(layout, priors, key, _CANDIDATES)
     return design.simulate(jax.random.fold_in(key, 0), params), layout.report(params)[1]
 
 

@@ -46,3 +46,20 @@ def follow_animals(rng, times, animals, durations, hazard, slope=None):
             left = left - length
         counts[row] = np.bincount(cell, minlength=counts.shape[1])
     return counts
+
+
+def walked_counts(rng, replicates, days, animals, heat, *, shape, need, threshold, hazard=0.0):
+    """(replicate, sample, column) from animals that each gather degree-days, a day at a time.
+
+    `heat` is (sample, day). The columns are the stages and then, with a daily hazard, the dead.
+    """
+    size = (replicates, len(days), animals, len(need))
+    ends = rng.gamma(shape, np.divide(need, shape), size).cumsum(axis=-1)
+    gathered = np.zeros(len(days))
+    for day in range(max(days)):
+        gathered += np.where(day < np.asarray(days), np.maximum(heat[:, day] - threshold, 0), 0)
+    stage = (ends < gathered[:, None, None]).sum(axis=-1)
+    if hazard:
+        is_dead = rng.exponential(1 / hazard, stage.shape) < np.asarray(days)[:, None]
+        stage = np.where(is_dead, len(need) + 1, stage)
+    return (stage[..., None] == np.arange(len(need) + 1 + bool(hazard))).sum(axis=2)

@@ -73,6 +73,11 @@ def curve_warnings(fit: Fit, cautions: set[str], *, truncate: bool) -> Iterator[
             "recruited, which biases survival upwards. `vitalrates zero-class` tests the "
             "older ages."
         )
+    elif (p := fit.statistics.get("zero_class_excess_p", 1)) < 0.025:
+        yield (
+            f"Age {data.first_age} has too many fish (two-sided p = {2 * p:.2g}), as a strong year "
+            "class or a lower survival at that age would give. This biases survival downwards."
+        )
     older = sum(catch for age, catch in (data.unused or {}).items() if age > last)
     if (
         older

@@ -41,6 +41,7 @@ def _zero_class(
     ages: str | None = None,
     truncate: bool = False,
     alpha: float = 0.05,
+    two_sided: bool = False,
     **options: Any,
 ) -> str:
     if not 0 < alpha < 1:
@@ -48,9 +49,10 @@ def _zero_class(
     data = READERS["catch-curve"].read(file, ages=ages or "0-", **options)
     tests = zero_class_tests(data, truncate=truncate)
     tests = tests[tests["catch"].cumsum() > 0]
-    passed = tests["age"][tests["exact_p"] >= alpha]
+    passed = tests["age"][tests["two_sided_p" if two_sided else "exact_p"] >= alpha]
+    fault = "a shortage or an excess" if two_sided else "a shortage"
     verdict = (
-        f"The first age without a shortage of fish at the {alpha:g} level is {passed.iloc[0]}."
+        f"The first age without {fault} of fish at the {alpha:g} level is {passed.iloc[0]}."
         if len(passed)
         else f"No age that can be tested passes at the {alpha:g} level."
     )
@@ -111,6 +113,7 @@ CATALOGUE = Catalogue(
                 Option("ages", "the ages to use (all)", metavar="FIRST-LAST"),
                 _TRUNCATE,
                 Option("alpha", "the level of each test (0.05)", parse=float, metavar="P"),
+                Option("two_sided", "an age with too many fish fails too", parse=bool),
             ],
             reading=("column", "where", "sheet", "decimal", "as_is"),
             run=_zero_class,

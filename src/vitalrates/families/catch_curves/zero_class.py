@@ -18,11 +18,16 @@ _BLOCK = 1_000_000  # numbers in memory at once
 
 
 class ZeroClass(NamedTuple):
-    """Small p-values mean too few fish in the youngest class."""
+    """The first two p-values are for too few fish in the youngest class."""
 
     z: float
     normal_p: float
     exact_p: float
+    excess_p: float  # exact, for too many
+    two_sided_p: float  # twice the smaller of the exact ones
+
+
+_NO_TEST = ZeroClass(*[np.nan] * 5)
 
 
 def _log_choose(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
@@ -83,14 +88,15 @@ def zero_class(count: np.ndarray, *, is_truncated: bool) -> ZeroClass:
     """From the catch at each coded age. The test does not exist where m has one possible value."""
     n, t = int(count.sum()), int(count @ np.arange(len(count)))
     if n < 2 or t < 2:
-        return ZeroClass(np.nan, np.nan, np.nan)
+        return _NO_TEST
     seen = n - int(count[0])
     m, logs = older_law(n, t, len(count) - 1 if is_truncated else None, seen)
     if len(m) < 2:
-        return ZeroClass(np.nan, np.nan, np.nan)
+        return _NO_TEST
     mean = np.exp(logs) @ m
     z = float((seen - mean) / np.sqrt(np.exp(logs) @ (m - mean) ** 2))
-    return ZeroClass(z, float(special.ndtr(-z)), min(float(np.exp(logs[m >= seen]).sum()), 1.0))
+    few, many = (min(float(np.exp(logs[side]).sum()), 1.0) for side in (m >= seen, m <= seen))
+    return ZeroClass(z, float(special.ndtr(-z)), few, many, min(2 * few, 2 * many, 1.0))
 
 
 def tested_counts(data: Catch, *, truncate: bool) -> tuple[np.ndarray, bool]:
@@ -110,7 +116,7 @@ def zero_class_tests(data: Catch, *, truncate: bool = False) -> "pd.DataFrame":
 
     Returns:
         A row for each age. The first whose `exact_p` is not small is the first that may be fully
-        recruited.
+        recruited. A small `excess_p` means too many fish, and `two_sided_p` tests for either.
 
     Examples:
         >>> table = pd.DataFrame({"age": range(1, 7), "catch": [20, 80, 40, 20, 10, 5]})

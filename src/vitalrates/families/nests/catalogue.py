@@ -12,7 +12,9 @@ from vitalrates.catalogue import (
     Scenario,
     Simulator,
     numbers,
+    uniform_covariates,
 )
+from vitalrates.core.limits import MOST_NESTS
 from vitalrates.families.nests.age import AgeSpecificSurvival
 from vitalrates.families.nests.daily import DailySurvival
 from vitalrates.families.nests.inputs import READERS
@@ -35,11 +37,18 @@ def _by_age(
     period: int = _PERIOD,
     daily_survival: Any = 0.95,
     discovery: Any = None,
+    coefficients: Any = (),
     **plan: Any,
 ) -> tuple[AgeSpecificSurvival, dict[str, Any], Nests]:
     model = AgeSpecificSurvival(period=period)
     discovery = 0.6 ** np.arange(period) if discovery is None else discovery
     truth = {"daily_survival": daily_survival, "discovery": discovery}
+    if np.size(coefficients):
+        plan["covariates"] = uniform_covariates(
+            np.size(coefficients), min(max(nests, 1), MOST_NESTS)
+        )
+        model = model.replace(formulas=f"failure ~ {' + '.join(plan['covariates'])}")
+        truth["failure"] = coefficients
     return model, truth, design(nests, period=period, **plan)
 
 
@@ -54,6 +63,14 @@ def he(number: int, visits: Any = 1) -> Scenario:
         "mle": (constant, "mle"),
     }
     return Scenario(name=f"nest-age-{number}", model=model, truth=truth, design=plan, fits=fits)
+
+
+def cao(nests: int) -> Scenario:
+    """Cao and others (2009). Their curves are not printed; survival is like the dickcissels'."""
+    model, truth, plan = _by_age(
+        nests=nests, period=19, daily_survival=0.937, visits=3, coefficients=(0.9, -1.1)
+    )
+    return Scenario(name=f"{nests}-nests", model=model, truth=truth, design=plan)
 
 
 def constant() -> Scenario:
@@ -125,6 +142,12 @@ CATALOGUE = Catalogue(
                         parse=numbers,
                         metavar="X,Y",
                     ),
+                    Option(
+                        "coefficients",
+                        "log odds ratios of failure for x1, x2, ..., which lie from -0.5 to 0.5",
+                        parse=numbers,
+                        metavar="B,C",
+                    ),
                 ],
                 build=_by_age,
                 to_frame=lambda data: data.to_frame().drop(columns="AgeDay1"),
@@ -137,6 +160,12 @@ CATALOGUE = Catalogue(
             scenarios=lambda: [constant()],
             methods=("mayfield", "mle"),
             replicates=2000,
+        ),
+        "nest-age-covariates": BuiltInStudy(
+            about="Two covariates of failure, with visits every three days (Cao and others 2009)",
+            scenarios=lambda: [cao(300), cao(100)],
+            methods=("penalised",),
+            replicates=100,
         ),
         **{
             f"nest-age-{number}": BuiltInStudy(

@@ -8,5 +8,5 @@ STORED = {
     "stages": "model:StageDuration",
     "stage-hazards": "deaths:StageHazards",
     "stage-counts": "counts:StageCounts",
-    "stage-deaths": "deaths:StageDeaths",
+    "stage-deaths": "stays:StageDeaths",
 }

@@ -1,9 +1,5 @@
 """The stage family on the command line, with its examples and studies."""
 
-from typing import Any
-
-import numpy as np
-
 from vitalrates.catalogue import (
     Catalogue,
     Entry,
@@ -12,46 +8,21 @@ from vitalrates.catalogue import (
     numbers,
     words,
 )
-from vitalrates.core.errors import ModelError
-from vitalrates.families.stages.counts import StageCounts, design
+from vitalrates.families.stages import simulators
+from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.deaths import StageHazards
 from vitalrates.families.stages.durations import DURATIONS
+from vitalrates.families.stages.forecast import appearances
 from vitalrates.families.stages.inputs import READERS
 from vitalrates.families.stages.model import StageDuration
+from vitalrates.families.stages.stays import StageDeaths
 from vitalrates.families.stages.structure import INVERSIONS, SAMPLING
-from vitalrates.families.stages.studies import STUDIES, TIMES
+from vitalrates.families.stages.studies import STUDIES
+from vitalrates.families.stages.thermal import CURVES
 
 
 def time_or_unknown(text: str) -> float | str:
     return text if text == "unknown" else float(text)
-
-
-def _simulation(
-    *,
-    times: Any = TIMES,
-    animals: Any = 100,
-    stages: Any = None,
-    dead: str = "by-stage",
-    duration: str = "gamma",
-    **truth: Any,
-) -> tuple[StageDuration, dict[str, Any], StageCounts]:
-    count = max(map(np.size, truth.values()), default=1)
-    stages = stages or (count if count > 1 else 3) + 1
-    if duration == "gamma":
-        truth = {"shape": 2.0} | ({} if "mean_duration" in truth else {"rate": 1.5}) | truth
-    if "overdispersion" in truth and not 0 < truth["overdispersion"] < 1:
-        raise ModelError("--overdispersion must lie between 0 and 1.")
-    mortality = "linear" if "hazard_slope" in truth else "constant" if "hazard" in truth else "none"
-    if mortality == "linear":
-        truth.setdefault("hazard", 0.0)
-    sampling = "dirichlet-multinomial" if "overdispersion" in truth else None
-    plan = design(
-        times,
-        animals,
-        stages=stages,
-        dead=None if mortality == "none" or dead == "unseen" else dead,
-    )
-    return StageDuration(mortality=mortality, duration=duration, sampling=sampling), truth, plan
 
 
 _DURATION = Option(
@@ -60,6 +31,22 @@ _DURATION = Option(
     choices=tuple(DURATIONS),
     is_rival=True,
 )
+_THERMAL = Option(
+    "thermal",
+    "how the rate of development follows temperature",
+    choices=tuple(CURVES),
+    is_rival=True,
+)
+_OF_CURVES = [name for curve in CURVES.values() for name in (curve.size, *curve.names)]
+
+
+def _by_stage(defaults: dict[str, str]) -> list[Option]:
+    return [
+        Option(name, f"one value, or one for each stage{default}", parse=numbers, metavar="X,Y")
+        for name, default in defaults.items()
+    ]
+
+
 _SIMULATOR = Simulator(
     options=[
         Option("times", "a list, or FIRST:LAST:COUNT (0.1:6:15)", parse=numbers),
@@ -69,19 +56,12 @@ _SIMULATOR = Simulator(
             "dead", "how the dead are counted (by-stage)", choices=("by-stage", "total", "unseen")
         ),
         _DURATION,
-        *(
-            Option(name, f"one value, or one for each stage{default}", parse=numbers, metavar="X,Y")
-            for name, default in {
-                "shape": " (2)",
-                "rate": " (1.5)",
-                "mean_duration": "",
-                "scale": "",
-                "meanlog": "",
-                "sdlog": "",
-                "hazard": " (0)",
-                "hazard_slope": " (0)",
-            }.items()
-        ),
+        *_by_stage({"shape": " (2)", "rate": " (1.5)", "hazard": " (0)", "hazard_slope": " (0)"}),
+        *_by_stage(dict.fromkeys(("mean_duration", "scale", "meanlog", "sdlog"), "")),
+        _THERMAL,
+        Option("temperature", "a cohort is kept at each", parse=numbers, metavar="A,B"),
+        Option("temperature_series", "or one cohort meets these", metavar="FILE"),
+        *_by_stage(dict.fromkeys(_OF_CURVES, "; for --thermal")),
         Option(
             "overdispersion",
             "the correlation between animals of one sample",
@@ -89,7 +69,7 @@ _SIMULATOR = Simulator(
             metavar="X",
         ),
     ],
-    build=_simulation,
+    build=simulators.counts,
     to_frame=StageCounts.to_frame,
 )
 
@@ -124,10 +104,28 @@ CATALOGUE = Catalogue(
                     is_rival=True,
                     metavar="TIME|unknown",
                 ),
+                _THERMAL,
+                Option(
+                    "per_stage",
+                    "parameters of the curve that differ between the stages, such as threshold",
+                    parse=words,
+                    metavar="NAME",
+                    is_rival=True,
+                ),
                 Option("inversion", "force a rule, for comparisons", choices=INVERSIONS),
                 Option("nodes", "of the forced rule", parse=int, metavar="N"),
             ],
             simulator=_SIMULATOR,
+            queries=[
+                (
+                    Option(
+                        "forecast",
+                        "for --thermal: when each stage appears under these times and temperatures",
+                        metavar="FILE",
+                    ),
+                    appearances,
+                )
+            ],
         ),
         "stage-hazards": Entry(
             model=StageHazards,
@@ -138,8 +136,23 @@ CATALOGUE = Catalogue(
                     "half the width of the smoothing window",
                     parse=float,
                     metavar="TIME",
-                )
+                ),
+                Option(
+                    "times", "at which to report the smoothed hazard", parse=numbers, metavar="A,B"
+                ),
             ],
+            simulator=Simulator(
+                options=[
+                    Option("animals", "that start the first stage (1000)", parse=int, metavar="N"),
+                    Option("stages", "their names", parse=words, metavar="A,B,C"),
+                    *_by_stage({"shape": " (2)", "rate": " (1.5)", "hazard": " (0.3)"}),
+                    *_by_stage(
+                        {"hazard_slope": " (0)", "effect": ": a covariate's log hazard ratio"}
+                    ),
+                ],
+                build=simulators.stays,
+                to_frame=StageDeaths.to_frame,
+            ),
         ),
     },
     studies=STUDIES,

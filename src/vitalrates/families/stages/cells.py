@@ -6,7 +6,6 @@ stage j has the transform b_1 ... b_(j-1) H_j. The dead are the hazard times its
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -94,14 +93,7 @@ def _stacked(pairs: list[Pair]) -> Pair:
     return once((jnp.stack([pair[0] for pair in pairs]), jnp.stack([pair[1] for pair in pairs])))
 
 
-def occupancy(
-    contour: Contour, process: Process, rates: Rates, cohort: Array | None = None
-) -> Occupancy:
-    """With `cohort`, (sample,), the rates have a leading axis that it indexes."""
-    if cohort is not None:
-        each = jax.vmap(lambda rates: occupancy(contour, process, rates))(rates)
-        return jax.tree.map(lambda part: part[cohort, np.arange(len(cohort))], each)
-
+def occupancy(contour: Contour, process: Process, rates: Rates) -> Occupancy:
     def invert(transform: Pair, columns: slice) -> Array:
         real, imaginary = (weights[:, columns] for weights in contour.weights)
         return (lone_matmul(transform[0], real) - lone_matmul(transform[1], imaginary)).T

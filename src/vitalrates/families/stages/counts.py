@@ -39,7 +39,13 @@ class StageCounts(Data):
     covariates: "Table | None" = host(default=None)
     source: str = host(default="the design")
 
+    temperature_series: "Table | None" = host(default=None)
+
     contour: Any = lent()
+    distinct: Any = lent()  # the times, where many samples share them
+    place: Any = lent("rows")  # (sample,) among those
+    course: Any = lent()  # of the temperatures, where they change
+    window: Any = lent("rows")  # (sample, 2) the start and length of its part of the course
 
     @property
     def cohort(self) -> Any:
@@ -48,7 +54,7 @@ class StageCounts(Data):
 
     @property
     def cohorts(self) -> tuple[str, ...]:
-        return next(iter(self.predictors.values())).labels if self.predictors else ()
+        return max((own.labels for own in (self.predictors or {}).values()), default=())
 
     @property
     def is_unseen(self) -> np.ndarray:
@@ -124,6 +130,7 @@ def design(
     dead: str | Sequence[str] | None = None,
     effort: Any = None,
     covariates: Any = None,
+    temperature_series: Any = None,
 ) -> StageCounts:
     """A sampling plan to simulate from.
 
@@ -134,7 +141,9 @@ def design(
         dead: "by-stage" (all but the final one), "total", a list of the stages whose dead are
             counted, or None if only the living are seen.
         effort: in place of `animals`, for Poisson counts.
-        covariates: a DataFrame or a dict of columns, with a row for each time.
+        covariates: a DataFrame or a dict of columns, with a row for each time. A `thermal` model
+            needs `temperature` among them, or else a series.
+        temperature_series: as in `read`.
 
     Returns:
         A design, for `simulate`, `study`, `plan` and `problem`.
@@ -185,6 +194,10 @@ def design(
         from vitalrates.io.loading import design_table
 
         table = design_table(covariates, len(time), "sampling time")
+    if temperature_series is not None:
+        from vitalrates.families.stages.temperatures import load_series
+
+        temperature_series = load_series(temperature_series, {})
     return StageCounts(
         weight=np.ones(len(time)),
         time=time[order],
@@ -195,4 +208,5 @@ def design(
         columns=tuple(columns),
         members=tuple(columns.values()),
         covariates=None if table is None else table.take(order),
+        temperature_series=temperature_series,
     )

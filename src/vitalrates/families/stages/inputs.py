@@ -17,6 +17,11 @@ READERS = {
                 metavar="N|COL",
             ),
             Option("totals", "for percentages, the animals in each sample", metavar="N|COL"),
+            Option(
+                "temperature_series",
+                "for --thermal: time and temperature, where that changed during a cohort's life",
+                metavar="FILE",
+            ),
         ],
         reads_covariates=True,
     ),
@@ -39,6 +44,7 @@ EXAMPLES = {
             "Stages of puberty by age in years, in per cent (Manly 1990, as in Pham 2016, "
             "table 6.4)"
         ),
+        model_options={"origin": "unknown"},
     ),
     **{
         f"pham-a{k}": Example(
@@ -53,5 +59,16 @@ EXAMPLES = {
         ("stages",),
         "moths on two diets, whose larvae take 14 days on birch and 10 on oak",
         read_options={"columns": {"time": "day"}},
+    ),
+    "simulated-beetles": simulated(
+        _FOLDER / "simulated_beetles.csv",
+        ("stages",),
+        "beetles at four temperatures, which need 60 and 150 degree-days above 9 C",
+        read_options={"columns": {"time": "day"}},
+    ),
+    "simulated-caterpillars": simulated(
+        _FOLDER / "simulated_caterpillars.csv",
+        ("stage-hazards",),
+        "600 caterpillars, each watched through three instars; the last one's hazard rises",
     ),
 }

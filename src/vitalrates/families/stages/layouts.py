@@ -10,6 +10,7 @@ import pandas as pd
 from vitalrates.core.errors import DataError
 from vitalrates.core.names import normal
 from vitalrates.families.stages.members import DEAD
+from vitalrates.families.stages.temperatures import temperature_column
 from vitalrates.io.checks import merged_ties
 from vitalrates.io.dates import read_elapsed
 from vitalrates.io.reader import Log
@@ -45,7 +46,7 @@ def tallies(table: Table, stages: Sequence[str] | None) -> Tallies:
     time = table.find("time")
     if table.find("stage"):
         return Tallies([table.find("count")], [time])
-    names = [Heading(name) for name in table.names if name != time]
+    names = [Heading(name) for name in table.names if name not in (time, temperature_column(table))]
     return Tallies(
         list(map(table.find, stages)) if stages else _could_be_stages(table, names), [time]
     )
@@ -123,7 +124,7 @@ def from_long(
 
     keys = pd.DataFrame({"time": merged_ties(log, read_elapsed(table, "time"))})
     for k, name in enumerate(filter(None, (log.optional("replicate", "rep"), *covariates))):
-        keys[k] = table.labels(name)
+        keys[k] = table.labels(name, allow_missing=name in covariates)
     # A stage that comes again at one time starts another sample.
     keys["repeat"] = keys.assign(stage=labels).groupby([*keys, "stage"]).cumcount()
     sample = keys.groupby(list(keys), sort=False).ngroup().to_numpy()

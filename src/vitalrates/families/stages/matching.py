@@ -125,13 +125,28 @@ def _match_stage(
     )
 
 
+def trapezoid_hazard(data: StageCounts, times: Array, stage: int, delay: Array) -> Array:
+    """A constant hazard, as deaths over time at risk.
+
+    The share that has died in a stage is its hazard times the integral of the share alive in it.
+    The integral is by trapezoids, and both sides are summed over the animals of all samples.
+    """
+    stages, animals = len(data.stages), data.weight * data.size * (times >= 0)
+    seen = occupation(data, times)
+    alive = (times == times[:, None]) @ (seen.share * seen.cells[:, stage])
+    last = lax.cummax(jnp.where(jnp.append(True, animals > 0), np.arange(len(times) + 1), 0))
+    alive, at = jnp.append(float(stage == 0), alive)[last], jnp.append(0.0, times)[last]
+    exposure = animals @ jnp.cumsum(jnp.diff(at) * (alive[1:] + alive[:-1]) / 2)
+    return jnp.where(exposure > 0, animals @ seen.cells[:, stages + stage] / exposure, jnp.nan)
+
+
 def difference_hazard(data: StageCounts, times: Array, stage: int, delay: Array) -> Array:
     """A constant hazard from the differences of the dead counts (Pham 2016, section 3.3.1).
 
     The rise since the last sample in those that died in the stage, or passed it, is taken to happen
     at the sampling time, less the `delay` that the earlier stages cause. This uses shares, so that
     samples may differ in size; keeps negative differences, which cancel; and counts the final stage
-    among those that passed. It is rough: a start, not an estimate to publish.
+    among those that passed. It is too noisy for a late stage.
     """
     stages, cells = len(data.stages), cell_shares(data)
     is_used = (data.weight > 0) & (data.size > 0)
@@ -145,7 +160,7 @@ def difference_hazard(data: StageCounts, times: Array, stage: int, delay: Array)
 
 
 def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool], np.ndarray]:
-    """The fixed values, whether each stage's shape is the known one, and which hazards are not."""
+    """The fixed values, whether each stage's shape is the known one, and which hazards to find."""
     is_simple = model.duration == "gamma" and model.origin != "unknown" and model.location == "rate"
     is_whole = data.is_counted is None and all(
         len(m) == 1 for m in data.members if min(m) < len(data.stages)
@@ -178,44 +193,58 @@ def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool],
             "Laplace matching needs the hazards: fix them, as in --fix 'hazard[egg]=0.3'. Only a "
             "constant one can be left out, if the dead are counted by stage."
         )
-    params = {name: np.where(is_free[name], 1.0, slot.fixed) for name, slot in slots.items()}
-    return model.rates(params, data), list(~is_free["shape"]), is_unknown
+    params = {name: np.where(is_free[name], np.nan, slot.fixed) for name, slot in slots.items()}
+    return model.rates(params, data), list(~is_free["shape"]), is_unknown & is_own
 
 
-def laplace_matching(model: StageStructure, key: Array, data: StageCounts, level: Array) -> Summary:
-    """The estimates, with percentile intervals from resampling each sample's animals."""
+HAZARDS = {"laplace-matching": trapezoid_hazard, "laplace-matching-published": difference_hazard}
+
+
+def matched(method: str, model: StageStructure, key: Array, data: StageCounts) -> Rates:
+    """For the data, and then for each resampling of every sample's animals."""
     known, knows_shape, is_unknown = _known(model, data)
-    process, times, labels = model.process(data), model.elapsed({}, data), data.stages[:-1]
+    process, times = model.process(data), model.elapsed({}, data)
     means = guess(data, times, times >= 0).mean
-    estimated = np.flatnonzero(is_unknown[:-1])
 
-    def estimate(count: Array) -> tuple:
+    def estimate(count: Array) -> Rates:
         sample, rates, delay = data.replace(count=count), known, jnp.zeros(())
         seen = occupation(sample, times)
-        for stage in range(len(labels)):
+        for stage in range(len(data.stages)):
             if is_unknown[stage]:
-                rates = rates._replace(
-                    hazard=rates.hazard.at[stage].set(
-                        difference_hazard(sample, times, stage, delay)
-                    )
-                )
-            rates = _match_stage(seen, rates, process, stage, knows_shape[stage], means[stage])
-            delay += rates.spread[stage] / rates.location[stage]
-        return flatten_quantities(
-            {
-                "shape": Quantity(rates.spread, "positive", labels=labels),
-                "rate": Quantity(rates.location, "positive", labels=labels),
-                "hazard": Quantity(
-                    rates.hazard[estimated], "positive", labels=[labels[j] for j in estimated]
-                ),
-                "mean_duration": Quantity(rates.spread / rates.location, "positive", labels=labels),
-            }
-        )
+                # Nobody leaves the final stage, which the published form cannot allow for.
+                rule = HAZARDS[method] if stage < len(means) else trapezoid_hazard
+                hazard = rule(sample, times, stage, delay)
+                rates = rates._replace(hazard=rates.hazard.at[stage].set(hazard))
+            if stage < len(means):
+                rates = _match_stage(seen, rates, process, stage, knows_shape[stage], means[stage])
+                delay += rates.spread[stage] / rates.location[stage]
+        return rates
 
     size = jnp.round(data.size)
     counts = multinomial(key, size, jnp.broadcast_to(data.count, (RESAMPLES, *data.count.shape)))
     counts = counts * (data.size / jnp.maximum(size, 1))[:, None]
-    names, values = lax.map(estimate, jnp.concatenate([data.count[None], counts]), batch_size=143)
+    return lax.map(estimate, jnp.concatenate([data.count[None], counts]), batch_size=143)
+
+
+def laplace_matching(
+    method: str, model: StageStructure, key: Array, data: StageCounts, level: Array
+) -> Summary:
+    """The estimates, with percentile intervals."""
+    _, knows_shape, is_unknown = _known(model, data)
+    labels, estimated = data.stages[:-1], np.flatnonzero(is_unknown)
+
+    def report(rates: Rates) -> tuple:
+        mortal = [data.stages[j] for j in estimated]
+        return flatten_quantities(
+            {
+                "shape": Quantity(rates.spread, "positive", labels=labels),
+                "rate": Quantity(rates.location, "positive", labels=labels),
+                "hazard": Quantity(rates.hazard[estimated], "positive", labels=mortal),
+                "mean_duration": Quantity(rates.spread / rates.location, "positive", labels=labels),
+            }
+        )
+
+    names, values = jax.vmap(report)(matched(method, model, key, data))
     is_fixed = np.concatenate(
         [knows_shape, np.invert(knows_shape), np.zeros(len(estimated) + len(labels), bool)]
     )

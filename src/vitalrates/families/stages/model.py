@@ -1,8 +1,8 @@
 """The likelihood of counts by stage."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import compress
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,8 +20,7 @@ from vitalrates.core.capabilities import (
 )
 from vitalrates.core.moves import Block, Curve, Ridge
 from vitalrates.core.parameters import Params, Quantity
-from vitalrates.design.classes import MOST_LISTED
-from vitalrates.families.stages import ridges, tails
+from vitalrates.families.stages import advice, quantities, ridges, tails
 from vitalrates.families.stages.cells import cell_probabilities, occupancy
 from vitalrates.families.stages.contour import (
     LADDER,
@@ -31,9 +30,8 @@ from vitalrates.families.stages.contour import (
     contour_error,
 )
 from vitalrates.families.stages.counts import StageCounts
-from vitalrates.families.stages.durations import DURATIONS, survivors
 from vitalrates.families.stages.expansion import Expansion, expand
-from vitalrates.families.stages.matching import laplace_matching
+from vitalrates.families.stages.matching import HAZARDS, laplace_matching
 from vitalrates.families.stages.plots import shares_chart
 from vitalrates.families.stages.start import starting_values
 from vitalrates.families.stages.structure import StageStructure
@@ -47,6 +45,7 @@ from vitalrates_kernels.special import log_rising_ratio
 
 _FLOOR = 1e-15  # below this, an inverted probability is rounding noise
 _TAIL = 1e-6
+_MANY_SAMPLES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +65,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
         origin: the time at which the cohort starts, or "unknown".
         inversion: "talbot", "stehfest" or "hyperbola" forces that rule, for comparisons.
         nodes: those of the forced rule, which is the hyperbola unless `inversion` says.
+        thermal: "degree-days", "briere", "sharpe-schoolfield" or "sharpe-schoolfield-low" makes
+            each stage's rate of development that curve of the temperature.
+        per_stage: the curve's parameters, such as "threshold", that differ between the stages.
         fix, shared, formulas: as for every `Model`.
     """
 
@@ -76,8 +78,16 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     _nodes: int = field(default=LADDER[1], repr=False)
     _has_tails: bool = field(default=False, repr=False)
 
+    def condensed(self, data: StageCounts, method: str) -> StageCounts:
+        """Every cohort is inverted at every time, so each time should come once."""
+        if data.cohort is None or data.course is not None:
+            return data
+        distinct, place = np.unique(data.time, return_inverse=True)
+        is_worthwhile = len(data.time) >= max(2 * len(distinct), _MANY_SAMPLES)
+        return data.replace(distinct=distinct, place=place) if is_worthwhile else data
+
     def prepare(self, data: StageCounts) -> StageCounts:
-        if self.origin == "unknown":
+        if self.origin == "unknown" or data.course is not None:  # the times follow the parameters
             return data
         return data.replace(contour=self._contour({}, data.replace(contour=None)))
 
@@ -86,14 +96,20 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
             return data.contour
         rule = self.forced_rule
         nodes = self._nodes if rule is None else self.nodes or USUAL_NODES[rule]
-        return build_contour(self.elapsed(params, data), self.process(data), nodes, rule)
+        each = data if data.distinct is None else data.replace(time=data.distinct)
+        return build_contour(self.elapsed(params, each), self.process(data), nodes, rule)
 
     def _columns(self, params: Params, data: StageCounts) -> tuple[Array, Array]:
         """Each column's probability, (sample, column), and whether it is lost in rounding noise."""
         require_x64("The stage likelihood")
         process, rates = self.process(data), self.rates(params, data)
         times, contour = self.elapsed(params, data), self._contour(params, data)
-        parts = occupancy(contour, process, rates, data.cohort)
+        place = jnp.arange(len(times)) if data.place is None else jnp.asarray(data.place)
+        if data.cohort is None:
+            parts = occupancy(contour, process, rates)
+        else:
+            each = jax.vmap(partial(occupancy, contour, process))(rates)
+            parts = jax.tree.map(lambda part: part[data.cohort, place], each)
         hazard, slope = (part if data.cohort is None else part[data.cohort] for part in rates[2:])
 
         def pooled(cells: Array) -> Array:
@@ -109,7 +125,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
             is_seen = (data.count > 0) | (parts.alive.sum(axis=1, keepdims=True) < 100 * _TAIL)
             is_small = is_seen & (pooled(rough) < _TAIL) & self.possible_columns(data)
             is_wanted = (is_small & (data.weight > 0)[:, None]) @ data.pooling.T > 0
-            parts, is_exact = tails.with_tails(parts, is_wanted, contour, times, rates, data.cohort)
+            parts, is_exact = tails.with_tails(
+                parts, is_wanted, contour, times, place, rates, data.cohort
+            )
             floor = jnp.where(is_exact, tails.SMALLEST, floor)
         floored = parts._replace(
             alive=jnp.maximum(parts.alive, floor[:, :stages]),
@@ -234,49 +252,13 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
         return starting_values(self, data, self._contour)
 
     def predicted(self, params: Params, data: StageCounts) -> dict[str, Quantity]:
-        """Every quantity of one cohort."""
-        inputs = {name: p.at(params, p.shown[""])[0] for name, p in (data.predictors or {}).items()}
-        duration, stages = DURATIONS[self.duration], self.stages_of(data)
-        rates, labels = self.cohort_rates(params, data, inputs), data.stages[:-1]
-        values = self.stage_values(params, data, inputs)
-        quantities = {
-            name: Quantity(values[name], "positive", labels=stages[name]) for name in inputs
-        }
-        if self.location == "mean_duration":
-            quantities[duration.location] = Quantity(
-                rates.location, duration.location_constraint, labels=labels
-            )
-        else:
-            mean = duration.mean(rates.spread, rates.location)
-            quantities["mean_duration"] = Quantity(mean, "positive", labels=labels)
-        chance, length = survivors(self.process(data), rates)
-        mortal = np.flatnonzero(np.array(self.hazards(data)[:-1]) != "none")
-        if len(mortal):
-            named = [labels[j] for j in mortal]
-            quantities["stage_survival"] = Quantity(chance[mortal], "probability", labels=named)
-            quantities["survivor_duration"] = Quantity(length[mortal], "positive", labels=named)
-            quantities["survival_to_final"] = Quantity(chance[mortal].prod(), "probability")
-        return quantities | {"time_to_final": Quantity(length.sum(), "positive")}
+        return quantities.of_cohort(self, params, data)
 
     def derived(self, params: Params, design: StageCounts) -> dict[str, Quantity]:
-        if not design.predictors:
-            return self.predicted(params, design)
-        if any(p.random for p in design.predictors.values()) or len(design.cohorts) > MOST_LISTED:
-            return {}
-        quantities, stages = {}, self.stages_of(design)
-        for name, predictor in design.predictors.items():
-            labels = [
-                ",".join(filter(None, (stage, cohort)))
-                for cohort in design.cohorts
-                for stage in stages[name]
-            ]
-            quantities[name] = Quantity(
-                predictor.at(params, predictor.rows), "positive", labels=labels
-            )
-        return quantities
+        return quantities.reported(self, params, design)
 
     def estimators(self) -> Mapping[str, Estimator]:
-        return {"laplace-matching": laplace_matching}
+        return {method: partial(laplace_matching, method) for method in HAZARDS}
 
     def blocks(self, data: StageCounts) -> list[Block]:
         return ridges.stage_blocks(self, data)
@@ -325,33 +307,17 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     def cautions(self, data: StageCounts, estimates: Mapping[str, Any]) -> dict[str, Any]:
         return {"no animal was seen alive in some stage": data.is_unseen.any(axis=-1)}
 
-    def warnings(self, fit: Fit) -> Iterator[str]:
-        data, kinds = fit.data, self.hazards(fit.data)
-        if unseen := list(compress(data.stages, data.is_unseen)):
-            yield (
-                f"No animal was seen alive in {', '.join(unseen)}, so the data say little about "
-                "the durations there."
-            )
-        if self.misses_dead(data) and not self.is_poisson(data):
-            consequence = (
-                "hazards are not identified, only their differences"
-                if "none" not in kinds
-                else (
-                    "each hazard is only the excess over that of the stages without one, and is "
-                    "weakly determined"
-                )
-            )
-            yield (
-                "Not all the dead are counted, so the fit conditions on being seen. A hazard "
-                f"common to all stages then cancels: {consequence}. Give --initial N or the "
-                "sampling effort."
-            )
+    def named_columns(self) -> Iterable[str]:
+        return ("temperature", "temp") if self.thermal else ()
+
+    def warnings(self, fit: Fit) -> Iterable[str]:
+        return advice.warnings(self, fit)
 
     def steps(self, fit: Fit, stem: str, style: Style) -> Steps:
         return named("Stage", fit.data.stages, 0)
 
     def chart(self, fit: Fit, style: Style) -> Chart:
-        if not fit.params:
+        if not fit.succeeded:
             return super().chart(fit, style)
         fine = self.replace(
             inversion="auto", nodes=None, _has_tails=False, _nodes=max(LADDER[2], self._nodes)

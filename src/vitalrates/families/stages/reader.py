@@ -1,6 +1,7 @@
 """Read counts by stage from a wide or a long table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -11,6 +12,12 @@ from vitalrates.core.limits import MOST_SAMPLES
 from vitalrates.core.names import normal
 from vitalrates.families.stages import layouts
 from vitalrates.families.stages.members import DEAD, check_stages, members_of, pooling_of
+from vitalrates.families.stages.temperatures import (
+    cohort_series,
+    gap_notes,
+    load_series,
+    temperature_column,
+)
 from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.table import Table
@@ -52,6 +59,15 @@ def _per_sample(table: Table, value: Any, what: str) -> np.ndarray:
     raise DataError(f"{what} needs a positive number or a column of {table.source}, not {value!r}.")
 
 
+def _conditions(table: Table, series: Table | None, stages: Sequence[str] | None) -> dict[str, Any]:
+    """By role, the column that says which temperatures a sample met, if there is one."""
+    if series is not None:
+        return {"cohort": table.require("cohort")} if series.find("cohort") else {}
+    column = temperature_column(table)
+    is_usable = column and column not in (stages or ()) and table.is_number(column).any()
+    return {"temperature": column} if is_usable else {}
+
+
 def _build(
     table: Table,
     log: Log,
@@ -60,6 +76,7 @@ def _build(
     initial: Any,
     totals: Any,
     covariates: Sequence[str],
+    series: Table | None,
 ) -> Fields:
     log.required("time")
     for role in layouts.PER_SAMPLE:
@@ -72,6 +89,8 @@ def _build(
     for name in covariates:
         if name != "stage":
             table.require(name, is_role=False)
+    conditions = _conditions(table, series, stages)
+    extra = list(dict.fromkeys([*extra, *conditions.values()]))
     is_long = table.find("stage") is not None
     layout, notes = layouts.from_long if is_long else layouts.from_wide, log.notes
     samples, time, counts = layout(table, log, stages, extra)
@@ -170,6 +189,14 @@ def _build(
             and not (is_long or name in counts or name in list(map(samples.find, ROLES)))
         )
     ]
+    by_sample = replace(
+        samples.take(order).only(kept), roles={k: str(x) for k, x in conditions.items()}
+    )
+    if series is not None:
+        log.add_further("temperatures", series)
+        notes += gap_notes(series, cohort_series(series, by_sample, len(time))[1])
+        for role, column in conditions.items():
+            log.assign(role, column)
     log.counts |= {"samples": len(time), "stages": len(labels), "animals": count.sum()}
     effort = _per_sample(samples, "effort", "effort")[order] if samples.find("effort") else None
     return {
@@ -182,8 +209,9 @@ def _build(
         "stages": tuple(labels),
         "columns": tuple(columns),
         "members": tuple(members),
-        "covariates": samples.take(order).only(kept),
+        "covariates": by_sample,
         "source": table.source,
+        "temperature_series": series,
     }
 
 
@@ -195,6 +223,7 @@ def read(
     initial: float | str | None = None,
     totals: float | str | None = None,
     covariates: Sequence[str] = (),
+    temperature_series: Any = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
     """Read counts by stage from a file or a DataFrame.
@@ -207,7 +236,9 @@ def read(
         stages: the stages, in order, if the table has other columns too.
         initial: the animals each sample started with (a number or a column); the rest are dead.
         totals: for percentages, the animals in each sample (a number or a column).
-        covariates: the columns that formulas will use.
+        covariates: the columns that formulas will use. A `temperature` is always kept.
+        temperature_series: for cohorts whose temperature changed: a file, a DataFrame or a dict
+            with `time`, `temperature` and, if they differ between cohorts, `cohort`.
         options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
@@ -223,6 +254,11 @@ def read(
     if names is not None:
         check_stages(names, "--stages")
     used = [covariates] if isinstance(covariates, str) else covariates
-    layout = Layout("stage-counts", ROLES, partial(layouts.tallies, stages=names))
-    build = partial(_build, stages=names, initial=initial, totals=totals, covariates=used)
+    layout = Layout(
+        "stage-counts", ROLES, partial(layouts.tallies, stages=names), ("temperature", "cohort")
+    )
+    series = None if temperature_series is None else load_series(temperature_series, options)
+    build = partial(
+        _build, stages=names, initial=initial, totals=totals, covariates=used, series=series
+    )
     return parse(source, layout, build, options)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.parameters import Params
+from vitalrates.families.stages import thermal
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS
@@ -66,6 +67,32 @@ def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
     return Guess(shape, mean, hazard)
 
 
+def _thermal_guess(
+    model: StageStructure, data: StageCounts, start: Params
+) -> tuple[Params, Guess, Array]:
+    """A curve, a guess from all cohorts on the clock that it sets, and that clock's unit."""
+    curve, heat, fixed = (
+        thermal.CURVES[str(model.thermal)],
+        model.temperatures(data),
+        dict(model.fix),
+    )
+    is_later = data.pooling[[0, len(data.stages)]].sum(axis=0) == 0
+    has_grown = (data.count @ is_later > 0) & (data.weight > 0)
+    is_known = True if data.course is not None else has_grown | ~has_grown.any()
+    cold, hot = jnp.where(is_known, heat, jnp.inf).min(), jnp.where(is_known, heat, -jnp.inf).max()
+    params = {k: fixed.get(k, x) for k, x in thermal.typical(curve, cold, hot).items()}
+    times, form = model.elapsed(start | params, data), curve.relative(params, heat)
+    if data.course is None:
+        unit = jnp.average(form, weights=data.weight)
+        times = times * form / unit
+    else:
+        unit = model.mean_form(params, data)
+    order = jnp.argsort(times)
+    pooled = jax.tree.map(jnp.asarray, data.replace(predictors=None)).take(order)
+    guessed = guess(pooled, times[order], times[order] > 0)
+    return params, jax.tree.map(lambda part: part[None], guessed), unit
+
+
 def starting_values(
     model: StageStructure, data: StageCounts, contour: Callable[[Params, StageCounts], Contour]
 ) -> Params:
@@ -77,7 +104,11 @@ def starting_values(
         start["origin"] = jnp.min(jnp.where(has_moved, data.time, data.time.max())) - span / 5
     cohort = jnp.zeros(len(data.time), int) if data.cohort is None else data.cohort
     belongs = cohort == np.arange(max(len(data.cohorts), 1))[:, None]
-    guessed: Guess = jax.vmap(lambda rows: guess(data, model.elapsed(start, data), rows))(belongs)
+    if curve := model.thermal_curve:
+        own, guessed, unit = _thermal_guess(model, data, start)
+        start |= own
+    else:
+        guessed = jax.vmap(lambda rows: guess(data, model.elapsed(start, data), rows))(belongs)
 
     capacity = contour(start, data).capacity / (1 + any(model.process(data).is_linear))
     shape = jnp.minimum(guessed.shape[:, None], jnp.maximum(0.6 * capacity / len(data.stages), 1.0))
@@ -102,6 +133,8 @@ def starting_values(
     values[model.location] = (
         guessed.mean if by_mean else duration.location_for(spread, guessed.mean)
     )
+    if curve:
+        values[curve.size] = curve.requirement(guessed.mean * unit)
     for name in model.stages_of(data):
         if name in (data.predictors or ()):
             start |= data.predictors[name].start(values[name])
@@ -111,7 +144,7 @@ def starting_values(
         model.duration == "gamma"
         and "rate" in model.shared
         and "shape" not in model.shared
-        and not model.formulas
+        and not (model.formulas or curve)
     ):
         start["shape"] = jnp.exp(jnp.log(start["rate"]).mean()) * guessed.mean[0]
 

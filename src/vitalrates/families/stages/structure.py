@@ -1,7 +1,7 @@
 """The options of the stage model, and the parameters that they call for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,18 +13,20 @@ from vitalrates.core.capabilities import Assessment, Moves
 from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.model import as_tuple
-from vitalrates.core.parameters import Parameter, Params, late_prior
+from vitalrates.core.parameters import LINKS, Parameter, Params, late_prior
 from vitalrates.design.design_data import DesignData
 from vitalrates.design.formulas import variables
 from vitalrates.design.regression_model import RegressionModel
-from vitalrates.families.stages import covariates
+from vitalrates.families.stages import covariates, thermal
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, Process, Rates
+from vitalrates.families.stages.thermal import CARRIER, CURVES, ThermalCurve
 
 MORTALITIES = ("none", "constant", "linear")
 SAMPLING = ("multinomial", "dirichlet-multinomial", "poisson")
 INVERSIONS = ("auto", "talbot", "stehfest", "hyperbola")
 _MOST_NODES, _MOST_TERMS = 2560, 200  # past 200, Stehfest's weights soon overflow
+_SLOWEST = 1e-30  # stands for no development, as a share of a stage in the time sampled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +42,8 @@ class StageStructure(RegressionModel, Assessment, Moves):
     origin: float | str = 0.0
     inversion: str = "auto"
     nodes: int | None = None
+    thermal: str | None = None
+    per_stage: Any = ()
     _by_mean: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -65,6 +69,17 @@ class StageStructure(RegressionModel, Assessment, Moves):
             isinstance(self.origin, str) or not np.isfinite(self.origin)
         ):
             raise ModelError(f"The origin is a time or 'unknown', not {self.origin!r}.")
+        object.__setattr__(self, "per_stage", as_tuple(self.per_stage))
+        if self.thermal is None and self.per_stage:
+            raise ModelError("--per-stage names parameters of a --thermal curve. Give one.")
+        if self.thermal is not None:
+            check_choice("thermal curve", self.thermal, CURVES)
+            for name in self.per_stage:
+                check_choice("parameter of the curve", name, CURVES[self.thermal].names)
+
+    @property
+    def thermal_curve(self) -> ThermalCurve | None:
+        return CURVES.get(self.thermal or "")
 
     @property
     def forced_rule(self) -> str | None:
@@ -101,6 +116,8 @@ class StageStructure(RegressionModel, Assessment, Moves):
     @property
     def location(self) -> str:
         """The parameter that sets a stage's length: its mean, if the options speak of that."""
+        if curve := self.thermal_curve:
+            return curve.size
         named = {
             *self.shared,
             *(name.split("[")[0] for name, _ in self.fix),
@@ -121,12 +138,16 @@ class StageStructure(RegressionModel, Assessment, Moves):
         )
 
     def meaning(self, name: str) -> Any:
+        if name.startswith(("threshold", "reference_rate", "activation_energy", "high_")):
+            return self.thermal
         return self.duration if name.startswith("shape") else None
 
     def extends(self, other: Self, data: StageCounts) -> bool:
         pairs = zip(self.hazards(data), other.hazards(data), strict=True)
         return (
             self.duration == other.duration
+            and self.thermal == other.thermal
+            and set(self.per_stage) >= set(other.per_stage)
             and self.origin in ("unknown", other.origin)
             and (
                 self.sampling == "dirichlet-multinomial"
@@ -156,20 +177,41 @@ class StageStructure(RegressionModel, Assessment, Moves):
                 f"--inversion {self.forced_rule} needs gamma durations, no linear hazard, and at "
                 "most 300 samples. Leave the choice to the model."
             )
-        return self, data
+        data = data.replace(course=None, window=None, distinct=None, place=None)
+        if not self.thermal or data.temperature_series is None:
+            return self, data
+        if self.per_stage or self.origin == "unknown":
+            raise ModelError(
+                "Under a series of temperatures the stages must share one curve, and the origin "
+                "must be known. Leave out --per-stage and --origin unknown."
+            )
+        return self, covariates.with_course(data, float(self.origin))
 
     def formula_targets(self, data: StageCounts) -> tuple[str, ...]:
         return tuple(n for n in self.stages_of(data) if n != DURATIONS[self.duration].location)
 
+    def right_sides(self, data: StageCounts) -> dict[str, str]:
+        carrier = {CARRIER: "offset(temperature)"} if self.thermal else {}
+        return super().right_sides(data) | carrier
+
     def design_data(self, data: StageCounts) -> dict[str, DesignData]:
         formulas, stages = self.right_sides(data), self.stages_of(data)
-        names, is_poisson = variables(formulas.values()), self.is_poisson(data)
-        return {
-            name: covariates.stage_design(
-                data, names, stages[name], is_shared=name in self.shared, is_poisson=is_poisson
+        names, designs = variables(formulas.values()), {}
+        keys = covariates.cohort_keys(data, names, is_thermal=bool(self.thermal))
+        for name in formulas:
+            design = covariates.stage_design(
+                data,
+                keys,
+                stages.get(name, data.stages[:-1]),
+                is_shared=name in (*self.shared, CARRIER),
+                is_poisson=self.is_poisson(data),
             )
-            for name in formulas
-        }
+            if name == CARRIER:
+                design = replace(design, constraint="real", is_rate=False, has_intercept=False)
+            elif self.thermal:  # by cohort, its values would be listed again at each temperature
+                design = replace(design, listing=None)
+            designs[name] = design
+        return designs
 
     def _check_counts(self, data: StageCounts) -> None:
         seen = np.asarray(data.count) > 0
@@ -220,6 +262,12 @@ class StageStructure(RegressionModel, Assessment, Moves):
             "hazard_slope": (-2 * log_mean - 1.5, 2.0),
         }
         parameters = []
+        if curve := self.thermal_curve:
+            heat = self.temperatures(data)
+            own = dict.fromkeys(self.per_stage, data.stages[:-1])
+            parameters = thermal.curve_parameters(curve, heat, own)
+            usual = curve.relative(thermal.typical(curve, heat.min(), heat.max()), heat).mean()
+            priors[curve.size] = (jnp.log(curve.requirement(jnp.exp(log_mean) * usual)), 2.0)
         for name, stages in self.stages_of(data).items():
             centre, width = priors.get(name, (log_mean, 1.4))
             if name in (data.predictors or ()):
@@ -265,12 +313,31 @@ class StageStructure(RegressionModel, Assessment, Moves):
             for name, stages in self.stages_of(data).items()
         }
 
+    def temperatures(self, data: StageCounts) -> Array:
+        """Those of the samples, or of the steps of their series."""
+        if data.course is not None:
+            return data.course.heat
+        return thermal.carried(data, data.predictors[CARRIER].linear({})[:, 0])
+
+    def mean_form(self, params: Params, data: StageCounts) -> Array:
+        """Of the thermal curve over the series. It sets the unit of the clock that they drive."""
+        assert self.thermal_curve is not None
+        return data.course.mean(self.thermal_curve.relative(params, data.course.heat))
+
     def cohort_rates(
         self, params: Params, data: StageCounts, regressed: Mapping[str, Array]
     ) -> Rates:
+        """A thermal model's are at the temperature in `regressed`, or else on its series' clock."""
         duration, values = DURATIONS[self.duration], self.stage_values(params, data, regressed)
         spread, location = values[duration.spread], values[self.location]
-        if self.location == "mean_duration":
+        if curve := self.thermal_curve:
+            if CARRIER in regressed:
+                form = curve.relative(params, thermal.carried(data, regressed[CARRIER]))
+            else:
+                form = self.mean_form(params, data)
+            pace = form / curve.requirement(location)
+            location = 1 / jnp.maximum(pace, _SLOWEST / self.time_span(data))
+        if self.location != duration.location:
             location = duration.location_for(spread, location)
 
         def filled(name: str, is_covered: np.ndarray) -> Array:
@@ -291,16 +358,28 @@ class StageStructure(RegressionModel, Assessment, Moves):
     def rates(self, params: Params, data: StageCounts) -> Rates:
         """With a leading axis of cohorts, if there are formulas."""
         if not data.predictors:
-            if self.formulas:
-                raise ModelError(
-                    "A model with formulas needs `model, data = model.bind(data)` first."
-                )
+            if self.formulas or self.thermal:
+                raise ModelError("This model needs `model, data = model.bind(data)` first.")
             return self.cohort_rates(params, data, {})
-        values = {name: jnp.exp(p.by_profile(params)) for name, p in data.predictors.items()}
-        return jax.vmap(lambda regressed: self.cohort_rates(params, data, regressed))(values)
+        values = {
+            name: LINKS[own.constraint].inverse(own.by_profile(params))
+            for name, own in data.predictors.items()
+        }
+
+        def of_cohort(regressed: dict[str, Array]) -> Rates:
+            if data.course is not None:
+                del regressed[CARRIER]
+            return self.cohort_rates(params, data, regressed)
+
+        return jax.vmap(of_cohort)(values)
 
     def elapsed(self, params: Params, data: StageCounts) -> Array:
-        return data.time - (params["origin"] if self.origin == "unknown" else self.origin)
+        """(sample,) on the clock that the rates run by."""
+        times = data.time - (params["origin"] if self.origin == "unknown" else self.origin)
+        if not (curve := self.thermal_curve) or data.course is None:
+            return times
+        rates = curve.relative(params, data.course.heat)
+        return thermal.thermal_time(data.course, rates, data.window, times)
 
     def truth(self, values: Mapping[str, Any], design: StageCounts) -> Mapping[str, Any]:
         """A stage's length may be given by its mean or by the distribution's own parameter."""
@@ -311,7 +390,7 @@ class StageStructure(RegressionModel, Assessment, Moves):
             other in values
             and self.location not in values
             and spread is not None
-            and not self.formulas
+            and not (self.formulas or self.thermal)
         ):
             convert = duration.mean if self.location == "mean_duration" else duration.location_for
             values[self.location] = convert(

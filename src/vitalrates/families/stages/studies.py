@@ -12,12 +12,12 @@ from jax import Array
 from vitalrates.catalogue import BuiltInStudy, Scenario
 from vitalrates.families.stages.counts import design
 from vitalrates.families.stages.model import StageDuration
+from vitalrates.families.stages.simulators import TIMES, stays
 from vitalrates.inference.arguments import KERNELS
 from vitalrates.inference.likelihood.maximise import OPTIMISERS
 from vitalrates.studies.methods import method
 from vitalrates_kernels import laplace
 
-TIMES = np.linspace(0.1, 6, 15)
 _DURATIONS = {"shape": 2.0, "rate": 1.5}
 _SIMULATE: dict[str, Any] = {"model": "stages", "times": "0.1:6:15", **_DURATIONS}
 _RULES = ("talbot", "stehfest", "hyperbola")
@@ -49,7 +49,10 @@ def linear() -> Scenario:
 
 
 def methods() -> list[Scenario]:
-    """Laplace matching needs the shapes and hazards, so `mle-informed` is given them too."""
+    """Laplace matching needs the shapes and hazards, so `mle-informed` is given them too.
+
+    In the last design, which is that of the source's table 3.2, both estimate the hazards.
+    """
     scenarios = []
     for scenario in (no_mortality(), constant(), linear()):
         model, known = cast(StageDuration, scenario.model), {"shape": 2.0}
@@ -65,6 +68,23 @@ def methods() -> list[Scenario]:
             "mle-informed": (informed, "mle"),
         }
         scenarios.append(replace(scenario, fits=fits))
+    dense = replace(
+        constant(),
+        name="stages-hazards-estimated",
+        design=design(np.linspace(0.1, 6, 50), 1000, dead="by-stage"),
+    )
+    shaped = dense.model.replace(fix={"shape": 2.0})
+    fits = {"laplace-matching": (shaped, "laplace-matching"), "mle-informed": (shaped, "mle")}
+    return [*scenarios, replace(dense, fits=fits)]
+
+
+def known_deaths() -> list[Scenario]:
+    """The study that chapter 7 of the source proposes: linear hazards, with a covariate."""
+    truth: dict[str, Any] = {"hazard": [0.3, 0.2, 0.0], "hazard_slope": [0.0, 0.3, 1.0]}
+    scenarios = []
+    for animals in (200, 1000):
+        model, whole, plan = stays(animals=animals, effect=[0.5, 0.0, -1.0], **truth)
+        scenarios.append(Scenario(name=f"{animals}-animals", model=model, truth=whole, design=plan))
     return scenarios
 
 
@@ -106,7 +126,7 @@ STUDIES = {
         simulate=_SIMULATE | {"animals": 1000, "hazard": [0.3, 0.5, 0.7]},
     ),
     "stages-methods": BuiltInStudy(
-        about="Laplace matching, maximum likelihood and MCMC on the three designs",
+        about="Laplace matching, maximum likelihood and MCMC on four designs",
         scenarios=methods,
         methods=("laplace-matching", "mle-informed", "mle", "bayes"),
         replicates=200,
@@ -114,6 +134,12 @@ STUDIES = {
     "stages-linear": BuiltInStudy(
         about="No hazard, then 0.3, then one that rises; 15 samples of 1000",
         scenarios=lambda: [linear()],
+    ),
+    "stage-hazards": BuiltInStudy(
+        about="Linear hazards and a covariate, from known times of death in three stages",
+        scenarios=known_deaths,
+        methods=("smoothed-breslow",),
+        replicates=200,
     ),
     "kernels": BuiltInStudy(
         about="Every MCMC kernel on the stages-constant design, timed; about 6 minutes",

@@ -54,10 +54,14 @@ def with_tails(
     is_wanted: Array,
     contour: Contour,
     times: Array,
+    place: Array,
     rates: Rates,
     cohort: Array | None,
 ) -> tuple[Occupancy, Array]:
-    """Recompute the smallest of the wanted cells, (sample, 2 (I + 1)); and say which they were."""
+    """Recompute the smallest of the wanted cells, (sample, 2 (I + 1)); and say which they were.
+
+    `place` has each sample's among the contour's times.
+    """
     values = jnp.concatenate([parts.alive, parts.exposure], axis=1)
     is_wanted = (is_wanted & (times[:, None] > 0)).ravel()
     urgency = jnp.where(is_wanted, -lax.stop_gradient(values).ravel(), -jnp.inf)
@@ -70,7 +74,7 @@ def with_tails(
 
     def one(sample: Array, cell: Array) -> Array:
         own = rates if cohort is None else jax.tree.map(lambda part: part[cohort[sample]], rates)
-        weights = lax.complex(*(part[:, sample] for part in contour.weights))
+        weights = lax.complex(*(part[:, place[sample]] for part in contour.weights))
         return _tail(
             lax.complex(*contour.nodes), weights, times[sample], own, cell % stages, cell >= stages
         )

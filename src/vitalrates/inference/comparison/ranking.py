@@ -104,7 +104,7 @@ def most_general(fits: Mapping[str, Fit]) -> str:
     return max(fits, key=lambda label: fits[label].statistics["parameters"])
 
 
-def _posterior_rows(fits: dict[str, Any], warnings: list[str]) -> tuple[list[Row], Any]:
+def posterior_rows(fits: dict[str, Any], warnings: list[str]) -> tuple[list[Row], Any]:
     """And the stacking weights, if there are any."""
     rows = [posterior_criteria(fit) for fit in fits.values()]
     shared = shared_terms(list(fits.values())) if len(fits) > 1 else (np.zeros((1, 1)), np.ones(1))
@@ -181,7 +181,7 @@ def compare(
     if is_bayesian:
         criterion = criterion or "loo"
         check_choice("criterion for posteriors", criterion, _CRITERIA[4:])
-        rows, stacking = _posterior_rows(named, warnings)
+        rows, stacking = posterior_rows(named, warnings)
     else:
         general = named[most_general(named)]
         if isinstance(c_hat, str):

@@ -14,7 +14,7 @@ from vitalrates.core.mode import engine_mode
 from vitalrates.core.model import Model, as_tuple
 from vitalrates.design.formulas import formula_terms, has_coefficients, split_formulas
 from vitalrates.design.regression_model import with_formulas
-from vitalrates.inference.arguments import check_model
+from vitalrates.inference.arguments import check_model, kind_of
 from vitalrates.inference.comparison.average import Average
 from vitalrates.inference.comparison.candidates import Candidates
 from vitalrates.inference.comparison.subsets import Search, Term, subsets_average
@@ -26,7 +26,8 @@ from vitalrates.results.parts import Part, words_for
 from vitalrates.results.style import Style
 from vitalrates.results.tables import frame_table, json_ready, printable
 
-MOST_TERMS = 12  # for all subsets
+MOST_TERMS, MOST_SAMPLED_TERMS = 12, 8  # for all subsets
+OF_FITS, OF_POSTERIORS = ("aicc", "aic", "bic"), ("loo", "waic", "dic")
 _MOST_SHOWN = 30
 _LEAST_WEIGHT = 1e-10  # in an average
 
@@ -44,19 +45,21 @@ class Selection(Candidates):
     fit: Fit
     warnings: tuple[str, ...]
     criterion: str = "aicc"
-    _make_average: Callable[[], Average]
+    _make_average: Callable[[], Average | None]
 
     @cached_property
-    def _average(self) -> Average:  # type: ignore[override]
+    def _average(self) -> Average | None:  # type: ignore[override]
         return self._make_average()
 
     def _parts(self, style: Style) -> list[Part]:
-        hidden = list({"aic", "aicc", "qaicc", "bic"} - {self.criterion})
+        hidden = [x for x in (*OF_FITS, *OF_POSTERIORS, "qaicc") if x != self.criterion]
+        hidden += [f"p_{x}" for x in hidden] + ["loo_se", "loo_difference_se"] * ("loo" in hidden)
         hidden += ["status"] * (set(self.models["status"]) == {"ok"})
         chosen = f"Of {len(self.models)} models fitted, selected: {'; '.join(self.formulas)}."
         if len(self.path):
             return [Part("path", "Steps of the search", chosen, self.path.to_dict("records"))]
         caption = f"Ranked by {words_for(self.criterion)}; smaller is better. {chosen}"
+        caption += " The weights are by stacking." * (self.criterion in OF_POSTERIORS)
         caption += f" These are the best {_MOST_SHOWN}." * (len(self.models) > _MOST_SHOWN)
         rows = self.models.head(_MOST_SHOWN).to_dict("records")
         return [
@@ -120,6 +123,19 @@ def _union(listed: list[dict[str, list[str]]]) -> dict[str, list[str]]:
     }
 
 
+def _is_sampled(model: Model, method: str, criterion: str, of_fits: Any, of_chains: Any) -> bool:
+    """Whether the method gives posteriors. The last two are the options that each kind takes."""
+    kind = "likelihood" if method == "mle" else kind_of(model, method)
+    if kind == "estimator" or method == "transform-mh-published":
+        raise ModelError(f"Selection is by mle or among true posteriors, and not by {method}.")
+    if kind == "likelihood":
+        if criterion in OF_POSTERIORS or any(x is not None for x in of_chains):
+            raise ModelError("DIC, WAIC, LOO, priors and draws are for --method bayes.")
+    elif criterion in OF_FITS[1:] or any(x is not None for x in of_fits):
+        raise ModelError("AIC, BIC, c-hat and starts are for --method mle.")
+    return kind == "sampler"
+
+
 def select(
     model: Model,
     data: Any,
@@ -133,8 +149,11 @@ def select(
     c_hat: float | str | None = None,
     level: float = 0.95,
     seed: int = 0,
+    method: str | None = None,
+    priors: Any = None,
+    draws: int | None = None,
 ) -> Selection:
-    """Choose among the terms of `model`'s formulas, by maximum likelihood.
+    """Choose among the terms of `model`'s formulas, by maximum likelihood or among posteriors.
 
     An interaction enters only with its main effects, and a factor's levels go in and out together.
     Offsets and random intercepts stay in every model.
@@ -149,11 +168,14 @@ def select(
             them names.
         force: terms that every model keeps, as `"hb"` or `"hazard:hb"`.
         alpha: the level of the stepwise tests.
-        criterion: what ranks the models.
+        criterion: what ranks the models. For posteriors it is "loo" (the default), "waic" or "dic".
         starts: the searches for each model's highest peak, as in `fit`.
         c_hat: as in `fit`; an estimate comes from the model with every term. Above 1, it divides
             the tests, and QAICc takes the place of AICc.
         level, seed: as in `fit`.
+        method: "mle", or "bayes" or another kernel; by default, what the criterion needs.
+            Posteriors have no stepwise tests, so all subsets are ranked.
+        priors, draws: as in `sample`.
 
     Returns:
         The chosen `formulas` and their `fit`, with tables of the `models` fitted and of the `path`.
@@ -166,7 +188,10 @@ def select(
     """
     check_model(model)
     check_choice("search", search, ("stepwise", "all"))
-    check_choice("criterion", criterion, ("aicc", "aic", "bic"))
+    check_choice("criterion", criterion, (*OF_FITS, *OF_POSTERIORS))
+    method = method or ("bayes" if criterion in OF_POSTERIORS else "mle")
+    is_sampled = _is_sampled(model, method, criterion, (starts, c_hat), (priors, draws))
+    criterion = "loo" if is_sampled and criterion == "aicc" else criterion
     if not 0 < alpha < 1:
         raise ModelError(f"alpha lies between 0 and 1, as in 0.1, not {alpha}.")
     names = list(map(str, candidates)) if isinstance(candidates, Mapping) else []
@@ -187,19 +212,38 @@ def select(
         raise ModelError(
             "Selection needs a formula with the candidate terms, as in 'hazard ~ age + sex'."
         )
-    if search == "all" and count - len(as_tuple(force)) > MOST_TERMS:
-        raise ModelError(
-            f"All subsets are limited to {MOST_TERMS} free terms. Force some, or search stepwise."
+    search, most = ("all", MOST_SAMPLED_TERMS) if is_sampled else (search, MOST_TERMS)
+    if search == "all" and not listed and count - len(as_tuple(force)) > most:
+        remedy = "list the candidates" if is_sampled else "search stepwise"
+        raise ModelError(f"All subsets are limited to {most} free terms. Force some, or {remedy}.")
+    options: Any = {"level": level, "seed": seed}
+    estimate: Any
+    if is_sampled:
+        from vitalrates.inference.comparison import posterior_subsets
+
+        estimate = partial(
+            posterior_subsets.sampled,
+            data=data,
+            kernel=method,
+            priors=priors,
+            draws=draws,
+            **options,
         )
-    options: Any = {"method": "mle", "starts": starts, "level": level, "seed": seed}
-    full = fit(model, data, c_hat=c_hat, **options)
+        full = estimate(model)
+    else:
+        estimate = partial(fit, data=data, method="mle", starts=starts, **options)
+        full = estimate(model, c_hat=c_hat)
     if not isinstance(full, Fit) or full.status == "failed":
         raise ModelError(
             "Selection needs one data set, on which the model with all terms does not fail."
         )
 
     with engine_mode():
-        state = Search(full, written, Starts.checked(starts, None, seed))
+        state: Any = (
+            posterior_subsets.PosteriorSubsets(full, written, seed, draws)
+            if is_sampled
+            else Search(full, written, Starts.checked(starts, None, seed))
+        )
         criterion = "qaicc" if criterion == "aicc" and state.c_hat > 1 else criterion
         wanted = [name.replace(" ", "") for name in as_tuple(force)]
         spellings = {
@@ -213,7 +257,6 @@ def select(
         free = [term for term in state.terms if term not in forced]
         if listed:
             state.fit(map(state.subset, listed))
-            chosen = state.best(criterion)
         elif search == "stepwise":
             chosen = state.stepwise(forced, alpha)
             state.fit([chosen])
@@ -222,30 +265,35 @@ def select(
                 forced | set(some) for n in range(len(free) + 1) for some in combinations(free, n)
             )
             state.fit(filter(state.is_valid, every))
-            chosen = state.best(criterion)
+        models, subsets = state.table(criterion), list(state.results)
+        chosen = chosen if search == "stepwise" and not listed else subsets[models.index[0]]
 
     formulas = tuple(
         _formula(name, [t for t in texts if t not in written[name] or Term(name, t) in chosen])
         for name, texts in sides.items()
     )
-    final = fit(with_formulas(model, formulas), data, c_hat=full.statistics.get("c_hat"), **options)
+    same = {"like": full} if is_sampled else {"c_hat": full.statistics.get("c_hat")}
+    final = estimate(with_formulas(model, formulas), **same)
     if kind := full.statistics.get("c_hat_from"):
         final = replace(final, statistics=final.statistics | {"c_hat_from": kind})
-    models, subsets = state.table(criterion), list(state.results)
     labels = dict(zip(map(state.subset, listed), names, strict=False))
     if labels:
         models.insert(0, "model", [labels[subsets[i]] for i in models.index])
     weights = models["weight"][models["weight"] > _LEAST_WEIGHT]
     kept = [subsets[i] for i in weights.index]
     states = {labels.get(one) or state.label(one): state.states[one] for one in kept}
-    average = partial(subsets_average, full, states, weights.to_numpy())
+    average: Any = (
+        partial(subsets_average, full, states, weights.to_numpy()) if kept else type(None)
+    )
     if state.path:
         average = partial(Average, {"; ".join(formulas): final}, np.ones(1), state.c_hat)
     warnings = [
         *final.warnings,
         "Standard errors after selection are too small: they ignore the search.",
     ]
-    if c_hat is None and (text := lack_of_fit(full.statistics)):
+    if is_sampled:
+        warnings += state.warnings
+    elif c_hat is None and (text := lack_of_fit(full.statistics)):
         warnings.append(
             f"The model with every term fits badly, which favours complex models: {text}"
         )

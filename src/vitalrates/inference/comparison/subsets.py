@@ -42,9 +42,13 @@ class Term(NamedTuple):
         )
 
 
-class Search:
-    def __init__(self, full: Fit, written: dict[str, list[str]], starts: Starts) -> None:
-        self.full, self.layout, self.starts = full, Layout(full._binding), starts
+class Subsets:
+    """The terms of the `full` model, and what has been found for some sets of them."""
+
+    results: dict[Subset, Any]
+
+    def __init__(self, full: Fit, written: dict[str, list[str]]) -> None:
+        self.full, self.layout = full, Layout(full._binding)
         self.constraints: dict[Term, np.ndarray] = {}
         for name, texts in written.items():
             slot = self.layout.slots.get(name)
@@ -59,7 +63,7 @@ class Search:
                     np.array(slot.parameter.groups)[slot.first] == text
                 ]
         self.terms = list(self.constraints)
-        self.results: dict[Subset, tuple[float, int, int]] = {}  # log likelihood, parameters, flat
+        self.results = {}
         self.c_hat: float = full.statistics.get("c_hat", 1.0)
         self.states: dict[Subset, dict[str, Any]] = {}  # what a `Fit` predicts from
         self.path: list[dict[str, Any]] = []
@@ -93,8 +97,20 @@ class Search:
             )
         return found
 
-    def best(self, criterion: str) -> Subset:
-        return list(self.results)[self.table(criterion).index[0]]
+    def fit(self, subsets: Iterable[Subset]) -> None:
+        raise NotImplementedError
+
+    def table(self, criterion: str) -> pd.DataFrame:
+        """Best first. Its index has each row's place among the `results`."""
+        raise NotImplementedError
+
+
+class Search(Subsets):
+    """By maximum likelihood. A result is the log likelihood, the parameters and the flat ones."""
+
+    def __init__(self, full: Fit, written: dict[str, list[str]], starts: Starts) -> None:
+        super().__init__(full, written)
+        self.starts = starts
 
     def fit(self, subsets: Iterable[Subset]) -> None:
         new, size = [s for s in dict.fromkeys(subsets) if s not in self.results], self.layout.size

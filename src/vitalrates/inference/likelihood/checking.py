@@ -138,6 +138,9 @@ def _discrepancies(observed: Binding, key: Array, x: Array, design: Binding) -> 
 def _replicated(fit: Fit, replicates: int, seed: int) -> tuple[str, Any, np.ndarray]:
     """The statistic, and its observed and replicated values."""
     params = fit.params or capability(fit.model, Estimators).plug_in(fit.data) or {}
+    if not (params or has_likelihood(fit.model)):
+        bootstrap.require_simulator(fit.model)
+        raise ModelError(f"A fit of {fit.model.name} is not enough to simulate from, or to check.")
     position = np.zeros(0) if fit._position is None else fit._position
     fitted = Fitted.at(fit._binding, fit.data, params, position, Status[fit.status.upper()])
     design = bootstrap.design_of(fitted)

@@ -18,20 +18,20 @@ from vitalrates.core.status import NOT_THE_POSTERIOR, Status
 from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
+from vitalrates.design.priors import describe_priors, given_priors
 from vitalrates.inference.arguments import KERNELS, check_level, check_model, check_whole, kind_of
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.datasets import Member, for_each
 from vitalrates.inference.likelihood import assessment
 from vitalrates.inference.mcmc import runs
 from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria
-from vitalrates.inference.mcmc.priors import describe_priors, given_priors
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.estimates import estimates_of
 from vitalrates.results.posterior import Posterior
 from vitalrates_kernels.diagnostics import multivariate_rhat
 
 
-def _at(binding: Binding, x: Any) -> tuple[Any, Any]:
+def at_position(binding: Binding, x: Any) -> tuple[Any, Any]:
     layout = Layout(binding.prepared())
     return layout.constrain(x), layout.log_likelihood(x)
 
@@ -93,7 +93,7 @@ def _posterior(
     plan, positions, summary = sample.plan, sample.run.positions, sample.summary
     centre = positions.mean(axis=(0, 1))
     binding = for_sampling(member.binding).at(sample.precision)
-    params, log_likelihood = program(_at, "brief")(binding, centre)
+    params, log_likelihood = program(at_position, "brief")(binding, centre)
     sample = sample._replace(summary=summary._replace(log_likelihood=log_likelihood))
     assert sample.detail is not None
     columns = {"rhat": sample.rhat, "ess": summary.ess, **sample.detail._asdict()}

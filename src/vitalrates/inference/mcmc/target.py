@@ -1,6 +1,6 @@
 """The posterior density, on coordinates that range over all real numbers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,8 +14,8 @@ from vitalrates.core.parameters import LINKS, Params
 from vitalrates.design.binding import Binding
 from vitalrates.design.coefficient_prior import CoefficientPrior
 from vitalrates.design.layout import Layout, Slot
+from vitalrates.design.priors import OnRate, each_prior, support
 from vitalrates.inference.likelihood.solver import NEAR_LIMIT, Stopping, search
-from vitalrates.inference.mcmc.priors import OnRate, slot_priors, support
 from vitalrates_kernels.elementary import softplus
 from vitalrates_kernels.optimisers import laplace_factor
 from vitalrates_kernels.platforms import once
@@ -42,7 +42,7 @@ class Target(Layout):
         lower, upper = super().bounds
         params = super().constrain(jnp.zeros(self.size))
         is_bounded = np.zeros(self.size, bool)
-        for slot, prior, coordinates in self.each_prior(params):
+        for slot, prior, coordinates in each_prior(self, self.priors, params):
             link, index = LINKS[slot.parameter.constraint], slot.place.start + coordinates
             ends = support(prior)
             is_whole = (
@@ -68,11 +68,6 @@ class Target(Layout):
             jnp.minimum(upper, _FAR)[self._bounded],
         )
         self._sharpness = 4 / jnp.minimum(self._bounds[1] - self._bounds[0], 1.0)
-
-    def each_prior(self, params: Params) -> Iterator[tuple[Slot, Any, np.ndarray]]:
-        for slot in self.slots.values():
-            for prior, coordinates in slot_priors(slot, self.priors, params):
-                yield slot, prior, coordinates
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -125,7 +120,7 @@ class Target(Layout):
         x, (below, above) = self.to_bounded(z), self._overshoot(z)
         params, bending = super().constrain(x), self._merged(jnp.zeros(self.size), -below - above)
         total = jnp.zeros(())
-        for slot, prior, coordinates in self.each_prior(params):
+        for slot, prior, coordinates in each_prior(self, self.priors, params):
             if slot.parameter.name == without:
                 continue
             if isinstance(prior, CoefficientPrior):

@@ -1,4 +1,4 @@
-"""Priors: parse them without evaluating them, match them to parameters, and describe them."""
+"""Priors: parse them without evaluating them, match them to parameters, describe and draw them."""
 
 import ast
 import inspect
@@ -7,7 +7,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro import distributions as dist
 
 from vitalrates.core.capabilities import Moves, capability
@@ -174,14 +176,22 @@ def slot_priors(
         yield prior, np.flatnonzero(np.array(keys) == key)
 
 
+def each_prior(
+    layout: Layout, given: Mapping[str, Any], params: Params
+) -> Iterator[tuple[Slot, Any, np.ndarray]]:
+    for slot in layout.slots.values():
+        for prior, coordinates in slot_priors(slot, given, params):
+            yield slot, prior, coordinates
+
+
 def support(prior: Any) -> tuple[Any, Any]:
     if isinstance(prior, OnRate):
         link, ends = LINKS[prior.constraint], support(prior.base_dist)
-        low, high = (link.forward(jax.numpy.clip(end, link.low, link.high)) for end in ends)
+        low, high = (link.forward(jnp.clip(end, link.low, link.high)) for end in ends)
         return low, high
     if isinstance(prior, Truncated):
         low, high = support(prior.base_dist)
-        return jax.numpy.maximum(low, prior.low), jax.numpy.minimum(high, prior.high)
+        return jnp.maximum(low, prior.low), jnp.minimum(high, prior.high)
     return getattr(prior.support, "lower_bound", -np.inf), getattr(
         prior.support, "upper_bound", np.inf
     )
@@ -241,3 +251,30 @@ def describe_priors(layout: Layout, given: Mapping[str, Any], params: Params) ->
                 own[name] = (words if words and not is_own else _describe(prior, element)) + cut
         texts |= {parameter.name: next(iter(own.values()))} if len(set(own.values())) == 1 else own
     return texts
+
+
+def prior_draw(layout: Layout, priors: Mapping[str, Any], key: Array, tries: int) -> Params:
+    """Limits and truncation are met by rejection. It is NaN if so many `tries` all miss."""
+    given, params = layout.binding.by_own_names(priors), layout.constrain(jnp.zeros(layout.size))
+    for _ in range(2):  # again with the same keys, for priors that depend on other parameters
+        for number, (slot, prior, coordinates) in enumerate(
+            list(each_prior(layout, given, params))
+        ):
+            name, shape = slot.parameter.name, slot.parameter.shape
+            if isinstance(prior, CoefficientPrior):
+                normal = jax.random.normal(jax.random.fold_in(key, number + 1), coordinates.shape)
+                params[name] = prior.conditional_draw(normal, params[name], slot.first[coordinates])
+                continue
+            base = prior.base_dist if isinstance(prior, Truncated) else prior
+            draws = base.expand(slot.source.shape).sample(
+                jax.random.fold_in(key, number + 1), (tries,)
+            )
+            is_inside = jnp.ones(draws.shape, bool)
+            for low, high in (support(prior), slot.parameter.range):
+                is_inside &= (low < draws) & (draws < high)
+            first = draws[jnp.argmax(is_inside, axis=0), np.arange(len(slot.source))]
+            drawn = jnp.where(is_inside.any(axis=0), first, jnp.nan)[slot.first[slot.source]]
+            params[name] = jnp.where(
+                np.isin(slot.source, coordinates), drawn, params[name].ravel()
+            ).reshape(shape)
+    return params
