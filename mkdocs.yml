@@ -20,13 +20,13 @@ plugins:
             # Beyond a result's own methods, those of a model are the engine's business.
             filters:
               - "!.*"
-              - "^(to_|plot$|save$|predict$|draws$|covariance$|succeeded$|timings$|estimates$|contrast$|write_table$|read|design$|.*_design$|probabilities$|histories$|zero_class_tests$|likeliest_states$|random_effects$|[A-Z])"
+              - "^(to_|plot$|save$|predict$|draws$|covariance$|succeeded$|timings$|estimates$|contrast$|write_table$|read|design$|design_deaths$|forecast$|.*_design$|probabilities$|histories$|zero_class_tests$|likeliest_states$|random_effects$|[A-Z])"
 nav:
   - index.md
   - choosing.md
   - coming-from.md
   - Worked analyses: [tutorial-nests.md, tutorial-recapture.md, tutorial-stages.md, tutorial-catch.md]
-  - Families: [stages.md, telemetry.md, recapture.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
+  - Families: [stages.md, temperature.md, telemetry.md, recapture.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
   - For every model: [files.md, fitting.md, comparing.md, checks.md, publishing.md, bayes.md, limits.md]
   - Studies: [studies.md, own-studies.md, bias-paper.md, benchmarking.md, planning.md, hardware.md]
   - Evidence: [validation.md, differences.md, source-studies.md, performance.md]

@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.families.stages.oracles import walked_counts
 
 STAGES, NEED, THRESHOLD, ANIMALS = ["egg", "larva", "pupa", "adult"], [60, 150, 90], 9.0, 50
-TRUTH = {"threshold": THRESHOLD} | {
+TRUTH = dict.fromkeys(["threshold", *(f"threshold[{stage}]" for stage in STAGES)], THRESHOLD) | {
     f"degree_days[{stage}]": need for stage, need in zip(STAGES, NEED, strict=False)
 }
 
@@ -64,6 +64,7 @@ if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
     pd.set_option("display.width", 100)
     coverage("Four constant temperatures", constant(), count)
+    coverage("The same, with a threshold for each stage", constant(), count, per_stage="threshold")
     coverage("Two sites in the field", weather([10, 17]), count)
-    coverage("One site", weather([10]), count)
+    coverage("One site, with one shape", weather([10]), count // 5, shared="shape")
     coverage("One site, with the threshold known", weather([10]), count, fix={"threshold": 9})

@@ -140,6 +140,13 @@ class Shortcuts:
         """Whether the likelihood is known to have one peak, so that few starts will do."""
         return False
 
+    def unrounded(self, data: Any) -> Self | None:
+        """If the likelihood has corners, rounded so that a search can stop on one: the exact model.
+
+        Standard errors come from that, as the rounding would add a curvature of its own.
+        """
+        return None
+
     @property
     def uses_scoring(self) -> bool:
         """Whether the search starts on a cheaper curvature, from `expansion` or from `counts`."""

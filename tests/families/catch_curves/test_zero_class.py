@@ -17,7 +17,8 @@ from vitalrates.families.catch_curves.zero_class import older_law, zero_class
     ],
 )
 def test_worked_tables(count, expected, truncated):
-    np.testing.assert_allclose(zero_class(np.array(count), is_truncated=False), expected, atol=1e-8)
+    found = zero_class(np.array(count), is_truncated=False)
+    np.testing.assert_allclose(found[:3], expected, atol=1e-8)
     assert zero_class(np.array(count), is_truncated=True).exact_p == pytest.approx(
         truncated, abs=1e-9
     )
@@ -33,6 +34,15 @@ def test_the_conditional_law_by_enumeration(n, limit):
         m, logs = older_law(n, t, limit, 1)
         np.testing.assert_array_equal(m, values)
         np.testing.assert_allclose(np.exp(logs), counts / counts.sum(), rtol=1e-10)
+
+
+@pytest.mark.parametrize("count", [[20, 22, 10, 5, 2, 1], [70, 12, 10, 5, 2, 1]])
+def test_both_sides_are_hypergeometric(count):
+    n, t = sum(count), count @ np.arange(6)
+    law, older = stats.hypergeom(n + t - 1, n, t), n - count[0]
+    found = zero_class(np.array(count), is_truncated=False)
+    assert found.excess_p == pytest.approx(law.cdf(older))
+    assert found.two_sided_p == pytest.approx(2 * min(law.cdf(older), law.sf(older - 1)))
 
 
 def test_a_far_tail_matches_exact_integers():
@@ -81,3 +91,12 @@ def test_the_command_finds_the_first_recruited_age(command, tmp_path):
         "age,catch\n" + "".join(f"{a},{c}\n" for a, c in enumerate(catches, 1))
     )
     assert "level is 3." in command("zero-class", tmp_path / "ages.csv").out
+
+
+def test_the_command_passes_over_an_excess_only_if_asked(command, tmp_path):
+    catches = [1400, 400, 200, 100, 50, 25, 12, 6]
+    (path := tmp_path / "ages.csv").write_text(
+        "age,catch\n" + "".join(f"{a},{c}\n" for a, c in enumerate(catches, 1))
+    )
+    assert "level is 1." in command("zero-class", path).out
+    assert "level is 2." in command("zero-class", path, "--two-sided").out

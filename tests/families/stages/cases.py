@@ -32,4 +32,10 @@ CASES = [
         truth={"shape": 3, "mean_duration": [0.3, 0.1, -0.4], "hazard": 0.2},
         design=design(TIMES, 60, stages=3, dead="total", covariates={"heat": [0, 1] * 4}),
     ),
+    Scenario(
+        name="stages-thermal",
+        model=StageDuration(thermal="degree-days"),
+        truth={"shape": 3, "threshold": 8, "degree_days": [12, 18]},
+        design=design(TIMES, 200, stages=3, covariates={"temperature": [15, 25] * 4}),
+    ),
 ]

@@ -174,7 +174,8 @@ def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool],
     ):
         raise ModelError(
             "Laplace matching needs gamma durations, a known origin, every animal accounted for, "
-            "and no formulas, shared parameters or pooled stages. Use maximum likelihood."
+            "and no formulas, thermal curve, shared parameters or pooled stages. Use maximum "
+            "likelihood."
         )
     slots = Layout(Binding.of(model, data)).slots
     is_free = {name: slot.source >= 0 for name, slot in slots.items()}

@@ -225,6 +225,9 @@ class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting
     def uses_scoring(self) -> bool:
         return self.sampling != "dirichlet-multinomial"
 
+    def unrounded(self, data: StageCounts) -> Self | None:
+        return self.replace(_is_exact=True) if self.is_rounded(data) else None
+
     def most_directions(self, data: StageCounts) -> int:
         return 0 if any(self.process(data).by_quadrature) else super().most_directions(data)
 

@@ -45,6 +45,7 @@ class StageStructure(RegressionModel, Assessment, Moves):
     thermal: str | None = None
     per_stage: Any = ()
     _by_mean: bool = field(default=False, repr=False)
+    _is_exact: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -319,10 +320,22 @@ class StageStructure(RegressionModel, Assessment, Moves):
             return data.course.heat
         return thermal.carried(data, data.predictors[CARRIER].linear({})[:, 0])
 
+    def is_rounded(self, data: StageCounts) -> bool:
+        curve = self.thermal_curve
+        is_free = bool(curve and "threshold" in {*curve.names} - {*dict(self.fix)})
+        return is_free and data.course is not None and not self._is_exact
+
+    def _series_form(self, params: Params, data: StageCounts) -> Array:
+        """(step,) the thermal curve at each reading."""
+        assert self.thermal_curve is not None
+        heat = data.course.heat
+        if self.is_rounded(data):
+            params = params | {"threshold": thermal.rounded_threshold(params["threshold"], heat)}
+        return self.thermal_curve.relative(params, heat)
+
     def mean_form(self, params: Params, data: StageCounts) -> Array:
         """Of the thermal curve over the series. It sets the unit of the clock that they drive."""
-        assert self.thermal_curve is not None
-        return data.course.mean(self.thermal_curve.relative(params, data.course.heat))
+        return data.course.mean(self._series_form(params, data))
 
     def cohort_rates(
         self, params: Params, data: StageCounts, regressed: Mapping[str, Array]
@@ -376,10 +389,11 @@ class StageStructure(RegressionModel, Assessment, Moves):
     def elapsed(self, params: Params, data: StageCounts) -> Array:
         """(sample,) on the clock that the rates run by."""
         times = data.time - (params["origin"] if self.origin == "unknown" else self.origin)
-        if not (curve := self.thermal_curve) or data.course is None:
+        if not self.thermal or data.course is None:
             return times
-        rates = curve.relative(params, data.course.heat)
-        return thermal.thermal_time(data.course, rates, data.window, times)
+        return thermal.thermal_time(
+            data.course, self._series_form(params, data), data.window, times
+        )
 
     def truth(self, values: Mapping[str, Any], design: StageCounts) -> Mapping[str, Any]:
         """A stage's length may be given by its mean or by the distribution's own parameter."""

@@ -12,7 +12,7 @@ from vitalrates.io.loading import load_further
 from vitalrates.io.table import Heading, Table
 
 NAMES = ("temperature", "temp")
-_TIMES = ("time", "day")
+_TIMES = ("time", "day", "date")  # dates are then refused by name
 MOST_READINGS = 200_000
 _LIMITS = (-90.0, 160.0)  # wide enough for Fahrenheit, but not for kelvins or codes such as -999
 

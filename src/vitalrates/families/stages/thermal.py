@@ -12,6 +12,7 @@ from vitalrates.core.parameters import Parameter, Params, late_prior
 # The predictor that carries each cohort's temperature, as an offset. It has no coefficients.
 CARRIER = "development_rate"
 _BOLTZMANN, _KELVIN, _REFERENCE = 8.617333262e-5, 273.15, 25.0  # eV / K; and two in Celsius
+_ROUNDING = 1e-3  # degrees on each side of the threshold
 _ENERGIES = {"activation_energy": 0.65, "high_energy": 3.0, "low_energy": 3.0}  # typical, in eV
 
 
@@ -66,6 +67,15 @@ CURVES = {
         "reference_rate", (*_HIGH, "low_temperature", "low_energy"), _sharpe_schoolfield
     ),
 }
+
+
+def rounded_threshold(threshold: Array, heat: Array) -> Array:
+    """One for each reading, such that the rate leaves 0 along a parabola and not at a corner.
+
+    The likelihood has a corner at each reading of a series, and often its peak is on one.
+    """
+    inner = jnp.clip(heat - threshold + _ROUNDING, 0.0, 2 * _ROUNDING)
+    return jnp.where(heat - threshold > _ROUNDING, threshold, heat - inner**2 / (4 * _ROUNDING))
 
 
 def typical(curve: ThermalCurve, cold: Array, hot: Array) -> Params:

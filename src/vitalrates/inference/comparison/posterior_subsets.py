@@ -6,6 +6,7 @@ of the others. What remains has exactly the posterior of the smaller model.
 
 import logging
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,14 +28,15 @@ from vitalrates.design.regression import Rows
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.comparison.ranking import posterior_rows
 from vitalrates.inference.comparison.subsets import Subset, Subsets, Term
+from vitalrates.inference.devices import cores
 from vitalrates.inference.mcmc import runs
 from vitalrates.inference.mcmc.sampling import at_position, sample
-from vitalrates.inference.placement import as_job
+from vitalrates.inference.placement import choose, within_memory
 from vitalrates.inference.simulation import slots_of
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.posterior import Posterior
 
-_AT_ONCE = 16  # between two reports of progress
+_WIDE_GROUP = 64  # subsets at once on a GPU; a CPU takes one for each core
 _log = logging.getLogger(__name__)
 
 
@@ -102,7 +104,9 @@ class PosteriorSubsets(Subsets):
         self, full: Any, written: dict[str, list[str]], seed: int, draws: int | None
     ) -> None:
         super().__init__(full, written)
-        self.settings = runs.Settings(kernel=full.method, priors=full._given_priors, draws=draws)
+        self.settings = runs.Settings(
+            kernel=full.method, priors=full._given_priors, draws=draws, most_first_thin=2
+        )
         self.seed, self.names = seed, [name for name in written if written[name]]
         self.warnings: list[str] = []
 
@@ -144,18 +148,28 @@ class PosteriorSubsets(Subsets):
         )
 
     def fit(self, subsets: Iterable[Subset]) -> None:
-        todo = list(dict.fromkeys(subsets))
-        for first in range(0, len(todo), _AT_ONCE):
-            some = todo[first : first + _AT_ONCE]
-            _log.info("Sampling models %d to %d of %d.", first + 1, first + len(some), len(todo))
-            bindings, keys = (
-                list(map(self._binding, some)),
-                keys_for(self.seed, 1, first + np.arange(len(some))),
-            )
-            work = partial(runs.sample_batch, Batch.of(bindings), keys, self.settings)
-            samples = as_job(work, len(some))
-            for i, subset in enumerate(some):
-                self._record(subset, bindings[i], take(samples, i))
+        todo, placement = list(dict.fromkeys(subsets)), choose()
+        bindings, keys = (
+            list(map(self._binding, todo)),
+            keys_for(self.seed, 1, np.arange(len(todo))),
+        )
+        size = _WIDE_GROUP if placement.is_wide else 1
+        placement = replace(placement, most=size)
+
+        def sample_from(first: int) -> runs.Sample:
+            some = slice(first, first + size)
+            work = partial(runs.sample_batch, Batch.of(bindings[some]), keys[some], self.settings)
+            return within_memory(work, placement)
+
+        firsts, pool = range(0, len(todo), size), ThreadPoolExecutor(cores())
+        try:
+            for first, samples in zip(firsts, pool.map(sample_from, firsts), strict=True):
+                for i, subset in enumerate(todo[first : first + size]):
+                    self._record(subset, bindings[first + i], take(samples, i))
+                if len(self.results) % 8 == 0:
+                    _log.info("Sampled %d of %d models.", len(self.results), len(todo))
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that an interruption is prompt
 
     def table(self, criterion: str) -> pd.DataFrame:
         fits = {self.label(subset): fit for subset, fit in self.results.items()}

@@ -68,6 +68,13 @@ class Solution(NamedTuple):
     peaks: Any = None
 
 
+def _objective(
+    layout: Layout, is_observed: bool, penalty: Any, projector: Array | None
+) -> optimisers.Evaluate:
+    whole = curvature.of_likelihood(layout, is_observed=is_observed, penalty=penalty)
+    return whole if projector is None else curvature.within(projector, whole)
+
+
 def search(
     layout: Layout,
     start: Array,
@@ -78,16 +85,11 @@ def search(
 ) -> optimisers.Minimum:
     """Minimise the negative log likelihood plus `penalty`, within the range of `projector`."""
     lower, upper = layout.bounds
-
-    def objective(is_observed: bool) -> optimisers.Evaluate:
-        whole = curvature.of_likelihood(layout, is_observed=is_observed, penalty=penalty)
-        return whole if projector is None else curvature.within(projector, whole)
-
     start, earlier = start if projector is None else projector @ start, jnp.array(0)
     is_finished: Any = True
     if layout.binding.uses_scoring and layout.size and stopping.scoring_steps is not None:
         rough = optimisers.newton(
-            objective(False),
+            _objective(layout, False, penalty, projector),
             start,
             lower=lower,
             upper=upper,
@@ -101,7 +103,7 @@ def search(
         )
         earlier, is_finished = rough.iterations, rough.is_finished
     found = optimisers.newton(
-        objective(True),
+        _objective(layout, True, penalty, projector),
         start,
         lower=lower,
         upper=upper,
@@ -149,6 +151,8 @@ def solve(
     start = jnp.where(jnp.isnan(start), own_start, start)
     found = search(layout, start, stopping, projector=projector)
     x, loss, gradient, hessian = found.point
+    if exact := binding.shortcuts.unrounded(binding.view):
+        hessian = _objective(Layout(binding.replace(model=exact)), True, None, projector)(x)[2]
     covariance = optimisers.positive_inverse(hessian)
     decrement = gradient @ covariance @ gradient
     is_curved = jnp.trace(covariance) * curvature_floor(gradient) < 1

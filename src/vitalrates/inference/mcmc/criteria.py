@@ -4,16 +4,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from scipy import special
 
+from vitalrates.core.compilation import program
 from vitalrates.core.mode import engine_mode
 from vitalrates_kernels.importance import pareto_smooth
+
+
+def _smoothed(log_weights: Array) -> tuple[Array, Array]:
+    return jax.lax.map(pareto_smooth, log_weights)
 
 
 def left_out_terms(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From `terms`, (draw, unit): each unit's log density without it, and its Pareto k."""
     with engine_mode():
-        log_weights, shapes = jax.device_get(jax.lax.map(pareto_smooth, -terms.T))
+        log_weights, shapes = jax.device_get(program(_smoothed, "brief")(-terms.T))
     return special.logsumexp(log_weights + terms.T, axis=1), shapes
 
 

@@ -38,6 +38,7 @@ class Settings:
     draws: int | None = None
     warmup: int | None = None
     thin: int | None = None
+    most_first_thin: int = MOST_THIN  # caps what a model asks for, not what diagnostics do
     blocks: tuple[Block, ...] | None = None
     level: float = 0.95
     is_study: bool = False
@@ -156,7 +157,7 @@ def _run_kernel(
     )
     first_thin = settings.thin or (4 if wants_precise_tails else 1)
     if plan.kernel == "nuts" and not (settings.draws or settings.thin or settings.is_study):
-        first_thin = max(first_thin, batch[0].moves.nuts_thin)
+        first_thin = max(first_thin, min(batch[0].moves.nuts_thin, settings.most_first_thin))
     effort = Effort(ones * first_thin, ones * (4 if wants_precise_tails else 1), 0 * ones)
     result, todo = None, np.arange(batch.size)
     while len(todo):
