@@ -52,7 +52,7 @@ def test_matching_seldom_fails_on_the_sources_design():
     assert study.statuses[0]["failed"] <= 5
 
 
-def test_the_band_of_an_exponential_stage_is_that_of_its_rate():
+def test_the_band_of_an_exponential_stage_is_that_of_its_rate(x64):
     table = {"time": [1, 2, 3], "egg": [60, 40, 20], "adult": [40, 60, 80]}
     fit = vr.fit(StageDuration(fix={"shape": 1}), vr.stages.read(pd.DataFrame(table)))
     series = fit.model.chart(fit, Style()).panels[0].series
