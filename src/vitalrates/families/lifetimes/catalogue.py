@@ -4,6 +4,7 @@ from typing import Any
 
 from vitalrates.catalogue import Catalogue, Entry, Option, Simulator, numbers
 from vitalrates.families.lifetimes.cox import TIES, Cox
+from vitalrates.families.lifetimes.incidence import CumulativeIncidence
 from vitalrates.families.lifetimes.inputs import READERS
 from vitalrates.families.lifetimes.kaplan_meier import KaplanMeier
 from vitalrates.families.lifetimes.koziol_green import KoziolGreen
@@ -32,10 +33,15 @@ def _simulator(build: Any, **more: str) -> Simulator:
 
 def _entry(model: Any, *options: Option, simulator: Simulator | None = None) -> Entry:
     times = Option("times", "where to report the curve: a list, or FIRST:LAST:COUNT", parse=numbers)
+    cluster = Option(
+        "cluster",
+        "sandwich errors for these groups, and a test of their independence",
+        metavar="COL",
+    )
     return Entry(
         model=model,
         reader=READERS[model.name],
-        model_options=[times, *options],
+        model_options=[times, *options, cluster],
         simulator=simulator,
     )
 
@@ -47,6 +53,9 @@ _ENTRIES = {
     ),
     "kaplan-meier": _entry(
         KaplanMeier, Option("group", "a curve for each value, and a log-rank test", metavar="COL")
+    ),
+    "cumulative-incidence": _entry(
+        CumulativeIncidence, Option("group", "curves for each value", metavar="COL")
     ),
     "weibull": _entry(
         Weibull,

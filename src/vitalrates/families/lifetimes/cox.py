@@ -121,8 +121,8 @@ class Cox(LifetimeModel):
 
     def statistics(self, fit: Fit) -> dict[str, Any]:
         if fit.status != "ok" or not fit.data.event.any() or fit._binding.random:
-            return {}
-        return residuals.baseline_and_proportionality(fit, self.ties)
+            return super().statistics(fit)
+        return super().statistics(fit) | residuals.baseline_and_proportionality(fit, self.ties)
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         yield from super().warnings(fit)

@@ -15,6 +15,7 @@ from vitalrates.core.errors import DataError
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.design.predictors import with_starts
 from vitalrates.families.lifetimes import gibbs, parametric, weibull
+from vitalrates.families.lifetimes.form import kolmogorov_tests
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.results.fit import Fit
@@ -59,6 +60,10 @@ class KoziolGreen(WeibullLifetimes, Moves):
             raise DataError(
                 "Some animals have several rows, and koziol-green would take the end of each for "
                 "a censoring. Give one row for each animal, or fit weibull."
+            )
+        if data.has_weights:
+            raise DataError(
+                "koziol-green's tests take no --weights. Use a column freq, or weibull."
             )
         return super().settle(data)
 
@@ -112,9 +117,7 @@ class KoziolGreen(WeibullLifetimes, Moves):
         shift = self._log_ratio(params, design, design.linear(params)) / shape
         death = parametric.draw_times(death_key, log_scale, shape, design)
         loss = parametric.draw_times(loss_key, log_scale - shift, shape, design)
-        return design.replace(
-            time=jnp.minimum(death, loss), event=death < loss, has_ties=False, prepared=None
-        )
+        return design.with_exits(jnp.minimum(death, loss), death < loss)
 
     def tested_counts(self, params: Params, data: Lifetimes) -> tuple[Array, Array]:
         ratio = jnp.exp(self._log_ratio(params, data, data.linear(params)))
@@ -140,7 +143,13 @@ class KoziolGreen(WeibullLifetimes, Moves):
         )
 
     def statistics(self, fit: Fit) -> dict[str, float]:
-        return {"independence_p": independence_p(fit.data)}
+        data, params = fit.data, fit.params
+        found = {"independence_p": independence_p(data)} | super().statistics(fit)
+        is_plain = not self.formulas and data.entry is None and data.cluster is None
+        if is_plain and self.is_form_tested(fit):
+            hazard = (data.time / params["scale"]) ** params["shape"]
+            found |= kolmogorov_tests((1 + params["censoring_ratio"]) * hazard, data.event)
+        return found
 
     def warnings(self, fit: Fit) -> Iterator[str]:
         if fit.data.event.all():

@@ -10,9 +10,14 @@ from vitalrates.io.table import Table
 MISSING_COVARIATE = "a missing covariate"
 
 
-def incomplete_rows(table: Table, columns: Sequence[str], may_drop: bool) -> tuple[np.ndarray, str]:
+def incomplete_rows(
+    table: Table, columns: Sequence[str], may_drop: bool, labels: Sequence[str] = ()
+) -> tuple[np.ndarray, str]:
     """(row,) which lack one of these columns, and a note. Without `may_drop` they are an error."""
     is_missing = table.covariates(columns, allow_missing=True).isna()
+    for name in labels:
+        column = table.require(name, is_role=False)
+        is_missing[name] = table.factor(column, allow_missing=True).isna()
     is_dropped = is_missing.any(axis=1).to_numpy()
     numbers = np.unique(table.row_numbers[is_dropped]).tolist()
     if not numbers:

@@ -1,6 +1,6 @@
 """What the Weibull and Koziol-Green models share, and their rivals as methods in a study."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -24,10 +24,16 @@ from vitalrates.families.lifetimes.structure import (
     with_padded_times,
     with_positive_times,
 )
+from vitalrates.inference.likelihood.assessment import POOR_FIT
 from vitalrates.inference.likelihood.solver import plain_maximum
+from vitalrates.results.fit import Fit
+
+_FEWEST_TESTED = 10  # deaths
 
 
 def _cox(model: LifetimeModel, key: Array, data: Lifetimes, level: Array) -> Summary:
+    if data.last_alive is not None:
+        raise ModelError("cox cannot use deaths that last_alive places only in an interval.")
     return plain_maximum(Binding.of(Cox(), data.with_slopes()), level)
 
 
@@ -51,6 +57,20 @@ def cumulative_hazard(log_scale: Array, shape: Array, data: Lifetimes) -> Array:
     return total * jnp.where(data.entry > 0, -jnp.expm1(shape * earlier), 1.0)
 
 
+def interval_terms(log_scale: Array, shape: Array, data: Lifetimes) -> Array:
+    """(animal,) the log chance of surviving to `last_alive`, and then dying by `time`."""
+
+    def hazard(start: Any, stop: Array) -> Array:
+        return cumulative_hazard(
+            log_scale, shape, data.replace(entry=start, time=stop, prepared=None)
+        )
+
+    is_seen = data.last_alive > (0.0 if data.entry is None else data.entry)
+    survived = is_seen * hazard(data.entry, jnp.where(is_seen, data.last_alive, data.time))
+    dying = hazard(jnp.where(data.last_alive < data.time, data.last_alive, 0.0), data.time)
+    return jnp.log(-jnp.expm1(-dying)) - survived
+
+
 def rough_shape(data: Lifetimes) -> Array:
     logs, share = log_times(data), data.weight / data.weight.sum()
     return jnp.clip(1.28 / jnp.sqrt(share @ (logs - share @ logs) ** 2 + 1e-6), 0.1, 10.0)
@@ -67,6 +87,7 @@ def draw_times(key: Array, log_scale: Array, shape: Array, design: Lifetimes) ->
 @dataclass(frozen=True, kw_only=True)
 class WeibullLifetimes(LifetimeModel, Estimators):
     tested: ClassVar[str] = "the events in six spans of time"
+    doubts_fractions: ClassVar[bool] = False
 
     def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
         """Of the lifetime, at these values of the linear predictor."""
@@ -120,6 +141,19 @@ class WeibullLifetimes(LifetimeModel, Estimators):
 
     def derived(self, params: Params, design: Lifetimes) -> dict[str, Quantity]:
         return hazard_ratios(params, design) | self.predicted(params, design)
+
+    def warnings(self, fit: Fit) -> Iterator[str]:
+        yield from super().warnings(fit)
+        if (p_value := fit.statistics.get("weibull_form_p", 1)) < POOR_FIT:
+            yield (
+                f"The times do not follow a Weibull curve (p = {p_value:.2g}). Look at --plot, and "
+                "prefer kaplan-meier or cox."
+            )
+
+    def is_form_tested(self, fit: Fit) -> bool:
+        """Only at a plain maximum over every parameter."""
+        is_plain = (fit.method, fit.status) == ("mle", "ok") and not fit._binding.random
+        return is_plain and not self.fix and fit.data.event.sum() >= _FEWEST_TESTED
 
     def stand_in(self, data: Lifetimes) -> StandIn | None:
         return with_padded_times(self, data, 16) if self.times and self.times[0] > 0 else None

@@ -1,6 +1,6 @@
-"""Fitted survival curves with their bands, over the Kaplan-Meier steps."""
+"""Fitted survival curves over the Kaplan-Meier steps, and cumulative incidence, with bands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +9,21 @@ import numpy as np
 
 from vitalrates.core.quantities import label_of
 from vitalrates.design.observed import Observed, observed
-from vitalrates.families.lifetimes.curves import product_limit
+from vitalrates.families.lifetimes.curves import (
+    causes_of,
+    incidence_curves,
+    log_limits,
+    survival_curve,
+)
 from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.families.lifetimes.turnbull import with_steps
 from vitalrates.results.charts import Axis, Chart, Panel, Series, interval_words, of_rows
 from vitalrates.results.effects import held_note
 from vitalrates.results.fit import Fit
 from vitalrates.results.style import Style, heading
 
 _MOST_CURVES, _MOST_GROUPS, _POINTS = 8, 50, 48
+_MOST_STEPS = 2000  # of incidence
 
 
 def _from_one(series: Series) -> Series:
@@ -27,15 +34,39 @@ def _from_one(series: Series) -> Series:
     return replace(series, x=np.append(0, series.x), **rest)  # type: ignore[arg-type]
 
 
+def _author(data: Lifetimes) -> str:
+    return "Kaplan-Meier" if data.last_alive is None else "Turnbull"
+
+
+def _sloping(series: Series, start: np.ndarray) -> Series:
+    """A straight line crosses each interval in which the curve falls."""
+    time, first = np.unique(series.x, return_index=True)
+    rest: Any = {
+        k: np.append(1, x[first]).repeat(2)[1:-1]
+        for k in ("y", "lower", "upper")
+        if (x := getattr(series, k)) is not None
+    }
+    return replace(series, kind="line", x=np.column_stack([start[first], time]).ravel(), **rest)
+
+
+def _named(series: Iterable[Series], column: str | None) -> list[Series]:
+    """A bare number would say nothing in a legend."""
+    return [
+        replace(x, name=f"{column} = {x.name}") if column and x.name[:1].isdigit() else x
+        for x in series
+    ]
+
+
 def _steps(data: Lifetimes, level: float, *, is_own: bool) -> Iterator[Series]:
-    curve = jax.device_get(jax.jit(product_limit)(data, level))
+    curve = jax.device_get(jax.jit(survival_curve)(with_steps(data), level))
     for k, group in enumerate(data.groups[: None if is_own else _MOST_CURVES] or [""]):
         rows = curve.is_member[k]
         lower, upper = (curve.lower[k, rows], curve.upper[k, rows]) if is_own else (None, None)
         time, survival = curve.time[rows], curve.survival[k, rows]
-        yield Series(
-            "steps", time, survival, lower, upper, group, "Kaplan-Meier", is_dashed=not is_own
+        series = Series(
+            "steps", time, survival, lower, upper, group, _author(data), is_dashed=not is_own
         )
+        yield series if data.last_alive is None else _sloping(series, curve.start[k, rows])
 
 
 def _in_classes(data: Lifetimes, known: Observed) -> Lifetimes:
@@ -86,22 +117,56 @@ def survival_chart(fit: Fit, style: Style, column: str | None) -> Chart:
             series += _smooth(rows, name)
     elif not is_own:
         series += _smooth(fit.estimates, "")
-    caption = f"Kaplan-Meier estimates of survival, with pointwise {interval_words(fit.level)}."
+    caption = f"{_author(data)} estimates of survival, with pointwise {interval_words(fit.level)}."
     notes = []
     if not is_own:
         bands = f", with pointwise {interval_words(fit.level)}" * (fit.model.name != "cox")
-        caption = f"Fitted survival{bands}, and the Kaplan-Meier estimates."
+        caption = f"Fitted survival{bands}, and the {_author(data)} estimates."
         means = {name: one.mean for name, one in known.ranges.items()}
         mixed = ", ".join(map(style.word, () if has_classes else known.classes))
         notes = [
-            "Broken or thin steps are Kaplan-Meier estimates, without adjustment.",
+            f"Broken or thin steps are {_author(data)} estimates, without adjustment.",
             held_note(means, style, "Numeric covariates"),
             f"The fit is averaged over {mixed}, on the log scale." * bool(mixed),
         ]
-    if column:  # a bare number would say nothing in a legend
-        series = [
-            replace(x, name=f"{column} = {x.name}") if x.name[:1].isdigit() else x for x in series
-        ]
+    if data.last_alive is not None:
+        notes.append("Turnbull's curve is not known where it slopes.")
     x = Axis("time", time_name(data), limits=(0, None))
-    panel = Panel(list(map(_from_one, series)), x, Axis.of("survival", limits=(0, 1.02)))
+    panel = Panel(
+        list(map(_from_one, _named(series, column))), x, Axis.of("survival", limits=(0, 1.02))
+    )
     return Chart([panel], caption, " ".join(filter(None, notes)))
+
+
+def incidence_chart(fit: Fit, column: str | None) -> Chart:
+    """A curve for each cause or, with groups, a panel for each cause and a curve for each group."""
+    data, causes = fit.data, causes_of(fit.data)[0]
+    deaths, ends = np.unique(data.time[data.event]), [part.time.max() for part in data.by_group()]
+    times = np.unique([0.0, *deaths[:: 1 + len(deaths) // _MOST_STEPS], *ends])
+    found = jax.device_get(jax.jit(incidence_curves)(data, times))
+    limits = log_limits(found.incidence, np.sqrt(found.variance), fit.level)
+    curves = np.nan_to_num([found.incidence, *limits])
+
+    def series(group: int, cause: int, name: str) -> Series:
+        is_seen = times <= ends[group]
+        y, lower, upper = curves[:, group, cause][:, is_seen]
+        return Series("steps", times[is_seen], y, lower, upper, name)
+
+    x = Axis("time", time_name(data), limits=(0, None))
+    y = Axis("incidence", "Cumulative incidence", limits=(0, None))
+    if data.groups:
+        panels = [
+            Panel(
+                _named((series(g, k, name) for g, name in enumerate(data.groups)), column),
+                x,
+                y,
+                cause,
+            )
+            for k, cause in enumerate(causes)
+        ]
+    else:
+        panels = [
+            Panel(_named((series(0, k, name) for k, name in enumerate(causes)), "cause"), x, y)
+        ]
+    caption = "Aalen-Johansen estimates of the chance of having died of each cause, with pointwise"
+    return Chart(panels, f"{caption} {interval_words(fit.level)}.")

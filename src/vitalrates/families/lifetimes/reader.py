@@ -2,80 +2,34 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError
 from vitalrates.core.reading import listed
-from vitalrates.families.lifetimes.events import read_events
+from vitalrates.families.lifetimes.events import EVENT, Coding, read_events
 from vitalrates.families.lifetimes.missing import MISSING_COVARIATE, incomplete_rows
+from vitalrates.families.lifetimes.spells import STOP, Spans, read_spans
 from vitalrates.io import cells, checks
-from vitalrates.io.dates import check_not_month_and_day, date_of, read_days, read_entries
+from vitalrates.io.dates import check_not_month_and_day, date_of, read_days
 from vitalrates.io.loading import ReadOptions
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
-from vitalrates.io.table import Table
+from vitalrates.io.table import Heading, Table
 from vitalrates.io.totals import Tallies
 
-_EVENT, _STOP = ("event", "status"), ("stop", "tstop", "end", "exit")
 _LAYOUT = Layout(
     "lifetimes",
-    ("time", *_EVENT, "entry"),
-    lambda table: Tallies([table.find(*_EVENT), table.find("freq")], [table.find("time")]),
-    other_roles=("freq", "id"),
+    ("time", *EVENT, "entry"),
+    lambda table: Tallies([table.find(*EVENT), table.find("freq")], [table.find("time")]),
+    other_roles=("freq", "id", "weights", "cause", "last_alive"),
 )
 
 
-class _Spans(NamedTuple):
-    """When each row was at risk, on the file's own scale."""
-
-    time: np.ndarray
-    entry: np.ndarray | None
-    is_dated: bool
-    animal: np.ndarray | None  # a code for each row, if an animal may have several
-
-
-def _follow_on(animal: np.ndarray, entry: np.ndarray, time: np.ndarray, event: np.ndarray) -> bool:
-    """Whether each animal's rows come one after another, and only the last is a death."""
-    order = np.lexsort((time, animal))
-    is_same = np.diff(animal[order]) == 0
-    before, after = order[:-1][is_same], order[1:][is_same]
-    slack = checks.ROUNDING * np.abs(time[before])
-    return bool(np.all((entry[after] >= time[before] - slack) & ~event[before]))
-
-
-def _spans(table: Table, log: Log, event: np.ndarray, covariates: Sequence[str]) -> _Spans:
-    is_stop = not table.find("time") and table.find(*_STOP) is not None
-    (time, is_dated), entry = read_days(table, log.required("time", *_STOP)), None
-    ids = checks.animal_ids(log)
-    animal = None if ids is None or pd.Index(ids[1]).is_unique else ids[1]
-    if column := log.optional("entry"):
-        entry = read_entries(table, column, is_dated)
-    else:
-        starts = [
-            one for one in checks.like_entries(log, time, is_dated) if one[0] not in covariates
-        ]
-        for name, values in starts[:1]:
-            is_split = animal is not None and _follow_on(animal, values, time, event)
-            if (is_stop or is_split) and not np.isnan(values).any():
-                log.assign("entry", name)
-                entry = values
-            else:
-                checks.warn_of_entry(log, name)
-    if ids is not None and animal is not None:
-        if entry is not None and not table.as_is and _follow_on(animal, entry, time, event):
-            log.assign("id", ids[0])
-            log.remarks.append("Rows of one animal were read as its successive spells at risk.")
-            return _Spans(time, entry, is_dated, animal)
-        remedy = "Give one row for each or, if rows are successive spells, their column entry."
-        checks.warn_of_repeats(log, *ids, remedy)
-    return _Spans(time, entry, is_dated, None)
-
-
-def _zero(log: Log, origin: Any, spans: _Spans) -> tuple[Any, list[str]]:
+def _zero(log: Log, origin: Any, spans: Spans) -> tuple[Any, list[str]]:
     """The start of the time axis, and a note about it."""
-    table, (time, entry, is_dated, animal) = log.table, spans
+    table, (time, entry, is_dated, animal, _) = log.table, spans
     if origin is None and not is_dated:
         if entry is None and cells.is_serial_date(time.min()) and np.ptp(time) < time.min() / 10:
             return 0.0, [
@@ -117,12 +71,41 @@ def _zero(log: Log, origin: Any, spans: _Spans) -> tuple[Any, list[str]]:
     return zero, [f"Time runs from {origin}."]
 
 
-def _without_ties(log: Log, time: np.ndarray, entry: np.ndarray | None) -> tuple[Any, Any]:
-    if entry is None:
-        return checks.merged_ties(log, time), None
-    both = np.array([time, entry])
-    merged = checks.merged_ties(log, both.ravel()).reshape(2, -1)
-    return tuple(np.where(merged[0] > merged[1], merged, both))
+def _without_ties(log: Log, time: np.ndarray, *earlier: np.ndarray | None) -> list[Any]:
+    """The times, and then the entries and the like, of which none gains or loses a span."""
+    every = np.array([time, *(time if x is None else x for x in earlier)])
+    given = [0, *(i for i, x in enumerate(earlier, 1) if x is not None)]
+    merged = np.zeros_like(every)
+    merged[given] = checks.merged_ties(log, every[given].ravel()).reshape(len(given), -1)
+    is_kept = ((merged[0] > merged) == (every[0] > every))[given].all(axis=0)
+    return [np.where(is_kept, merged[i], x) if i in given else None for i, x in enumerate(every)]
+
+
+def _weights(log: Log) -> np.ndarray | None:
+    """Only a column that the user names, as one called weight usually holds body mass."""
+    if "weights" not in log.table.roles:
+        return None
+    table, column = log.table, log.required("weights")
+    weight = table.numbers(column)
+    table.check(weight < 0, column, "a weight cannot be negative, as {} is. Correct the cell.")
+    is_extreme = (weight > 1e9) | ((weight > 0) & (weight < 1e-6))
+    table.check(is_extreme, column, "{} is outside 1e-6 to 1e9. Scale the weights to a mean of 1.")
+    log.set_aside("a weight of 0", table.row_numbers[weight == 0])
+    return weight
+
+
+def _on_time_axis(log: Log, spans: Spans, origin: Any, divisor: float) -> list[Any]:
+    """The times, entries and last sightings."""
+    table, (time, entry, _, _, last_alive) = log.table, spans
+    zero, notes = _zero(log, origin, spans)
+    log.notes += notes
+    for role, values in {"time": time, "entry": entry, "last_alive": last_alive}.items():
+        if values is not None:
+            message = "{} is before time starts. Correct it, or --origin."
+            table.check(values < zero, Heading(log.roles[role][0]), message)
+    entry = entry if entry is not None and np.any(entry > zero) else None
+    earlier = (None if x is None else (x - zero) / divisor for x in (entry, last_alive))
+    return _without_ties(log, (time - zero) / divisor, *earlier)
 
 
 def _lifetimes(
@@ -131,14 +114,18 @@ def _lifetimes(
     *,
     time_divisor: float,
     origin: Any,
-    death: Sequence[str],
+    coding: Coding,
+    has_id: bool,
     drop_missing: bool,
     covariates: Sequence[str],
 ) -> Fields:
-    exits = log.required("time", *_STOP)
-    event, coding = read_events(table, log.required(*_EVENT), death)
+    exits = log.required("time", *STOP)
+    events, weight = read_events(log, coding), _weights(log)
+    is_dead = events.event if events.cause is None else events.cause > 0
     place = len(log.notes)
-    time, entry, is_dated, animal = spans = _spans(table, log, event, covariates)
+    time, entry, is_dated, animal, last_alive = spans = read_spans(log, is_dead, covariates, has_id)
+    if "weights" in log.roles and table.find(*checks.FREQUENCY) == log.roles["weights"][0]:
+        raise DataError("A column freq counts animals already. Leave out --weights, or rename it.")
     rows, is_kept = checks.repeated_rows(log, covariates), np.ones(len(table), bool)
     every = time if entry is None else np.append(entry, time)
     if is_dated:
@@ -146,7 +133,10 @@ def _lifetimes(
     else:
         check_not_month_and_day(table, [exits], every, may_be_large=entry is None)
     if entry is not None:
-        is_kept = (time != entry) | event | ~np.any(time > entry)
+        if last_alive is not None:
+            message = "{} is before this row's entry, when the animal was alive. Correct one."
+            table.check((last_alive < entry) & (entry < time), "last_alive", message)
+        is_kept = (time != entry) | is_dead | ~np.any(time > entry)
         table.check(
             (time <= entry) & is_kept,
             exits,
@@ -156,37 +146,41 @@ def _lifetimes(
         log.set_aside("no time at risk", lost := table.row_numbers[~is_kept])
         if len(lost):
             log.warn(f"set aside as censored on entry, and so never at risk: row {listed(lost)}.")
-    zero, notes = _zero(log, origin, spans)
-    log.notes += notes
-    table.check(time < zero, exits, "{} is before time starts. Correct it, or --origin.")
-    if entry is not None:
-        column = table.require(log.roles["entry"][0])
-        table.check(entry < zero, column, "{} is before time starts. Correct it, or --origin.")
-        entry = (entry - zero) / time_divisor if np.any(entry > zero) else None
-    time, entry = _without_ties(log, (time - zero) / time_divisor, entry)
+    time, entry, last_alive = _on_time_axis(log, spans, origin, time_divisor)
+    is_kept &= True if weight is None else weight > 0
     if covariates:
         is_incomplete, note = incomplete_rows(table, covariates, drop_missing)
         log.set_aside(MISSING_COVARIATE, table.row_numbers[is_incomplete & is_kept])
         log.notes += filter(None, [note])
         is_kept &= ~is_incomplete
 
+    fields = {"time": time, "event": events.event, "entry": entry, "last_alive": last_alive}
+    fields |= {"cause": events.cause, "animal": animal}
+    fields["weight"] = np.ones(len(time)) if weight is None else weight
     if rows is not None or not is_kept.all():
         rows = np.flatnonzero(is_kept) if rows is None else rows[is_kept[rows]]
-        time, event, table = time[rows], event[rows], table.take(rows)
-        entry, animal = (None if x is None else x[rows] for x in (entry, animal))
-    if not len(time):
+        fields = {name: None if x is None else x[rows] for name, x in fields.items()}
+        if animal is not None:  # each copy of a row is of another animal
+            fields["animal"] += (animal.max() + 1) * (
+                np.arange(len(rows)) - rows.searchsorted(rows)
+            )
+        table = table.take(rows)
+    if not len(table):
         raise DataError(f"{table.source} has no animal that was at risk.")
-    animals, deaths = len(time if animal is None else np.unique(animal)), event.sum()
+    animals = len(table if animal is None else np.unique(fields["animal"]))
+    deaths, ended = fields["event"].sum(), np.sum(is_dead if rows is None else is_dead[rows])
     log.counts |= {"animals": animals, "deaths": deaths}
-    log.notes.insert(place, f"{coding}: {deaths} deaths, {animals - deaths} censored.")
-    return {
-        "weight": np.ones(len(time)),
-        "time": time,
-        "event": event,
-        "entry": entry,
+    competing = f" {ended - deaths} of other causes," * bool(ended - deaths)
+    log.notes.insert(
+        place, f"{events.note}: {deaths} deaths,{competing} {animals - ended} censored."
+    )
+    return fields | {
+        "causes": events.causes,
+        "chosen": events.chosen,
         "table": table,
         "drops_missing": drop_missing,
         "has_spells": animal is not None,
+        "has_weights": weight is not None,
         "time_name": "Days" * is_dated
         if time_divisor == 1
         else f"{'Days' if is_dated else exits} / {time_divisor:g}",
@@ -202,9 +196,14 @@ def read(
     death: Sequence[str] = (),
     drop_missing: bool = False,
     covariates: Sequence[str] = (),
+    causes: bool = False,
+    cause: str | Sequence[str] = (),
+    censored: Sequence[str] = (),
+    id: str | None = None,
+    weights: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
-    """Read a table with `time`, `event` (or `status`), and optionally `entry` and `freq`.
+    """Read a table with `time`, `event` (or `status`), and any of `entry`, `last_alive` and `freq`.
 
     Args:
         source: a path or a DataFrame.
@@ -214,6 +213,11 @@ def read(
         death: the values of `event` that mean a death, if it is not 0/1, 1/2 or a common word.
         drop_missing: drop and report rows that lack a covariate that the model uses.
         covariates: columns to treat as used, so that models to be compared keep the same rows.
+        causes: `event` holds the cause of death, or a word for censored.
+        cause: the cause to study, or several. To a model of one hazard, the others are censored.
+        censored: further values of `event` that are no cause of death.
+        id: the column that names the animals, whose rows must then be successive spells.
+        weights: a column of case weights.
         options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
@@ -226,11 +230,19 @@ def read(
     """
     if not 0 < time_divisor < np.inf:
         raise DataError("--time-divisor must be a positive number.")
+    named = {role: name for role, name in {"id": id, "weights": weights}.items() if name}
+    for role in named.keys() & (columns := options.get("columns") or {}).keys():
+        raise DataError(f"Give --{role} or --column {role}=NAME, not both.")
+    options["columns"] = {**columns, **named}
+    death, censored, cause = (
+        np.ravel([] if x is None else x).tolist() for x in (death, censored, cause)
+    )
     build = partial(
         _lifetimes,
         time_divisor=time_divisor,
         origin=origin,
-        death=[death] if isinstance(death, str) else death,
+        coding=Coding(death, censored, cause, causes),
+        has_id=bool(id),
         drop_missing=drop_missing,
         covariates=covariates,
     )

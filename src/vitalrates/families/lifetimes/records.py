@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import Data, check_outcome, host, lent, record, rows, static
-from vitalrates.core.errors import DataError
+from vitalrates.core.data import Data, array_module, check_outcome, host, lent, record, rows, static
+from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.limits import MOST_ANIMALS
 from vitalrates.core.parameters import Params
 from vitalrates.design.predictors import Predictor
@@ -21,12 +21,19 @@ if TYPE_CHECKING:
 class Lifetimes(Data):
     """An animal is at risk over (entry, time]."""
 
-    outcome_names: ClassVar[tuple[str, ...]] = ("time", "event")
+    outcome_names: ClassVar[tuple[str, ...]] = ("time", "event", "cause", "last_alive")
     made_by: ClassVar[str] = "vitalrates.lifetimes.read or .design"
 
     time: Any = rows()  # (animal,)
     event: Any = rows()  # (animal,) died, rather than censored
     entry: Any = rows(default=None)  # (animal,)
+    # (animal,) a death came in (last_alive, time]. For the exact and the censored it is `time`.
+    last_alive: Any = rows(default=None)
+    cause: Any = rows(default=None)  # (animal,) of death, from 1 among `causes`; 0 if censored
+    causes: tuple[str, ...] = static(default=())
+    chosen: tuple[str, ...] = static(default=())  # if there are any, only these causes are events
+    animal: Any = rows(default=None)  # (spell,) a code, where an animal may have several rows
+    has_weights: bool = host(default=False)  # case weights were read
     table: Any = host(default=None)
     drops_missing: bool = host(default=False)
     has_spells: bool = host(default=False)  # an animal may have several rows, one after another
@@ -41,6 +48,8 @@ class Lifetimes(Data):
 
     group: Any = lent("rows")  # (animal,) the group or stratum
     groups: tuple[str, ...] = lent("static", ())
+    cluster: Any = lent("rows")  # (animal,) for sandwich errors
+    steps: Any = lent()  # of Turnbull's curve
     prepared: Any = lent()
     padded_times: Any = lent()  # (time,) where a stand-in reports its curves
 
@@ -49,11 +58,30 @@ class Lifetimes(Data):
         """A lifetime model has at most one formula."""
         return next(iter((self.predictors or {}).values()), None)
 
+    @property
+    def is_dead(self) -> Any:
+        """(animal,) of any cause."""
+        return self.event if self.cause is None else self.cause > 0
+
     def linear(self, params: Params) -> Array:
         """(animal,) the linear predictor; 0 without a formula."""
         if self.predictor is None:
             return jnp.zeros(len(self.time))
         return self.predictor.linear(params)[:, 0]
+
+    def by_group(self) -> list[Self]:
+        """On the host: the data of each group, or else the whole."""
+        return [self.take(self.group == k) for k in range(len(self.groups))] or [self]
+
+    def with_exits(self, time: Array, event: Array) -> Self:
+        """With simulated outcomes, which are exact and of one cause."""
+        if self.last_alive is not None:
+            raise ModelError(
+                "Data with last_alive cannot be simulated, as they do not say when else each "
+                "animal would have been looked for. Leave out --check and --calibrate."
+            )
+        plain = self.replace(cause=None, causes=(), chosen=(), has_ties=False, prepared=None)
+        return plain.replace(time=time, event=event)
 
     def with_slopes(self) -> Self:
         """With the same covariates, as log hazard ratios."""
@@ -64,16 +92,37 @@ class Lifetimes(Data):
     def _general(self) -> Self:
         return self.replace(has_ties=True)
 
+    def _in_step(self, changed: set[str]) -> Self:
+        for given, needed in (("event", "cause"), ("time", "last_alive")):
+            if given in changed and needed not in changed and getattr(self, needed) is not None:
+                raise DataError(f"These data have a {needed}, so give that with the new {given}.")
+        if "cause" not in changed:
+            return self
+        counted = [1 + self.causes.index(name) for name in self.chosen or self.causes]
+        return self.replace(event=array_module(self.cause).isin(self.cause, np.array(counted)))
+
     def _check_outcomes(self) -> None:
+        if self.cause is not None:
+            is_known = np.isin(self.cause, np.arange(len(self.causes) + 1))
+            check_outcome(~is_known, f"the cause is not one of 0 to {len(self.causes)}")
+        if self.last_alive is not None:
+            earliest = np.where(self.event, 0.0 if self.entry is None else self.entry, self.time)
+            check_outcome(
+                (self.last_alive < earliest) | (self.last_alive > self.time),
+                "last_alive is outside the time at risk, or is not the time of a survivor",
+            )
         if self.entry is not None:
             check_outcome(self.time <= self.entry, "the time is not after the entry")
 
-    def complete(self, columns: Sequence[str]) -> "Lifetimes":
-        """Refuse rows that lack one of these covariates or, if allowed, drop and report them."""
-        if not columns:
+    def complete(self, columns: Sequence[str], labels: Sequence[str] = ()) -> "Lifetimes":
+        """Refuse rows that lack one of these covariates or, if allowed, drop and report them.
+
+        The `labels` are columns too, but need not be numbers where most of their cells are.
+        """
+        if not (needed := [*columns, *labels]):
             return self
         if self.table is None:
-            raise DataError(f"The model needs a column {columns[0]}, but there are no covariates.")
+            raise DataError(f"The model needs a column {needed[0]}, but there are no covariates.")
         from vitalrates.families.lifetimes.missing import MISSING_COVARIATE, incomplete_rows
 
         frequency = self.reading and self.reading.roles.get("freq", [None])[0]
@@ -82,7 +131,7 @@ class Lifetimes(Data):
                 f"{frequency} was read as the number of animals in each row. To use it as a "
                 f"covariate, read the file with covariates=[{frequency!r}]."
             )
-        is_dropped, note = incomplete_rows(self.table, columns, self.drops_missing)
+        is_dropped, note = incomplete_rows(self.table, columns, self.drops_missing, labels)
         return self.without(is_dropped, MISSING_COVARIATE, note)
 
     def without(self, is_dropped: np.ndarray, reason: str, note: str) -> "Lifetimes":
@@ -91,7 +140,7 @@ class Lifetimes(Data):
             return self
         kept, reading = self.take(~is_dropped), self.reading
         if reading is not None:
-            animals = reading.counts["animals"] if self.has_spells else len(kept.time)
+            animals = len(kept.time if kept.animal is None else np.unique(kept.animal))
             numbers = self.table.row_numbers[is_dropped]
             reading = reading.without(
                 reason, numbers, animals=animals, deaths=int(kept.event.sum())
@@ -100,10 +149,11 @@ class Lifetimes(Data):
         return kept.replace(table=table, notes=(*self.notes, note), reading=reading)
 
     def summary(self) -> dict[str, Any]:
+        count = np.sign(self.weight) if self.has_weights else self.weight
         return {
-            "spells at risk" if self.has_spells else "animals": self.weight.sum(),
-            "deaths": self.weight @ self.event,
-            "censored": self.weight @ ~self.event,
+            "spells at risk" if self.has_spells else "animals": count.sum(),
+            "deaths": count @ self.event,
+            "censored": count @ ~self.event,
             "times": f"{self.time.min():g} to {self.time.max():g}",
         }
 
@@ -112,7 +162,13 @@ class Lifetimes(Data):
         import pandas as pd
 
         frame = pd.DataFrame({"time": self.time, "event": np.asarray(self.event, int)})
-        return frame if self.entry is None else frame.assign(entry=self.entry)
+        if self.cause is not None:
+            frame["event"] = np.array(["censored", *self.causes])[np.asarray(self.cause, int)]
+        weight = self.weight if self.has_weights else None
+        more = {"entry": self.entry, "last_alive": self.last_alive, "id": self.animal}
+        return frame.assign(
+            **{k: x for k, x in (more | {"weight": weight}).items() if x is not None}
+        )
 
 
 def design(

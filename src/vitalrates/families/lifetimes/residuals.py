@@ -22,31 +22,31 @@ _MOST_STRATA = 50  # whose baselines are reported
 
 
 def _at_deaths(ties: str, params: Params, data: Lifetimes, x: Array, clock: Array) -> tuple:
-    """Each death's step in the hazard and the mean `x` at risk, (term, animal); and the information
-    summed with weights of 1, `clock` and its square, (term, term, 3)."""
+    """For each death: 1 over the risk, the mean `x` at risk, (term, animal), and its weight among
+    its ties. Then the information times 1, `clock` and its square, (term, term, 3)."""
     sets = risk_sets.risk_sets(
         data.time, data.event, data.weight, entry=data.entry, strata=data.group
     )
 
-    def log_total(predictor: Array) -> Array:
-        return risk_sets.log_denominators(predictor, sets, ties)[0]
+    def log_total(predictor: Array) -> tuple[Array, Array]:
+        return risk_sets.log_denominators(predictor, sets, ties)
 
-    logs, mean_of = jax.linearize(log_total, data.linear(params))
+    logs, mean_of, share = jax.linearize(log_total, data.linear(params), has_aux=True)
     step, mean = jnp.where(sets.event, jnp.exp(-logs), 0.0), lax.map(mean_of, x)
-    powers = jnp.stack([clock**k for k in range(3)], axis=1)
+    powers = jnp.stack([share * clock**k for k in range(3)], axis=1)
 
     def information(pair: Array) -> Array:
         j, k = pair
         return (mean_of(x[j] * x[k]) - mean[j] * mean[k]) @ powers
 
     pairs = np.indices((len(x), len(x))).reshape(2, -1).T
-    return step, mean, lax.map(information, pairs).reshape(len(x), len(x), 3)
+    return step, mean, share, lax.map(information, pairs).reshape(len(x), len(x), 3)
 
 
 def _clock(data: Lifetimes) -> np.ndarray:
-    """(animal,) the pooled Kaplan-Meier curve just before each death, centred: R's default."""
+    """(animal,) the unweighted Kaplan-Meier curve just before each death, centred, as in R."""
     times = np.unique(data.time[data.event])
-    exposed, deaths = life_table(data, times)
+    exposed, deaths = life_table(data.replace(weight=np.sign(data.weight)), times)
     clock = np.append(1.0, np.cumprod(1 - deaths / exposed))[np.searchsorted(times, data.time)]
     return clock - clock[data.event].mean()
 
@@ -79,13 +79,16 @@ def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
     padded, count = fit._binding.view, len(clock)  # so that groups of any size share a program
     columns = np.pad(np.vstack([x, clock]), ((0, 0), (0, len(padded.time) - count)))
     at_deaths = program(_at_deaths, static=(ties,))
-    step, mean, information = at_deaths(fit.params, padded, columns[:-1], columns[-1])
-    step, mean = step[:count], mean[:, :count]
+    step, mean, share, information = at_deaths(fit.params, padded, columns[:-1], columns[-1])
+    step, mean, share = step[:count], mean[:, :count], share[:count]
     found, covariance = {}, np.zeros((1, 1))
     if free:
         covariance = np.linalg.inv(information[..., 0])
+    if free and data.cluster is not None:
+        own = [f"hazard:{names[j]}" for j in free]
+        covariance = fit.covariance.loc[own, own].to_numpy()
     if free and fit.method == "mle":
-        score = (x - mean) @ (clock * data.event)
+        score = (x * (data.weight * data.event) - mean * share) @ clock
         found = _proportionality(score, information, [names[j] for j in free])
 
     baseline, inflation = [], fit.statistics.get("c_hat", 1.0)
@@ -93,7 +96,7 @@ def baseline_and_proportionality(fit: "Fit", ties: str) -> dict[str, Any]:
         is_member = np.ones(len(step), bool) if stratum is None else data.group == k
         rows = np.flatnonzero(is_member & data.event)
         rows, times = rows[np.argsort(data.time[rows])], np.unique(data.time[rows])
-        sums = np.cumsum(np.vstack([step, step**2, step * mean])[:, rows], axis=1)
+        sums = np.cumsum((share * np.vstack([step, step**2, step * mean]))[:, rows], axis=1)
         sums = np.pad(sums, ((0, 0), (1, 0)))
         asked = [time for time in fit.model.times if time <= data.time[is_member].max()]  # type: ignore[attr-defined]
         for time in sorted({*asked, *(times.tolist() if len(times) <= 5 * MOST_TIMES else ())}):

@@ -1,7 +1,8 @@
 """What the lifetime models share: covariates, groups, and the times to report curves at."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,11 +17,15 @@ from vitalrates.design.formulas import formula_terms, variables
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.lifetimes.plots import survival_chart, time_name
 from vitalrates.families.lifetimes.records import Lifetimes
+from vitalrates.families.lifetimes.siblings import brood_independence
+from vitalrates.families.lifetimes.turnbull import with_steps
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, named
 
 MOST_TIMES = 200
+_FEW_CLUSTERS = 20
+_CURVES = ("survival", "incidence", "cumulative_hazard")
 
 
 def round_times(latest: float) -> tuple[float, ...]:
@@ -36,8 +41,21 @@ def time_label(time: float) -> str:
     return f"{time:.8g}"
 
 
+def joined_labels(*parts: Sequence[str]) -> list[str]:
+    """Every combination, such as of groups and times. A part without labels is left out."""
+    return list(map(",".join, product(*filter(None, parts))))
+
+
 def curve_labels(data: Lifetimes, times: Iterable[float]) -> list[str]:
-    return [",".join(filter(None, (g, time_label(t)))) for g in data.groups or [""] for t in times]
+    return joined_labels(data.groups, labels) if (labels := list(map(time_label, times))) else []
+
+
+def has_fractions(data: Lifetimes) -> bool:
+    return data.has_weights and bool(np.any(data.weight % 1))
+
+
+def _codes(data: Lifetimes, column: str) -> np.ndarray:
+    return data.table.factor(data.table.require(column, is_role=False)).codes.astype(int)
 
 
 def with_padded_times(model: "LifetimeModel", data: Lifetimes, multiple: int) -> StandIn:
@@ -62,15 +80,23 @@ def with_padded_times(model: "LifetimeModel", data: Lifetimes, multiple: int) ->
 
 @dataclass(frozen=True, kw_only=True)
 class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
-    """`times` are where curves are reported; by default the design's, or round numbers."""
+    """`times` are where curves are reported; by default the design's, or round numbers.
+
+    `cluster` names a column, such as the brood, within which fates may be dependent. Standard
+    errors are then the sandwich's.
+    """
 
     targets: ClassVar[tuple[str, ...]] = ("hazard",)
     has_hazard_intercept: ClassVar[bool] = False
+    takes_intervals: ClassVar[bool] = False  # deaths known only to an interval
+    # As in R, weights that are not whole numbers bring sandwich errors to all but Weibull's models.
+    doubts_fractions: ClassVar[bool] = True
     headline: ClassVar[tuple[str, ...]] = ("survival",)
     row_multiple: ClassVar[int] = 32
     _data_type: ClassVar[Any] = Lifetimes
 
     times: Any = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,12 +125,15 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
             raise ModelError(
                 f"Leave the 0 or -1 out of ~ {terms}: the baseline is always estimated."
             )
-        data = data.complete([*variables(formulas), *filter(None, [column])])
+        data = data.complete(
+            [*variables(formulas), *filter(None, [column])], [*filter(None, [self.cluster])]
+        )
+        self._check_intervals(data)
         group, groups = None, ()
         if column is not None:
             factor = data.table.factor(column)
             group, groups = factor.codes.astype(int), tuple(factor.categories)
-        data = data.replace(group=group, groups=groups, has_ties=True)
+        data = data.replace(group=group, groups=groups, cluster=self._clusters(data), has_ties=True)
         if self.times is not None:
             return self, data
         # A design's own times are only placeholders.
@@ -112,6 +141,38 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         return self.replace(
             times=data.times or (() if is_planned else self.default_times(data))
         ), data
+
+    def _check_intervals(self, data: Lifetimes) -> None:
+        if data.last_alive is None:
+            return
+        exact = "to take each death as exact, give --column last_alive=COL with the column of times"
+        if not self.takes_intervals:
+            raise ModelError(
+                f"{self.name} cannot use deaths that last_alive places only in an interval. Fit "
+                f"weibull or kaplan-meier or, {exact}."
+            )
+        if np.any(data.is_dead & ~data.event):
+            raise ModelError(
+                "--cause cannot be combined with last_alive: another cause would censor at an "
+                f"unknown time. Leave --cause out or, {exact}."
+            )
+
+    def _clusters(self, data: Lifetimes) -> np.ndarray | None:
+        if self.cluster is not None:
+            codes = _codes(data, self.cluster)
+            if not codes.any():
+                raise DataError(f"--cluster needs two or more values of {self.cluster}.")
+            return codes
+        if not (self.doubts_fractions and has_fractions(data)):
+            return None
+        animal = np.arange(len(data.time)) if data.animal is None else data.animal
+        return np.unique(animal, return_inverse=True)[1]
+
+    def clusters(self, data: Lifetimes) -> Any:
+        return data.cluster
+
+    def condensed(self, data: Lifetimes, method: str) -> Lifetimes:
+        return with_steps(data) if method == "kaplan-meier" else data
 
     def formula_targets(self, data: Lifetimes) -> tuple[str, ...]:
         return self.targets
@@ -129,12 +190,35 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
         return {name: designs[name] for name in formulas}
 
     def named_columns(self) -> Iterable[str]:
-        return filter(None, [self.grouped_by])
+        return filter(None, [self.grouped_by, self.cluster])
 
     def outcomes(self, data: Lifetimes) -> Any:
-        return data.time, data.event, data.entry, data.weight
+        return data.time, data.event, data.entry, data.weight, data.last_alive
+
+    def statistics(self, fit: Fit) -> dict[str, Any]:
+        data, found = fit.data, dict[str, Any]()
+        if data.chosen and data.last_alive is None and fit.method != "aalen-johansen":
+            exposure = data.weight @ (data.time - (0.0 if data.entry is None else data.entry))
+            for name in data.chosen if exposure else ():
+                deaths = data.weight @ (data.cause == 1 + data.causes.index(name))
+                found[f"daily_mortality[{name}]"] = float(deaths / exposure)
+        if self.cluster is not None:
+            found["clusters"] = int(data.cluster.max()) + 1
+        broods = [self.cluster] if self.cluster else [term.variable for term in fit._binding.random]
+        for column in broods[:1]:
+            found |= brood_independence(data, _codes(data, column))
+        return found
 
     def warnings(self, fit: Fit) -> Iterator[str]:
+        if (count := fit.statistics.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS:
+            yield f"With only {count} clusters, sandwich errors tend to be too small."
+        if self.cluster is None and has_fractions(fit.data):
+            yield (
+                "The weights are not whole numbers, so the standard errors are the sandwich's."
+                if self.doubts_fractions
+                else "The standard errors take each weight for a number of animals. For sampling "
+                "weights, give --cluster with a column that names the animals."
+            )
         if not fit.data.event.any():
             yield "There are no deaths, so the data give only a bound on survival, not a hazard."
             return
@@ -154,7 +238,7 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
 
     def steps(self, fit: Fit, stem: str, style: Style) -> Steps | None:
         labels = list(map(time_label, self.times or ()))
-        return named(time_name(fit.data), labels) if stem == "survival" else None
+        return named(time_name(fit.data), labels) if stem in _CURVES else None
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return survival_chart(fit, style, self.grouped_by)

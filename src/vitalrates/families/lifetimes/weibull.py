@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Estimator, quadratic
+from vitalrates.core.compilation import program
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.predictors import with_coefficients, with_starts
 from vitalrates.families.lifetimes import parametric
+from vitalrates.families.lifetimes.form import changing_shape_test
 from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.inference.likelihood.solver import plain_maximum
+from vitalrates.results.fit import Fit
 from vitalrates_kernels.platforms import once
 
 
@@ -26,11 +29,13 @@ class Weibull(WeibullLifetimes):
     """Survival is exp(-(t / scale) ** shape).
 
     `hazard ~ terms` gives log hazard ratios, with `scale` at the covariates' means. `scale ~ terms`
-    is the same model on the scale of log time, with the coefficients of R's `survreg`.
+    is the same model on the scale of log time, with the coefficients of R's `survreg`. Deaths may
+    be known only to an interval.
     """
 
     name: ClassVar[str] = "weibull"
     targets: ClassVar[tuple[str, ...]] = ("hazard", "scale")
+    takes_intervals: ClassVar[bool] = True
 
     def parameters(self, data: Lifetimes) -> list[Parameter]:
         plain = [
@@ -57,14 +62,19 @@ class Weibull(WeibullLifetimes):
         log_scale, shape = self.log_scale(params, data, data.linear(params)), params["shape"]
         logs = parametric.log_times(data)
         log_hazard = jnp.log(shape) + shape * (logs - log_scale) - logs
-        return data.event * log_hazard - parametric.cumulative_hazard(log_scale, shape, data)
+        exact = data.event * log_hazard - parametric.cumulative_hazard(log_scale, shape, data)
+        if data.last_alive is None:
+            return exact
+        vague = parametric.interval_terms(log_scale, shape, data)
+        return jnp.where(data.last_alive < data.time, vague, exact)
 
     def expansion(
         self, params: Params, data: Lifetimes, *, is_observed: bool
     ) -> Callable[[Params], Array] | None:
         """Without delayed entry, the log cumulative hazard is linear in log time and the terms."""
         own = data.predictor
-        if data.entry is not None or (own and (own.name == "scale" or own.rows.offset is not None)):
+        is_plain = data.entry is None and data.last_alive is None
+        if not is_plain or (own and (own.name == "scale" or own.rows.offset is not None)):
             return None
         logs = parametric.log_times(data)
         centre = data.weight @ logs / data.weight.sum()
@@ -96,12 +106,22 @@ class Weibull(WeibullLifetimes):
         if design.dropout is not None:
             stay = jax.random.exponential(loss_key, death.shape) / design.dropout
             end = jnp.minimum(end, stay + (0.0 if design.entry is None else design.entry))
-        return design.replace(
-            time=jnp.minimum(death, end), event=death < end, has_ties=False, prepared=None
-        )
+        return design.with_exits(jnp.minimum(death, end), death < end)
+
+    def statistics(self, fit: Fit) -> dict[str, Any]:
+        if not self.is_form_tested(fit):
+            return super().statistics(fit)
+        log_scale = program(_log_scales, "brief")(fit._binding, fit.params)[: len(fit.data.time)]
+        found = changing_shape_test(fit.data, log_scale, float(fit.params["shape"]))
+        return super().statistics(fit) | found
 
     def estimators(self) -> dict[str, Estimator]:
         return {**super().estimators(), "weibull": as_method}
+
+
+def _log_scales(binding: Any, params: Params) -> Array:
+    data = binding.view
+    return binding.model.log_scale(params, data, data.linear(params)) + 0 * data.time
 
 
 def as_method(model: WeibullLifetimes, key: Array, data: Lifetimes, level: Array) -> Summary:
