@@ -18,7 +18,8 @@ cox <- function(...) {
 }
 curve <- function(f) with(summary(f, times = times), c(surv, std.err, lower, upper))
 incidence <- function(f) with(summary(f, times = times), c(pstate, std.err, lower, upper))
-weibull <- function(f) c(coef(f), 1 / f$scale, sqrt(diag(vcov(f))) * c(1, 1, 1 / f$scale), f$loglik[2])
+weibull <- function(f) c(coef(f), 1 / f$scale,
+  sqrt(diag(vcov(f))) * c(1, 1, 1 / f$scale), f$loglik[2])
 tight <- survreg.control(rel.tolerance = 1e-13, maxiter = 99)
 prepared <- function(d) transform(d, dead = cause != "alive", eaten = cause == "predation",
   state = factor(cause, c("alive", "predation", "weather")), low = ifelse(seen > 0, seen, NA),
@@ -93,6 +94,11 @@ _AFTER = """{{f <- coxph({}, d, weights = {}, id = bird, model = TRUE, eps = 1e-
 at <- data.frame(mass = mean(d$mass), rain = mean(d$rain))
 s <- summary(survfit(f, at), times = times)
 c(cox.zph(f)$table["GLOBAL", 1], s$cumhaz, s$std.err / s$surv)}}"""
+# Version 3.5-3 has the wrong sign in an interval's score for the scale, so we difference its fits.
+_JACKKNIFE = """{{g <- function(w) weibull(survreg({}, cbind(one, w), weights = w, control = tight))
+moved <- function(b, e) g(one$fraction * (1 + e * (one$brood == b)))[1:3]
+slopes <- sapply(unique(one$brood), function(b) (moved(b, 3e-4) - moved(b, -3e-4)) / 6e-4)
+replace(g(one$fraction), 4:6, sqrt(rowSums(slopes^2)))}}"""
 
 ANALYSES = {
     "incidence": Analysis(
@@ -177,7 +183,7 @@ ANALYSES = {
         INTERVALS | {"weights": "fraction"},
     ),
     "weibull, intervals, clusters and weights": Analysis(
-        f"weibull(survreg({_VAGUE}, one, cluster = brood, weights = fraction, control = tight))",
+        _JACKKNIFE.format(_VAGUE),
         weibull(cluster="brood"),
         INTERVALS | {"weights": "fraction"},
     ),

@@ -82,7 +82,7 @@ def product_limit(data: Lifetimes, level: Any) -> SurvivalCurve:
             se = jnp.where(ended > 0, 0.0, jnp.sqrt(variance))
         return survival, se, *log_limits(survival, se, level), weight[order] > 0
 
-    return SurvivalCurve(time, *jax.vmap(one)(group_weights(data)), time[None])
+    return SurvivalCurve._make([time, *jax.vmap(one)(group_weights(data)), time[None]])
 
 
 def causes_of(data: Lifetimes) -> tuple[tuple[str, ...], Array]:
@@ -100,8 +100,10 @@ def incidence_curves(data: Lifetimes, times: Any) -> Incidence:
 
     def one(weight: Array, is_cause: Array) -> Incidence:
         found = aalen_johansen(line, data.is_dead, is_cause, weight)
-        starts = Incidence(*[0.0] * len(found))._replace(survival=1.0)
-        return jax.tree.map(lambda start, curve: jnp.append(start, curve)[place], starts, found)
+        return Incidence._make(
+            jnp.append(float(name == "survival"), curve)[place]
+            for name, curve in found._asdict().items()
+        )
 
     causes = jnp.vstack([causes_of(data)[1], data.is_dead])
     return lax.map(lambda w: lax.map(lambda cause: one(w, cause), causes), group_weights(data))

@@ -120,12 +120,6 @@ def _causes(log: Log, column: str, coding: Coding, is_dead: np.ndarray | None) -
         table.check(~is_dead & (cause > 0), column, f"{message} Or give --censored {{}}.")
     elif fatal == set(spelt) and not (coding.cause or coding.death):
         log.warn(f"no value of {column} was read as censored. If one is, give --censored VALUE.")
-    for code in order:
-        for other in order if not table.as_is else ():
-            if code < other and cells.label_key(code).strip(".") == cells.label_key(other).strip(
-                "."
-            ):
-                log.warn(f"{spelt[code]} and {spelt[other]} were read as different causes.")
 
     def named(codes: Collection[str]) -> tuple[str, ...]:
         return tuple(
@@ -133,13 +127,9 @@ def _causes(log: Log, column: str, coding: Coding, is_dead: np.ndarray | None) -
         )
 
     counted = chosen or fatal
-    note = (
-        f"Read {column} {listed(named(counted))} as death and "
-        f"{listed(named(spelt.keys() - fatal)) or 'nothing' if is_dead is None else 'survivors'} "
-        "as censored"
-    )
-    if others := named(fatal - counted):
-        note += f", with {listed(others)} as competing causes, which end the time at risk"
+    rest = listed(named(spelt.keys() - fatal)) or "nothing" if is_dead is None else "survivors"
+    others = f"; {listed(named(fatal - counted))} as competing;" * (counted != fatal)
+    note = f"Read {column} {listed(named(counted))} as death{others} and {rest} as censored"
     event = np.isin(cause, [numbers[code] for code in counted])
     return Events(event, note, cause, named(fatal), named(chosen))
 

@@ -66,12 +66,18 @@ def changing_shape_test(data: Lifetimes, log_scale: np.ndarray, shape: float) ->
     }
 
 
-def _distances(hazard: np.ndarray, deaths: int) -> np.ndarray:
-    """(3, ...) Kolmogorov's D of all, the deaths and the rest, from cumulative hazards."""
+def _distances(hazard: np.ndarray, deaths: int, *, is_rounded: bool = False) -> np.ndarray:
+    """(3, ...) Kolmogorov's D of all, the deaths and the rest, from cumulative hazards.
+
+    Rounding would count against the curve, so it puts tied times at the middle of their step.
+    """
 
     def distance(part: np.ndarray) -> np.ndarray:
-        size = part.shape[-1]
-        gaps = -np.expm1(-np.sort(part)) - (np.arange(size) + 0.5) / size
+        part, size = np.sort(part), part.shape[-1]
+        place = np.arange(size) + 0.5
+        if is_rounded:
+            place = (part.searchsorted(part) + part.searchsorted(part, "right")) / 2
+        gaps = -np.expm1(-part) - place / size
         return np.abs(gaps).max(axis=-1) + 0.5 / size
 
     return np.array(list(map(distance, [hazard, hazard[..., :deaths], hazard[..., deaths:]])))
@@ -102,9 +108,10 @@ def kolmogorov_tests(hazard: np.ndarray, event: np.ndarray) -> dict[str, float]:
     `hazard` is each animal's fitted cumulative hazard of leaving in either way.
     """
     counts = int(event.sum()), int((~event).sum())
-    distances = _distances(np.append(hazard[event], hazard[~event]), counts[0])
+    hazard = np.append(hazard[event], hazard[~event])
+    distances, tested = (_distances(hazard, counts[0], is_rounded=x) for x in (False, True))
     fewer = [int(np.ceil(count * min(_MOST_SIMULATED / len(event), 1))) for count in counts]
-    passed = _scaled(_null_distances(*fewer), *fewer) >= _scaled(distances, *counts)
+    passed = _scaled(_null_distances(*fewer), *fewer) >= _scaled(tested, *counts)
     found = {}
     for label, distance, count in zip(
         ("", "[deaths]", "[censored]"), distances, passed.sum(axis=0), strict=True

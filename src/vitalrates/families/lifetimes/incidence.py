@@ -72,7 +72,7 @@ def cumulative_incidence(model: CurveModel, key: Array, data: Lifetimes, level: 
     if data.chosen:
         variance = own.poisson_variance if data.cluster is None else own.hazard_variance
         rows["cumulative_hazard"] = row(own.hazard, variance, "positive", labels, beyond)
-    survival, variance, beyond = (a[:, -1] for a in (found.survival, found.variance, is_beyond))
+    survival, variance, beyond = found.survival[:, -1], found.variance[:, -1], is_beyond[:, -1]
     rows["survival"] = row(survival, variance, "probability", curve_labels(data, times), beyond)
     rate, variance = _daily_mortality(data)
     rows["daily_mortality"] = row(rate, variance, "positive", kinds, ~jnp.isfinite(rate))

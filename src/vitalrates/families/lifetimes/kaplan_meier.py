@@ -123,6 +123,13 @@ def log_rank(data: Lifetimes) -> dict[str, float]:
     return {"log_rank_chi_square": statistic, "log_rank_df": df, "log_rank_p": p_value}
 
 
+def _early_ends(data: Lifetimes) -> Iterator[float]:
+    for part in data.replace(weight=np.sign(data.weight)).by_group():
+        times = np.unique(part.time[part.event])
+        exposed, deaths = life_table(part, times)
+        yield from times[(exposed == deaths) & (times < part.time.max())][:1]
+
+
 def _influences(method: str, places: tuple[int, int], binding: Binding) -> Array:
     """(2, animal) how two estimates move with the log of each weight."""
     model, data = binding.model, binding.view
@@ -182,12 +189,7 @@ class CurveModel(LifetimeModel, Estimators):
 
     def early_ends(self, fit: Fit) -> Iterator[float]:
         """When each group's survival fell to 0, if that was before its last exit."""
-        for part in fit.data.by_group():
-            is_dead = part.event if self.name == "kaplan-meier" else part.is_dead
-            part = part.replace(weight=np.sign(part.weight), event=is_dead)
-            times = np.unique(part.time[part.event])
-            exposed, deaths = life_table(part, times)
-            yield from times[(exposed == deaths) & (times < part.time.max())][:1]
+        return _early_ends(fit.data.replace(event=fit.data.is_dead))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -234,7 +236,7 @@ class KaplanMeier(CurveModel):
 
     def early_ends(self, fit: Fit) -> Iterator[float]:
         if (steps := fit._binding.data.steps) is None:
-            yield from super().early_ends(fit)
+            yield from _early_ends(fit.data)
             return
         for part, survival in zip(fit.data.by_group(), steps.survival, strict=True):
             yield from steps.time[(survival == 0) & (steps.time <= part.entry.max())][:1]

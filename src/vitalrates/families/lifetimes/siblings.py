@@ -1,4 +1,4 @@
-"""Whether the fates of siblings are independent, by the chi-square test of Wells and others (2007)."""
+"""Whether siblings' fates are independent, by the test of Wells and others (2007)."""
 
 import numpy as np
 from scipy import special

@@ -209,6 +209,23 @@ class LifetimeModel(RegressionModel, Assessment, Shortcuts, Reporting):
             found |= brood_independence(data, _codes(data, column))
         return found
 
+    def circumstances(self, fit: Fit) -> dict[str, str]:
+        data, found = fit.data, dict[str, str]()
+        if data.chosen:
+            found["cause"] = " or ".join(data.chosen)
+        if data.has_weights and data.reading:
+            found["weights"] = data.reading.roles["weights"][0]
+        if fit.method == "kaplan-meier" and (
+            data.last_alive is not None or data.cluster is not None
+        ):
+            found["estimator"] = "jackknife" if data.last_alive is None else "turnbull"
+        others = {
+            "spells": data.has_spells,
+            "intervals": data.last_alive is not None,
+            "log-rank": "log_rank_p" in fit.statistics,
+        }
+        return found | {key: "" for key, applies in others.items() if applies}
+
     def warnings(self, fit: Fit) -> Iterator[str]:
         if (count := fit.statistics.get("clusters", _FEW_CLUSTERS)) < _FEW_CLUSTERS:
             yield f"With only {count} clusters, sandwich errors tend to be too small."
