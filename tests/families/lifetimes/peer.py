@@ -99,8 +99,17 @@ _JACKKNIFE = """{{g <- function(w) weibull(survreg({}, cbind(one, w), weights = 
 moved <- function(b, e) g(one$fraction * (1 + e * (one$brood == b)))[1:3]
 slopes <- sapply(unique(one$brood), function(b) (moved(b, 3e-4) - moved(b, -3e-4)) / 6e-4)
 replace(g(one$fraction), 4:6, sqrt(rowSums(slopes^2)))}}"""
+# It also ignores clusters where there are several causes.
+_BROODS = """{g <- function(w) summary(survfit(Surv(stop, state) ~ 1, cbind(one, w), weights = w),
+  times = times)$pstate
+moved <- function(b, e) g(1 + e * (one$brood == b))
+slopes <- sapply(unique(one$brood), function(b) (moved(b, 1e-4) - moved(b, -1e-4)) / 2e-4)
+c(g(1), sqrt(rowSums(slopes^2)))}"""
 
 ANALYSES = {
+    "incidence, clusters": Analysis(
+        _BROODS, incidence(cluster="brood"), {}, lambda fit: curves(fit)[:18]
+    ),
     "incidence": Analysis(
         "incidence(survfit(Surv(stop, state) ~ 1, one))", incidence(), {}, curves
     ),

@@ -60,6 +60,8 @@ def test_a_clustered_fit_keeps_its_errors_when_saved_and_refuses_what_would_lose
     for options in ({"intervals": "profile"}, {"c_hat": 2}, {"method": "bayes"}):
         with pytest.raises(vr.ModelError, match="cannot be combined with sandwich"):
             vr.fit(model, data, **options)
+    with pytest.raises(vr.ModelError, match="Calibration, which simulates independent"):
+        vr.calibrate(fit, replicates=20)
     with pytest.raises(vr.ModelError, match="random intercept cannot"):
         vr.fit(model.replace(formulas="hazard ~ (1 | brood)"), data)
 
@@ -75,6 +77,13 @@ def test_every_route_to_a_fit_gives_the_sandwich(x64):
         vr.fit(model, data, method="weibull").to_frame()["se"],
     ):
         np.testing.assert_allclose(errors[:3], wanted, rtol=1e-4)
+
+
+def test_spells_leave_the_weibull_sample_size_alone_and_weights_cannot_be_simulated():
+    fit = vr.fit(Weibull(times=[5]), spells(weights="whole"))
+    assert fit.statistics["sample_size"] == SPELLS.groupby("bird").whole.first().sum()
+    with pytest.raises(vr.ModelError, match="case weights cannot be simulated"):
+        vr.check_fit(fit, replicates=20)
 
 
 def brood_test(*kinds):

@@ -73,6 +73,12 @@ def test_intervals_that_hold_no_other_time_give_greenwoods_curve(tmp_path):
     assert len(vague.plot(tmp_path / "curves.png").axes[0].lines) == 2
 
 
+def test_by_default_groups_are_reported_at_visits():
+    frame = pd.DataFrame({"time": [7, 14, 21, 28] * 2, "event": 1, "pen": list("aaaabbbb")})
+    data = read(frame.assign(last_alive=frame.time - 7))
+    assert KaplanMeier(group="pen").bind(data)[0].times == (7, 14, 21, 28)
+
+
 def test_weibull_with_late_entry_matches_scipy():
     frame = visited(1)
 

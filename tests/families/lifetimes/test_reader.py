@@ -69,6 +69,7 @@ def test_causes():
 def test_causes_in_a_column_of_their_own():
     frame = pd.DataFrame({"time": 1, "status": [1, 0, 1], "cause": ["owl", None, "fox"]})
     assert read(frame, causes=True).cause.tolist() == [2, 0, 1]
+    assert read(frame.drop(columns="status").fillna("alive")).event.tolist() == [1, 0, 1]
     with pytest.raises(vr.DataError, match="row 2, column cause: a death needs its cause"):
         read(frame.assign(status=1), causes=True)
     with pytest.raises(vr.DataError, match="row 1, column cause: owl is a cause"):

@@ -139,7 +139,8 @@ def read_events(log: Log, coding: Coding) -> Events:
     table = log.table
     if coding.death and coding.censored:
         raise DataError("Give --death or --censored, not both: each settles the other values.")
-    if not (coding.causes or coding.cause or coding.censored):
+    has_only_causes = table.find("cause") and not table.find(*EVENT)
+    if not (coding.causes or coding.cause or coding.censored or has_only_causes):
         return _deaths(table, log.required(*EVENT), coding.death)
     column, own = log.required(*EVENT, "cause"), table.find("cause")
     codes = _spellings(table, column)

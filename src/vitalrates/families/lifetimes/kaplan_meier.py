@@ -206,8 +206,13 @@ class KaplanMeier(CurveModel):
 
     def default_times(self, data: Lifetimes) -> tuple[float, ...]:
         deaths = np.unique(data.time[data.event])
-        is_short = 0 < len(deaths) <= MOST_TIMES and not data.groups
-        return tuple(deaths.tolist()) if is_short else super().default_times(data)
+        if 0 < len(deaths) <= MOST_TIMES and not data.groups:
+            return tuple(deaths.tolist())
+        times = super().default_times(data)
+        if data.last_alive is None or not len(deaths):
+            return times
+        # A round time may lie where Turnbull's curve is unknown, and the end of an interval rarely.
+        return tuple(deaths[abs(deaths - np.c_[list(times)]).argmin(axis=1)].tolist())
 
     def estimators(self) -> dict[str, Estimator]:
         return {"kaplan-meier": kaplan_meier}

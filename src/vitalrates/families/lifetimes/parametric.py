@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vitalrates.core.capabilities import Estimator, Estimators, StandIn
 from vitalrates.core.data import surely
@@ -101,6 +101,13 @@ class WeibullLifetimes(LifetimeModel, Estimators):
             if surely(jnp.asarray(values[name], float) == 0):
                 raise ModelError(f"A true {name} of 0 lies outside the model.")
         return values
+
+    def sample_size(self, data: Lifetimes) -> Array | None:
+        """Animals, so that splitting one's time into spells does not change AICc."""
+        if data.animal is None:
+            return None
+        animal, weight = lax.sort((data.animal, data.weight), num_keys=2)
+        return weight @ (jnp.diff(animal, append=-1) != 0)
 
     def is_unimodal(self, data: Lifetimes) -> bool:
         return data.entry is None  # it is then concave in the shape and the log hazard

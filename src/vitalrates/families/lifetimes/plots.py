@@ -98,18 +98,20 @@ def time_name(data: Lifetimes) -> str:
 
 
 def survival_chart(fit: Fit, style: Style, column: str | None) -> Chart:
-    data, is_own = fit.data, fit.method == "kaplan-meier"
+    data = fit.data
+    # Cox's model has no baseline under a random intercept, and so no curve of its own.
+    is_own = fit.method == "kaplan-meier" or (fit.model.name == "cox" and bool(fit._binding.random))
     known = observed(fit._sources if fit._can_predict else ())
     has_classes = 1 < len(known.classes) <= _MOST_CURVES and not data.groups
     data = _in_classes(data, known) if has_classes else data
     data = data if len(data.groups) <= _MOST_GROUPS else data.replace(group=None, groups=())
     series = list(_steps(data, fit.level, is_own=is_own))
-    if fit.model.name == "cox":
+    if fit.model.name == "cox" and not is_own:
         found = fit._predict(known.held(known.classes)) if has_classes else ()
         series += _cox(
             fit, {name: rows[0].estimate for name, rows in zip(data.groups, found, strict=False)}
         )
-    elif fit._can_predict:
+    elif fit._can_predict and not is_own:
         times = data.time.max() * (np.arange(1, _POINTS + 1) / _POINTS) ** 1.5
         fine = fit._as(fit.model.replace(times=times))
         found = fine._predict(known.held(known.classes)) if has_classes else [fine._reported()]

@@ -174,6 +174,7 @@ def _lifetimes(
     log.notes.insert(
         place, f"{events.note}: {deaths} deaths,{competing} {animals - ended} censored."
     )
+    axis = "Days" if is_dated else "Time" * (exits.casefold() in STOP)
     return fields | {
         "causes": events.causes,
         "chosen": events.chosen,
@@ -181,9 +182,7 @@ def _lifetimes(
         "drops_missing": drop_missing,
         "has_spells": animal is not None,
         "has_weights": weight is not None,
-        "time_name": "Days" * is_dated
-        if time_divisor == 1
-        else f"{'Days' if is_dated else exits} / {time_divisor:g}",
+        "time_name": axis if time_divisor == 1 else f"{axis or exits} / {time_divisor:g}",
     }
 
 

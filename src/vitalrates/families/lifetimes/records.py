@@ -33,7 +33,7 @@ class Lifetimes(Data):
     causes: tuple[str, ...] = static(default=())
     chosen: tuple[str, ...] = static(default=())  # if there are any, only these causes are events
     animal: Any = rows(default=None)  # (spell,) a code, where an animal may have several rows
-    has_weights: bool = host(default=False)  # case weights were read
+    has_weights: bool = static(default=False)  # case weights were read
     table: Any = host(default=None)
     drops_missing: bool = host(default=False)
     has_spells: bool = host(default=False)  # an animal may have several rows, one after another
@@ -79,6 +79,11 @@ class Lifetimes(Data):
             raise ModelError(
                 "Data with last_alive cannot be simulated, as they do not say when else each "
                 "animal would have been looked for. Leave out --check and --calibrate."
+            )
+        if self.has_weights:
+            raise ModelError(
+                "Data with case weights cannot be simulated, as a row is not one animal. Leave out "
+                "--check and --calibrate or, if the weights count animals, name their column freq."
             )
         plain = self.replace(cause=None, causes=(), chosen=(), has_ties=False, prepared=None)
         return plain.replace(time=time, event=event)
