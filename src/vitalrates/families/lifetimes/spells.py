@@ -68,7 +68,8 @@ def _refuse_clash(log: Log, name: str, clash: tuple[int, int], is_dead: np.ndarr
     table, (before, after) = log.table, clash
     animal, row = f"{name} {table.column(name).cell(after)}", table.row_numbers[before]
     message = (
-        f"{animal} is at risk here, but died in row {row}. Only its last row may be a death."
+        f"{animal} is at risk here, but died in row {row}. Only its last row may be a death; "
+        "if that row is no death, name its value with --censored."
         if is_dead[before]
         else f"this spell of {animal} overlaps that in row {row}. Each must start at or after the "
         f"{log.roles['time'][0]} of the one before."
