@@ -26,7 +26,7 @@ nav:
   - choosing.md
   - coming-from.md
   - Worked analyses: [tutorial-nests.md, tutorial-recapture.md, tutorial-stages.md, tutorial-catch.md]
-  - Families: [stages.md, temperature.md, telemetry.md, recapture.md, nests.md, lifetimes.md, catch_curves.md, tagging.md]
+  - Families: [stages.md, temperature.md, telemetry.md, recapture.md, nests.md, lifetimes.md, fledglings.md, catch_curves.md, tagging.md]
   - For every model: [files.md, fitting.md, comparing.md, checks.md, publishing.md, bayes.md, limits.md]
   - Studies: [studies.md, own-studies.md, bias-paper.md, benchmarking.md, planning.md, hardware.md]
   - Evidence: [validation.md, differences.md, source-studies.md, performance.md]

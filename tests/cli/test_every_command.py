@@ -24,7 +24,7 @@ FIT = {
     "cox": {"formula": "hazard ~ mass"},
 }
 # Those that cannot simulate take another model's data.
-SOURCE = {"kaplan-meier": "weibull", "cox": "weibull"}
+SOURCE = dict.fromkeys(("kaplan-meier", "cox", "cumulative-incidence"), "weibull")
 
 
 def flags(options):
@@ -41,6 +41,8 @@ def workbook(command, model, folder):
     frame = pd.concat(frames)
     if model == "cox":
         frame["mass"] = np.random.default_rng(0).normal(size=len(frame))
+    if model == "cumulative-incidence":
+        frame["event"] = np.resize(["predation", "censored", "weather"], len(frame))
     with pd.ExcelWriter(folder / "data.xlsx") as book:
         pd.DataFrame(["Field notes"]).to_excel(book, sheet_name="notes", header=False, index=False)
         frame.to_excel(book, sheet_name="data", startrow=2, index=False)

@@ -50,7 +50,8 @@ def add_model_options(parser: argparse.ArgumentParser, entry: Entry) -> None:
 def build_model(entry: Entry, flags: argparse.Namespace) -> Model:
     if flags.baseline and not issubclass(entry.model, RegressionModel):
         raise VitalratesError(f"{entry.model.name} takes no formulas, and so no --baseline.")
-    example = registry.examples().get(flags.example) if flags.example else None
+    # The candidates of --versus have no example, and so just the options that they state.
+    example = registry.examples().get(getattr(flags, "example", None) or "")
     is_usual = getattr(flags, "method", None) in (None, "mle", "bayes")
     usual = (
         example.model_options if example and is_usual and entry.model.name in example.models else {}

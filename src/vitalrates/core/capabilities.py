@@ -62,6 +62,10 @@ class Assessment:
         """The n of AICc and BIC. None means the total weight."""
         return None
 
+    def clusters(self, data: Any) -> Array | None:
+        """(unit,) integers below the number of units. With them, errors are the sandwich's."""
+        return None
+
     def outcomes(self, data: Any) -> Any:
         """The arrays that the likelihood describes. Fits are compared only if these are equal."""
         return data

@@ -101,6 +101,8 @@ def bind_with_data(model: Model, data: Any) -> tuple[Binding, Any]:
         binding = Binding.of(model, data)
     else:
         binding = _with_own_design(model, data)
+    if binding.random:
+        binding.refuse_with_clusters("A random intercept")
     effects = sum(len(term.is_level) for term in binding.random)
     if not binding.nodes and effects > MOST_JOINT_EFFECTS:
         raise ModelError(

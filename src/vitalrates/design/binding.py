@@ -19,6 +19,7 @@ from vitalrates.core.capabilities import (
     capability,
 )
 from vitalrates.core.data import Data, lent_fields, record, static
+from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity, late_prior
 from vitalrates.core.quantities import Entry, entries_of
@@ -112,6 +113,17 @@ class Binding:
     @property
     def assessment(self) -> Assessment:
         return capability(self.model, Assessment)
+
+    @property
+    def clusters(self) -> Array | None:
+        return self.assessment.clusters(self.view)
+
+    def refuse_with_clusters(self, what: str) -> None:
+        if self.clusters is not None:
+            raise ModelError(
+                f"{what} cannot be combined with sandwich errors, which --cluster or fractional "
+                "weights call for. Leave one of them out."
+            )
 
     def prepared(self) -> "Binding":
         return self.showing(self.shortcuts.prepare(self.view))

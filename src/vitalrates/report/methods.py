@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
+from vitalrates.core.capabilities import capability
 from vitalrates.core.version import __version__
 from vitalrates.design.formulas import formula_terms, split_random
 from vitalrates.design.regression_model import RegressionModel
@@ -13,7 +14,7 @@ from vitalrates.inference.comparison.ranking import Comparison
 from vitalrates.inference.comparison.selection import Selection
 from vitalrates.report.analysis import Analysis
 from vitalrates.report.page import Section
-from vitalrates.results.fit import Fit
+from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.parts import words_for
 from vitalrates.results.posterior import Posterior
 from vitalrates.results.style import Style
@@ -78,6 +79,12 @@ def _options(fit: Fit) -> Iterator[str]:
             )
 
 
+def _circumstances(fit: Fit) -> dict[str, str]:
+    found = {} if fit._binding is None else capability(fit.model, Reporting).circumstances(fit)
+    known = sentences()["circumstances"]
+    return {k: known[x] if k == "estimator" else known[k].format(x) for k, x in found.items()}
+
+
 def structure(fit: Fit, style: Style) -> list[str]:
     """The sentences for what sets this model apart from others of its kind."""
     model = fit.model
@@ -107,15 +114,18 @@ def _estimation(fit: Fit, general: str, *, is_checked: bool) -> str:
         )
     if "intervals" not in found:
         text = sentences()["estimators"].get(fit.method, f"The estimator was {fit.method}.")
+        text = _circumstances(fit).get("estimator", text)
         return f"{text} Intervals are at the {level} level."
     kind = (
         "profile-likelihood intervals"
         if found["intervals"] == "profile"
         else "Wald intervals on the link scale"
     )
+    is_robust = fit._binding is not None and fit._binding.clusters is not None
+    source = "sandwich estimator (Lin and Wei 1989)" if is_robust else "observed information"
     text = (
-        "Parameters were estimated by maximum likelihood, with standard errors from the observed "
-        f"information and the delta method, and {level} {kind}."
+        f"Parameters were estimated by maximum likelihood, with standard errors from the {source} "
+        f"and the delta method, and {level} {kind}."
     )
     if listed := found.get("without_wald_limits"):
         text += (
@@ -153,6 +163,7 @@ def _choice(result: Comparison | Selection, analysis: Analysis) -> Iterator[str]
 def paragraphs(analysis: Analysis, column: str | None, *, has_contrasts: bool) -> list[str]:
     fit, result, style = analysis.fit, analysis.result, analysis.style
     model = [sentences()["models"].get(fit.model.name, "")]
+    model += [text for key, text in _circumstances(fit).items() if key != "estimator"]
     model += [f"Each {style.word(column)} was analysed separately."] if column else []
     if isinstance(result, Fit):
         model += structure(fit, style)

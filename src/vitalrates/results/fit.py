@@ -400,6 +400,13 @@ class Reporting:
         """The columns that its options name, other than in a formula."""
         return ()
 
+    def circumstances(self, fit: Fit) -> Mapping[str, str]:
+        """What the data made of this fit: keys of the report's sentences, and their fillings.
+
+        Under "estimator" is the key of a sentence that replaces the method's usual one.
+        """
+        return {}
+
     def statistics(self, fit: Fit) -> Mapping[str, float]:
         """Further numbers, such as a test of an assumption."""
         return {}

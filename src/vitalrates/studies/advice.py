@@ -57,6 +57,7 @@ def calibrate(result: Fit, *, replicates: int = 1000, seed: int = 0) -> pd.DataF
     source = result if result.params else fit(result.model, result.data, method="mle")
     if not (result.succeeded and source.succeeded):
         raise ModelError("Calibration needs a successful fit to simulate from.")
+    source._binding.refuse_with_clusters("Calibration, which simulates independent animals,")
     priors = getattr(result, "_given_priors", {})
     if priors is None:
         raise ModelError(

@@ -21,7 +21,6 @@ from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary, bootstrap_summary, flagged
 from vitalrates.design.design_data import DesignData, of_units
 from vitalrates.design.formulas import variables
-from vitalrates.design.regression import Rows
 from vitalrates.design.regression_model import RegressionModel
 from vitalrates.families.stages.stays import StageDeaths, simulated_stays
 from vitalrates.inference import fitting
@@ -102,7 +101,7 @@ class StageHazards(RegressionModel, Estimators, Reporting):
 
     def simulate(self, key: Array, params: Params, design: StageDeaths) -> StageDeaths:
         effects = jnp.reshape(params.get("effect", jnp.zeros(0)), (-1, len(design.stages)))
-        linear = jax.vmap(_covariates(design).linear, 1)(effects)
+        linear = jax.vmap(_linear, (None, 1))(design, effects)
         risk = jnp.exp(linear[design.stage, np.arange(len(design.stage))])
         return simulated_stays(key, params, risk, design)
 
@@ -186,12 +185,12 @@ def _coefficient_names(data: StageDeaths) -> list[str]:
     return [f"hazard:stage[{stage}]:{term}" for term in _terms(data) for stage in data.stages]
 
 
-def _covariates(data: StageDeaths) -> Rows:
-    """(row, term). The hazard is for each factor's first level, and an offset of 0."""
+def _linear(data: StageDeaths, coefficients: Array) -> Array:
+    """(row,) log hazard ratios, against each factor's first level and an offset of 0."""
     if not (own := (data.predictors or {}).get("hazard")):
-        return Rows(jnp.zeros((len(data.time), 0)))
+        return jnp.zeros(len(data.time))
     back = own.mean._replace(matrix=own.mean.matrix * own.regression.involves_factor)
-    return own.rows.map(lambda centred, mean: centred[:, 0] + mean, back)
+    return own.rows.linear(coefficients)[:, 0] + back.linear(coefficients)
 
 
 def _kernel(at: Array, times: Array, width: Array, end: Array) -> Array:
@@ -211,13 +210,13 @@ def _kernel(at: Array, times: Array, width: Array, end: Array) -> Array:
 
 def _line(model: StageHazards, data: StageDeaths, sets: RiskSets, end: Array, at: Array) -> Array:
     """For one stage: the intercept, the slope, any coefficients, and the curve `at` these times."""
-    design, coefficients = _covariates(data), jnp.zeros(0)
+    coefficients = jnp.zeros(0)
     if _terms(data):
         own = data.predictors["hazard"]
-        whitened = design._replace(matrix=design.matrix @ own.regression.basis)
 
         def loss(x: Array) -> Array:
-            return -sets.weight @ partial_log_likelihood(whitened.linear(x), sets, ties="breslow")
+            linear = _linear(data, own.regression.basis @ x)
+            return -sets.weight @ partial_log_likelihood(linear, sets, ties="breslow")
 
         found = newton(with_hessian(loss), jnp.zeros(len(own.regression.terms)), max_steps=40)
         exists = (found.decrement < 1e-6) & (jnp.linalg.eigvalsh(found.point.curvature)[0] > 1e-4)
@@ -230,7 +229,7 @@ def _line(model: StageHazards, data: StageDeaths, sets: RiskSets, end: Array, at
         else jnp.where(2 * model.bandwidth < end, model.bandwidth, jnp.nan)
     )
     grid = width + (end - 2 * width) * _GRID
-    steps = hazard_increments(design.linear(coefficients), sets)
+    steps = hazard_increments(_linear(data, coefficients), sets)
     last = jnp.max(jnp.where(sets.weight > 0, data.time, 0.0))
     smoothed, curve = (_kernel(times, data.time, width, last) @ steps for times in (grid, at))
     precision = (data.time >= grid[:, None]) @ sets.weight

@@ -1,6 +1,6 @@
 """Information criteria and model averages, for one data set or many. Models are the first axis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any, Literal, NamedTuple
 
@@ -74,6 +74,14 @@ def constant_warnings(models: Sequence[Model]) -> list[str]:
         "leave out the same constants, such as multinomial coefficients. That cannot be checked."
     )
     return [text] * (len(set(map(_has_outcomes, models))) > 1)
+
+
+def cluster_warnings(bindings: Iterable[Binding]) -> list[str]:
+    text = (
+        "Information criteria and likelihood-ratio tests take no account of clusters or fractional "
+        "weights, and may favour complex models. Judge a term by its sandwich error too."
+    )
+    return [text] * any(binding.clusters is not None for binding in bindings)
 
 
 def criteria(log_likelihood: Any, parameters: Any, sample_size: Any) -> dict[str, Any]:

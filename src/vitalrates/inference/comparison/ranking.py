@@ -13,6 +13,7 @@ from vitalrates.inference import fitting
 from vitalrates.inference.comparison.average import Average
 from vitalrates.inference.comparison.averaging import (
     check_comparable,
+    cluster_warnings,
     constant_warnings,
     criteria,
     distinct,
@@ -174,6 +175,7 @@ def compare(
     """
     members = list((named := _named(fits)).values())
     warnings = constant_warnings([fit.model for fit in members])
+    warnings += cluster_warnings(fit._binding for fit in members)
     is_bayesian = isinstance(members[0], Posterior)
     if c_hat is not None and (is_bayesian or not (isinstance(c_hat, str) or 1 <= c_hat < np.inf)):
         raise ModelError("c-hat must be at least 1, and is for maximum-likelihood fits only.")

@@ -16,6 +16,7 @@ from vitalrates.design.formulas import formula_terms, has_coefficients, split_fo
 from vitalrates.design.regression_model import with_formulas
 from vitalrates.inference.arguments import check_model, kind_of
 from vitalrates.inference.comparison.average import Average
+from vitalrates.inference.comparison.averaging import cluster_warnings
 from vitalrates.inference.comparison.candidates import Candidates
 from vitalrates.inference.comparison.subsets import Search, Term, subsets_average
 from vitalrates.inference.fitting import fit
@@ -289,6 +290,7 @@ def select(
         average = partial(Average, {"; ".join(formulas): final}, np.ones(1), state.c_hat)
     warnings = [
         *final.warnings,
+        *cluster_warnings([full._binding]),
         "Standard errors after selection are too small: they ignore the search.",
     ]
     if is_sampled:

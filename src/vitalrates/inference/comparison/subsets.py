@@ -140,7 +140,8 @@ class Search(Subsets):
         for subset, *result in zip(new, log_likelihoods, counts, flats, strict=True):
             self.results[subset] = tuple(number.item() for number in result)
         # Rounding must not leave a negative variance for what a subset holds at 0.
-        covariances = self.c_hat * projectors @ found.covariance @ projectors + 1e-14 * np.eye(size)
+        covariances = self.c_hat * projectors @ found.reported_covariance @ projectors
+        covariances += 1e-14 * np.eye(size)
         for i, subset in enumerate(new):
             self.states[subset] = {
                 "_position": found.position[i],

@@ -55,7 +55,9 @@ def likelihood_fit(
     if listed := ", ".join(names[found.is_distrusted]):
         statistics["without_wald_limits"] = names[found.is_distrusted].tolist()
         outcome = (
-            "have none. Ask for --intervals profile"
+            "have none"
+            if binding.clusters is not None
+            else "have none. Ask for --intervals profile"
             if binding.shortcuts.is_costly
             else "have profile limits"
         )
@@ -78,7 +80,7 @@ def likelihood_fit(
         statistics={**statistics, "intervals": intervals},
         params=solution.params,
         _position=solution.position,
-        _covariance=factor * solution.covariance,
+        _covariance=factor * solution.reported_covariance,
         _flat=solution.flatness,
         _inaccuracy=float(solution.error),
     )

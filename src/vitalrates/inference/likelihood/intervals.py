@@ -80,7 +80,7 @@ def _distrusted(batch: Batch, solution: Solution, reach: float, work: Work) -> n
         return is_doubtful
     from vitalrates.inference.likelihood import profile
 
-    if batch[0].shortcuts.is_costly:
+    if batch[0].shortcuts.is_costly or solution.sandwich is not None:
         kinds = np.array(summary.names.constraints)
         spread = profile.on_link_scale(kinds, summary.estimate - solution.floor, summary.se)[1]
         return is_doubtful & (kinds != "real") & (spread**2 > _FLAT_VARIANCE)
@@ -105,6 +105,8 @@ def with_intervals(
         np.ones(batch.size),
         special.ndtri(0.5 + level / 2),
     )
+    if kind == "profile" or c_hat is not None:
+        batch[0].refuse_with_clusters("Profile intervals" if c_hat is None else "c-hat")
     has_result = summary.status < Status.NOT_CONVERGED
     is_distrusted = np.zeros(summary.flag.shape, bool)
     if kind == "wald":
@@ -121,7 +123,7 @@ def with_intervals(
         is_wanted = np.isin(summary.flag, _PROFILED)
     else:
         is_wanted = (is_distrusted | (summary.flag == Flag.AT_EDGE)) & (
-            not batch[0].shortcuts.is_costly
+            not batch[0].shortcuts.is_costly and solution.sandwich is None
         )
     is_wanted &= (has_result & ~np.isnan(inflation))[:, None]
     is_lost = np.zeros_like(is_wanted)

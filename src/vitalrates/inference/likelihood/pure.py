@@ -15,6 +15,7 @@ from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import wald_limits
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
+from vitalrates.inference.likelihood.sandwich import sandwich
 from vitalrates.inference.likelihood.solver import Solution, judge, solve, stopping_for
 from vitalrates_kernels.lapack import never_stacked
 
@@ -102,7 +103,8 @@ def mle(binding: Binding, level: Any) -> Found:
     # What has no standard error gets harmless inputs, or its NaN would reach every derivative.
     is_estimated = (judged.flag == Flag.ESTIMATED) & (judged.se > 0)
     jacobian = jnp.where(is_estimated[:, None], jacobian, 0.0)
-    covariance = jacobian @ _covariance(binding, found) @ jacobian.T
+    robust = sandwich(binding, x, inverse := _covariance(binding, found))
+    covariance = jacobian @ (inverse if robust is None else robust) @ jacobian.T
     se = jnp.sqrt(jnp.where(is_estimated, covariance[np.diag_indices(len(values))], 1.0))
     floor = jnp.where(is_estimated, layout.floors(names, solution.params), 0.0)
     limits = wald_limits(names, jnp.where(is_estimated, values, 0.5), se, level, floor)

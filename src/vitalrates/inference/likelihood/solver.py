@@ -13,6 +13,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.inference.likelihood import curvature
 from vitalrates.inference.likelihood.identifiability import curvature_floor, examine
+from vitalrates.inference.likelihood.sandwich import sandwich
 from vitalrates_kernels import optimisers
 
 CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
@@ -63,9 +64,14 @@ class Solution(NamedTuple):
     own_start: Any  # (coordinate,) the model's
     counted: Any  # how many of the coordinates are parameters
     floor: Any  # (quantity,) of each count
+    sandwich: Any = None  # with clusters, what is reported in place of `covariance`
     # Set on the host
     precision: Any = None  # the resolution that was used
     peaks: Any = None
+
+    @property
+    def reported_covariance(self) -> Any:
+        return self.covariance if self.sandwich is None else self.sandwich
 
 
 def _objective(
@@ -163,7 +169,9 @@ def solve(
     params = layout.constrain(x)
     names, values, jacobian = layout.linearised(x)
     floor = layout.floors(names, params)
-    summary = delta_method(names, values, jacobian, covariance, level, floor)._replace(
+    robust = sandwich(binding, x, covariance)
+    reported = covariance if robust is None else robust
+    summary = delta_method(names, values, jacobian, reported, level, floor)._replace(
         status=jnp.where(is_plain, Status.OK, Status.NOT_CONVERGED),
         log_likelihood=jnp.where(is_plain, decrement / 2, 0.0) - loss,
     )
@@ -186,6 +194,7 @@ def solve(
         own_start,
         jnp.array(layout.counted),
         floor,
+        robust,
     )
 
 
@@ -221,14 +230,14 @@ def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
     has_result = status < Status.NOT_CONVERGED
     flag = jnp.where(has_result | (flag == Flag.FIXED), flag, Flag.ESTIMATED)
     covariance = jnp.where(has_result, covariance, jnp.nan)
+    solution = solution._replace(covariance=covariance, sandwich=sandwich(binding, x, covariance))
+    covariance = solution.reported_covariance
     summary = delta_method(names, values, jacobian, covariance, level, solution.floor)
     # On a spike of an unbounded likelihood, the rest is pinned down only by where the search ended.
     is_pinned = is_spike(solution) & (flag == Flag.ESTIMATED) & (summary.se < 1e-6 * abs(values))
     summary = flagged(summary, jnp.where(is_pinned, Flag.UNBOUNDED, flag))
     summary = summary._replace(status=status, log_likelihood=log_likelihood)
-    return solution._replace(
-        summary=summary, covariance=covariance, flatness=flatness, decrement=decrement
-    )
+    return solution._replace(summary=summary, flatness=flatness, decrement=decrement)
 
 
 def plain_maximum(binding: Binding, level: Any) -> Summary:

@@ -37,6 +37,7 @@ class Target(Layout):
     """
 
     def __init__(self, binding: Binding, priors: Mapping[str, Any]) -> None:
+        binding.refuse_with_clusters("MCMC")
         super().__init__(binding.prepared())
         self.priors = binding.by_own_names(priors)
         lower, upper = super().bounds
