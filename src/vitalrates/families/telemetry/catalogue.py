@@ -17,7 +17,7 @@ from vitalrates.families.telemetry.cjs import CJS
 from vitalrates.families.telemetry.inputs import READERS
 from vitalrates.families.telemetry.records import Histories, design
 from vitalrates.families.telemetry.studies import STUDIES
-from vitalrates.families.telemetry.travel_time import TRAVEL, TravelTime
+from vitalrates.families.telemetry.travel_time import INTEGRATION, TRAVEL, TravelTime
 
 
 def _design(released: Any, lines: int | None, truth: dict[str, Any]) -> Histories:
@@ -65,7 +65,10 @@ _TRAVEL_TIME = Entry(
             choices=TRAVEL,
             is_rival=True,
         ),
-        Option("nodes", "quadrature nodes to start with, for all fish", parse=int, metavar="N"),
+        Option("nodes", "nodes to start with, for all fish", parse=int, metavar="N"),
+        Option(
+            "integration", "of the unseen times (auto: a lattice past 5 lines)", choices=INTEGRATION
+        ),
     ],
     simulator=_simulator(
         _simulate_travel,

@@ -82,7 +82,11 @@ class CJS(RateModel):
         if not np.any(data.weight * (data.start < len(data.lines))):
             raise DataError("No animal was released before the last occasion. Check the data.")
         has_own_gaps = bool(np.any(data.is_sampled != data.is_sampled.any(axis=0)))
-        data = data.replace(time=None, legs=None, has_own_gaps=has_own_gaps)
+        if data.tag_life is not None and data.tag_survival is None:
+            raise ModelError("A design's tag_life is for travel-time, as cjs has no travel times.")
+        data = data.replace(
+            time=None, legs=None, tag_life=None, tag_age=None, has_own_gaps=has_own_gaps
+        )
         return self.with_held_lines(data), data.by_animal() if self.uses(ANIMAL, data) else data
 
     def condensed(self, data: Histories, method: str) -> Histories:

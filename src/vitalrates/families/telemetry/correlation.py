@@ -1,7 +1,7 @@
 """The correlations of the log travel times, and the source's prior for their covariance.
 
 The free parameters are the inverse tanh of partial correlations: that of legs i < j given the legs
-before i. Any values of these make a valid matrix.
+before i. Any values of these make a valid matrix. A structure has one or two parameters instead.
 """
 
 from functools import cache
@@ -14,9 +14,12 @@ from jax.scipy.linalg import solve_triangular
 
 from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError
-from vitalrates.core.parameters import Params
+from vitalrates.core.parameters import Parameter, Params, late_prior
 
-PARTIAL = "log_time_partial"
+PARTIAL, CORRELATION = "log_time_partial", "log_time_correlation"
+BOTH = "exchangeable+ar1"
+STRUCTURES = ("exchangeable", "ar1", BOTH)
+MOST = 0.98  # nearer to 1, no affordable rule is accurate
 
 
 def pair_labels(lines: int) -> list[str]:
@@ -28,9 +31,35 @@ def _log_remainder(partial: Array) -> Array:
     return 2 * (np.log(2) - jnp.logaddexp(partial, -partial))
 
 
-def correlation_factor(params: Params) -> Array:
+def structure_parameter(travel: str, lines: int) -> Parameter:
+    low = {"exchangeable": -MOST / (lines - 1), "ar1": -MOST, BOTH: -0.5}[travel]
+    return Parameter(
+        CORRELATION,
+        labels=("lasting", "fading") if travel == BOTH else None,
+        prior=late_prior("Uniform", low, MOST),
+        limits=(low, MOST),
+    )
+
+
+def structure_start(travel: str, neighbours: Array) -> Array:
+    if travel != BOTH:
+        return neighbours
+    return jnp.stack([neighbours / 2, neighbours / (2 - neighbours)])
+
+
+def _structured(travel: str, value: Array, lines: int) -> Array:
+    """Legs k apart have the correlation `lasting + (1 - lasting) * fading ** k`."""
+    lasting = value[0] if travel == BOTH else value * (travel == "exchangeable")
+    fading = value[1] if travel == BOTH else value * (travel == "ar1")
+    powers = jnp.stack([fading**k for k in range(lines)])  # whole powers are smooth at 0
+    return lasting + (1 - lasting) * powers[abs(np.subtract.outer(*[np.arange(lines)] * 2))]
+
+
+def correlation_factor(params: Params, travel: str = "correlated") -> Array:
     """The Cholesky factor of the correlation matrix, (line, line)."""
     lines = len(params["log_time_mean"])
+    if travel in STRUCTURES:
+        return jnp.linalg.cholesky(_structured(travel, jnp.asarray(params[CORRELATION]), lines))
     if PARTIAL not in params:
         return jnp.eye(lines)
     place = np.zeros((lines, lines), int)

@@ -11,6 +11,9 @@ from vitalrates.catalogue import (
     simulated,
 )
 
+_TAG_LIFE = Option(
+    "tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"
+)
 READERS = {
     "cjs": Reader(
         "telemetry.reader:read",
@@ -18,12 +21,10 @@ READERS = {
             *HISTORY_OPTIONS,
             TIME_INTERVALS,
             OCCASION_COVARIATES,
-            Option(
-                "tag_life", "correct for tag failure, from a column tag_life_days", metavar="FILE"
-            ),
+            _TAG_LIFE,
         ],
     ),
-    "travel-time": Reader("telemetry.reader:read", [OCCASION_COVARIATES]),
+    "travel-time": Reader("telemetry.reader:read", [OCCASION_COVARIATES, _TAG_LIFE]),
 }
 _FOLDER = Path(__file__).parent / "examples"
 EXAMPLES = {

@@ -19,11 +19,16 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from vitalrates.families.telemetry import quadrature
-from vitalrates.families.telemetry.records import Histories, history_probability, steps
+from vitalrates.families.telemetry.records import (
+    Histories,
+    history_probability,
+    steps,
+    tags_lasting,
+)
 
 _CENTRING_STEPS = 3
 _BLOCK = 1024  # bundles in memory at once, when checking
-_LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
+LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 
 
 class Route(NamedTuple):
@@ -36,7 +41,7 @@ class Route(NamedTuple):
     whitener: Array  # its inverse
 
 
-class _Fish(NamedTuple):
+class Fish(NamedTuple):
     """Each is (line, fish) or (line, line, fish); the last axis is 1 where fish are alike."""
 
     is_known: Any  # the leg lies between the release and the last detection
@@ -49,6 +54,9 @@ class _Fish(NamedTuple):
     hazard: Any
     passing: Any
     role: Any
+    sign: Any  # the slope of `passing` in the detection
+    tag_age: Any  # (fish,) days at release; None without tag failure
+    last_time: Any  # (fish,) of the last detection; 0 if there is none
     centre: Any = None
     spread: Any = None
 
@@ -59,8 +67,8 @@ def _times(matrix: Array, vector: Array) -> Array:
     return reduce(jnp.add, (matrix[:, k] * vector[k] for k in range(len(vector))))
 
 
-def factors(factor: Array, data: Histories, has_late_releases: bool) -> tuple[Array, Array]:
-    """The factor for the legs below each fish's release, and its inverse."""
+def factors(factor: Array, has_late_releases: bool) -> tuple[Array, Array]:
+    """(line, line, release or 1) the factor for the legs below each release, and its inverse."""
     identity = np.eye(len(factor))
     if not has_late_releases:
         return factor[..., None], solve_triangular(factor, identity, lower=True)[..., None]
@@ -68,10 +76,19 @@ def factors(factor: Array, data: Histories, has_late_releases: bool) -> tuple[Ar
     is_kept = is_below[:, None] & is_below[:, :, None]
     lower = jnp.linalg.cholesky(jnp.where(is_kept, factor @ factor.T, identity))
     inverses = solve_triangular(lower, np.broadcast_to(identity, lower.shape), lower=True)
-    return jnp.moveaxis(lower[data.start], 0, -1), jnp.moveaxis(inverses[data.start], 0, -1)
+    return jnp.moveaxis(lower, 0, -1), jnp.moveaxis(inverses, 0, -1)
 
 
-def _log_legs(fish: _Fish, x: Array) -> Array:
+def by_fish(route: Route, data: Histories) -> Route:
+    """From a route whose factors are those of each place of release."""
+    if route.factor.shape[-1] == 1:
+        return route
+    return route._replace(
+        factor=route.factor[..., data.start], whitener=route.whitener[..., data.start]
+    )
+
+
+def _log_legs(fish: Fish, x: Array) -> Array:
     return fish.log_span + x - jnp.log(_times(fish.together, jnp.exp(x)))
 
 
@@ -87,7 +104,7 @@ def _inverse_root(matrix: Array) -> Array:
     return lax.scan(eliminate, both, jnp.arange(size))[1]
 
 
-def _centred(fish: _Fish) -> _Fish:
+def _centred(fish: Fish) -> Fish:
     """Gauss-Newton steps towards the most likely shares, from those of the median legs."""
     mean, identity = fish.mean, np.eye(len(fish.mean))[..., None]
 
@@ -109,15 +126,15 @@ def _centred(fish: _Fish) -> _Fish:
     return fish._replace(centre=centre, spread=root.swapaxes(0, 1))
 
 
-def _described(route: Route, data: Histories) -> tuple[_Fish, Array]:
-    """What each fish's integrand needs, and the log of the constant in front of its integral."""
+def described(route: Route, data: Histories) -> Fish:
+    """What each fish's integrand needs, under any rule."""
     line, seen = np.arange(len(data.lines))[:, None], data.seen.T
     is_known = (line >= data.start) & (line < data.last)
     span = jnp.where(is_known, jnp.cumsum(seen, axis=0) - seen, -1 - line)
     together = span[:, None] == span
     earlier = jnp.pad(lax.cummax(jnp.asarray(data.time.T), axis=0)[:-1], ((1, 0), (0, 0)))
     log_span = jnp.log(jnp.where(seen, data.time.T - earlier, 1.0))
-    fish = _Fish(
+    return Fish(
         is_known,
         is_known & ~seen,
         together,
@@ -127,15 +144,22 @@ def _described(route: Route, data: Histories) -> tuple[_Fish, Array]:
         route.whitener,
         route.hazard,
         *steps(data, route.detection),
+        (2.0 * seen - 1) * data.is_sampled.T,
+        data.tag_age,
+        data.time.max(axis=1),
     )
-    fish = _centred(fish)
-    scales = jnp.log(jnp.diagonal(fish.spread).T) + is_known * jnp.log(
+
+
+def _ready(route: Route, data: Histories) -> tuple[Fish, Array]:
+    """The fish with their rules centred, and the log of the constant in front of each integral."""
+    fish = _centred(described(route, data))
+    scales = jnp.log(jnp.diagonal(fish.spread).T) + fish.is_known * jnp.log(
         jnp.diagonal(fish.whitener).T
     )
-    return fish, jnp.sum(scales - log_span - seen * _LOG_ROOT_TAU, axis=0)
+    return fish, jnp.sum(scales - data.seen.T * (fish.log_span + LOG_ROOT_TAU), axis=0)
 
 
-def _integrand(fish: _Fish, rule: quadrature.Quadrature) -> tuple[Array, Array]:
+def _integrand(fish: Fish, rule: quadrature.Quadrature) -> tuple[Array, Array]:
     """At each node, (node, bundle): the log of the density ratio, and the weighted chance."""
     fish = jax.tree.map(lambda a: a if a.shape[-1] == 1 else a[..., rule.fish], fish)
     mean = fish.mean
@@ -165,7 +189,7 @@ def log_likelihood(route: Route, data: Histories) -> Array:
     """(fish,) by the rule in `data`."""
     if data.legs is not None:
         return _given_legs(route, data)
-    fish, constant = _described(route, data)
+    fish, constant = _ready(route, data)
     exponent, chance = _integrand(fish, data.rule)
     return constant + _log_sums(exponent, chance, data.rule.fish, len(constant))
 
@@ -176,7 +200,7 @@ def integration_error(route: Route, data: Histories) -> Array:
     Errors of opposite sign are not allowed to hide a large one: it is at least their root sum of
     squares.
     """
-    fish, constant = _described(route, data)
+    fish, constant = _ready(route, data)
     orders = jnp.stack([data.rule.orders, quadrature.finer_orders(data, data.rule.orders)])
 
     def integrals(orders: Array) -> Array:
@@ -203,9 +227,10 @@ def _given_legs(route: Route, data: Histories) -> Array:
     density, survival = jnp.zeros(()), []
     for j, legs in enumerate(data.legs.T):
         standard = sum(route.whitener[j, k] * (logs[k] - route.mean[k]) for k in range(j + 1))
-        density += (j >= data.start) * (scales[j] - standard**2 / 2 - logs[j] - _LOG_ROOT_TAU)
+        density += (j >= data.start) * (scales[j] - standard**2 / 2 - logs[j] - LOG_ROOT_TAU)
         survival.append(jnp.exp(-route.hazard[j] * legs))
-    return density + jnp.log(history_probability(jnp.stack(survival), passing, role))
+    lasting = jnp.stack(survival) * tags_lasting(data, data.legs).T
+    return density + jnp.log(history_probability(lasting, passing, role))
 
 
 def _total(route: Route, data: Histories) -> Array:

@@ -11,7 +11,7 @@ from vitalrates.core.errors import DataError
 from vitalrates.families.telemetry import atlas
 from vitalrates.families.telemetry.clock import Clock
 from vitalrates.families.telemetry.codes import check_tags
-from vitalrates.families.telemetry.tag_life import tag_survival, weibull_life
+from vitalrates.families.telemetry.tag_life import tag_ages, tag_survival, weibull_life
 from vitalrates.io import captures, checks
 from vitalrates.io.captures import HISTORY, Occasions, check_occasions
 from vitalrates.io.dates import read_elapsed
@@ -154,7 +154,7 @@ def read(
         occasions: the length to pad histories to, if they lost their leading zeros; or the names
             of their columns, if there is one for each occasion.
         time_intervals: the time between occasions. Survival is then per unit of that time.
-        tag_life: a table with a column `tag_life_days`, to correct `CJS` for tag failure.
+        tag_life: a table with a column `tag_life_days`, to correct for tag failure.
         occasion_covariates: a table with a row for each occasion, from the first, such as the
             weather. Survival uses the row at the start of its interval, and detection its own.
         options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
@@ -192,7 +192,9 @@ def read(
             data["by_occasion"] = in_order(by_occasion, count + 1)
         if lives is not None and life is not None:
             log.add_further("tag lives", lives)
-            data["tag_survival"] = tag_survival(data["table"], log, data, *life)
+            age = tag_ages(data["table"], log)
+            data["tag_survival"] = tag_survival(data["table"], log, data, age, *life)
+            data |= {"tag_life": np.array(life), "tag_age": age}
         log.counts |= {"animals": data["weight"].sum(), "occasions": count + 1}
         return data
 

@@ -18,6 +18,7 @@ from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import DataError
 from vitalrates.core.limits import MOST_ANIMALS, MOST_OCCASIONS
 from vitalrates.design.histories import Followed
+from vitalrates_kernels.elementary import log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,8 @@ class Histories(Followed):
     intervals: Any = None  # (line,) the length of each interval between occasions
     tag_survival: Any = None  # (line,) the chance that a working tag lasts the reach
     lines: tuple[str, ...] = static()
+    tag_life: Any = None  # the shape and scale of a Weibull curve, in days
+    tag_age: Any = rows(default=None)  # (unit,) days from activation to release, with `tag_life`
 
     has_own_gaps: bool = lent("static", True)  # some occasion was sampled for some animals only
     draw_order: Any = lent()  # (unit,) the row of random numbers that each takes, if not its own
@@ -126,6 +129,7 @@ def design(
     *,
     covariates: Mapping[str, Any] | None = None,
     known_times: bool = False,
+    tag_life: tuple[float, float] | None = None,
 ) -> Histories:
     """A study to simulate.
 
@@ -134,6 +138,7 @@ def design(
         lines: the lines of receivers, or the occasions after the first.
         covariates: columns with a value for each animal.
         known_times: whether every leg's duration is known, even for the missed and the dead.
+        tag_life: for `TravelTime`, the Weibull shape and scale of the days that a tag works.
 
     Returns:
         A design, for `simulate`, `study`, `plan` and `problem`.
@@ -154,6 +159,10 @@ def design(
     start = np.repeat(np.arange(len(counts)), counts.astype(int))
     if not len(start):
         raise DataError("A design needs at least one animal.")
+    if tag_life is not None and (np.shape(tag_life) != (2,) or not np.min(tag_life) > 0):
+        raise DataError(
+            "tag_life needs two positive numbers: a Weibull shape, and a scale in days."
+        )
     table, shape = None, (len(start), lines)
     if covariates is not None:
         from vitalrates.io.loading import design_table
@@ -169,7 +178,23 @@ def design(
         legs=np.ones(shape) if known_times else None,
         lines=tuple(str(j + 1) for j in range(lines)),
         table=table,
+        tag_life=None if tag_life is None else np.array(tag_life, float),
+        tag_age=None if tag_life is None else np.zeros(len(start)),
     )
+
+
+def tag_exposure(tag_life: Array, age: Array) -> Array:
+    """Minus the log of the chance that a tag still works at this age."""
+    return jnp.exp(jnp.minimum(tag_life[0] * log(jnp.maximum(age, 1e-100) / tag_life[1]), 50.0))
+
+
+def tags_lasting(data: Histories, legs: Array) -> Array:
+    """(unit, line) the chance that a tag lasts each leg. The first counts failures before release."""
+    if data.tag_life is None:
+        return jnp.ones(())
+    is_below = np.arange(len(data.lines)) >= data.start[:, None]
+    age = data.tag_age[:, None] + jnp.cumsum(legs * is_below, axis=1)
+    return jnp.exp(-jnp.diff(tag_exposure(data.tag_life, age) * is_below, axis=1, prepend=0.0))
 
 
 def steps(data: Histories, detection: Array) -> tuple[Array, Array]:

@@ -25,18 +25,27 @@ def weibull_life(table: Table) -> tuple[float, float]:
     return shape, np.exp((special.logsumexp(shape * logs) - np.log(len(days))) / shape)
 
 
-def tag_survival(table: Table, log: Log, data: Fields, shape: float, scale: float) -> np.ndarray:
+def tag_ages(table: Table, log: Log) -> np.ndarray:
+    """(fish,) days from activation to release."""
+    if not log.optional("tag_age"):
+        log.notes.append(
+            "There is no tag_age column, so tags are taken to be switched on at release."
+        )
+        return np.zeros(len(table))
+    age = table.numbers("tag_age")
+    table.check(age < 0, "tag_age", "{} is negative. Give the days from activation to release.")
+    return age
+
+
+def tag_survival(
+    table: Table, log: Log, data: Fields, age: np.ndarray, shape: float, scale: float
+) -> np.ndarray:
     """Detected tags are those that lasted, so each stands for 1 / (its chance of lasting) tags."""
     notes, seen = log.notes, data["seen"]
     if "time" not in data or np.any(data["start"]):
         raise DataError(
             "--tag-life needs arrival times, of fish that were all released at the top."
         )
-    age = table.numbers("tag_age") if log.optional("tag_age") else np.zeros(len(table))
-    if not table.find("tag_age"):
-        notes.append("There is no tag_age column, so tags are taken to be switched on at release.")
-    elif np.any(age < 0):
-        table.check(age < 0, "tag_age", "{} is negative. Give the days from activation to release.")
     if not seen.any(axis=0).all():
         raise DataError("--tag-life needs a detection at every line. Leave out the silent lines.")
     hazard = np.where(seen, ((age[:, None] + data["time"]) / scale) ** shape, 0.0)

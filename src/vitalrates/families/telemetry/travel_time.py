@@ -19,23 +19,28 @@ from vitalrates.core.capabilities import Moves, Resolution, quadratic
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.mode import engine_mode
+from vitalrates.core.progress import note_step
 from vitalrates.core.parameters import Parameter, Params, Quantity
-from vitalrates.families.telemetry import correlation, integration, quadrature
-from vitalrates.families.telemetry.correlation import PARTIAL
+from vitalrates.core.summary import Possible
+from vitalrates.families.telemetry import correlation, integration, lattice, quadrature, scores
+from vitalrates.families.telemetry.correlation import BOTH, CORRELATION, PARTIAL, STRUCTURES
+from vitalrates.families.telemetry.integration import Route
 from vitalrates.families.telemetry.plots import route_chart
 from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
-from vitalrates.families.telemetry.records import Histories
+from vitalrates.families.telemetry.records import Histories, tags_lasting
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit
 from vitalrates.results.style import Style
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.uniforms import uniforms
 
-TRAVEL = ("correlated", "independent")
-_MOST_LINES, _LEAST_NODES, _MOST_NODES = 12, 2**13, 2**21
-_MOST_PARTIAL = float(np.arctanh(0.98))  # nearer to 1, no affordable rule is accurate
+TRAVEL = ("correlated", "independent", *STRUCTURES)
+INTEGRATION = ("auto", "quadrature", "lattice")
+# Lines: for quadrature by default; for quadrature, or a correlation for each pair; and in all
+_FEW_LINES, _MANY_LINES, _MOST_LINES = 5, 12, 50
+_LEAST_NODES, _MOST_NODES, _MOST_LATTICE = 2**13, 2**21, 2**25
+_MOST_PARTIAL = float(np.arctanh(correlation.MOST))
 _STEP = 2e-7
-_CORRELATION = "log_time_correlation"
 
 
 def _small_moves(parameter: Parameter, value: Array) -> Array:
@@ -50,11 +55,13 @@ def _small_moves(parameter: Parameter, value: Array) -> Array:
 
 
 def _check_times(data: Histories) -> None:
-    if data.time is None or data.intervals is not None or data.tag_survival is not None:
+    if data.time is None or data.intervals is not None:
         raise DataError(
             "travel-time needs arrival times, in line_<name> columns or an ATLAS file, and takes "
-            "no intervals or tag life. For capture histories, use cjs."
+            "no intervals. For capture histories, use cjs."
         )
+    if data.tag_survival is not None and data.tag_life is None:
+        raise DataError("These data were saved without their tag-life curve. Read them again.")
     if not 1 < len(data.lines) <= _MOST_LINES:
         raise DataError(f"travel-time needs from 2 to {_MOST_LINES} lines, not {len(data.lines)}.")
     if np.any(data.seen & (data.time <= 0)):
@@ -76,8 +83,13 @@ def _check_times(data: Histories) -> None:
 class TravelTime(RateModel, Moves, Resolution):
     """A fish lasts a leg of t days with chance `daily_survival ** t`; leg times are lognormal.
 
-    `travel` is "correlated" or "independent". `nodes` is the size of the first quadrature rule for
-    all the fish together; by default it follows their number. A fit raises it as far as needed.
+    Args:
+        travel: how a fish's log leg times are related: "correlated", with a value for each pair;
+            "independent"; "exchangeable", with one value for all pairs; "ar1", which fades with
+            distance; or "exchangeable+ar1", which replaces "correlated" past 12 lines.
+        nodes: the size of the first rule for all the fish together; by default it follows their
+            number. A fit raises it as far as needed.
+        integration: "quadrature", or "lattice", which "auto" takes past 5 lines or with tag failure.
     """
 
     name: ClassVar[str] = "travel-time"
@@ -91,42 +103,83 @@ class TravelTime(RateModel, Moves, Resolution):
     nodes: int | None = None
     # `bind` turns this off where it can, which is faster.
     has_late_releases: bool = field(default=True, repr=False)
+    integration: str = "auto"
+    has_chosen_travel: bool = field(default=False, repr=False)  # `bind` did, and not the user
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("kind of travel", self.travel, TRAVEL)
-        if self.nodes is not None and not 1 <= self.nodes <= 4 * _MOST_NODES:
-            raise ModelError(f"nodes must lie between 1 and {4 * _MOST_NODES:,}.")
+        check_choice("kind of integration", self.integration, INTEGRATION)
+        most = 4 * _MOST_NODES if self.integration == "quadrature" else _MOST_LATTICE
+        if self.nodes is not None and not 1 <= self.nodes <= most:
+            raise ModelError(f"nodes must lie between 1 and {most:,}.")
 
     def settle(self, data: Histories) -> tuple[Self, Histories]:
         _check_times(data)
         if self.uses("seen_before", data):
             raise ModelError("travel-time does not take seen_before. Use cjs.")
-        wanted = np.where(data.seen.all(axis=1), quadrature.BUNDLE, 30).sum()
-        nodes = int(np.clip(2 ** np.ceil(np.log2(wanted)), _LEAST_NODES, _MOST_NODES))
-        model = self.replace(
-            fix=self._fixed_partials(len(data.lines)),
-            nodes=self.nodes or nodes,
+        model = self._with_travel(len(data.lines))._with_integration(data)
+        model = model.replace(
+            fix=model._fixed_correlations(len(data.lines)),
             has_late_releases=bool(np.any(data.start)),
         )
-        return model.with_held_lines(data), data
+        return model.with_held_lines(data), data.replace(tag_survival=None)
 
-    def _fixed_partials(self, lines: int) -> dict[str, float]:
+    def _with_travel(self, lines: int) -> Self:
+        if self.travel == BOTH and lines < 3:
+            raise ModelError(f"{BOTH} needs at least 3 lines. Use --travel exchangeable.")
+        if self.travel == BOTH and CORRELATION in self.shared:
+            raise ModelError(f"For one {CORRELATION} of all legs, use --travel exchangeable.")
+        if self.travel != "correlated" or lines <= _MANY_LINES:
+            return self
+        return self.replace(travel=BOTH, has_chosen_travel=True)._with_travel(lines)
+
+    def _with_integration(self, data: Histories) -> Self:
+        (fish, lines), has_tags = data.seen.shape, data.tag_life is not None
+        is_long = self.integration == "auto" and (lines > _FEW_LINES or has_tags)
+        if data.legs is None and (is_long or self.integration == "lattice"):
+            nodes = min(fish * lattice.usual_nodes(fish, lines), _MOST_LATTICE)
+            return self.replace(integration="lattice", nodes=self.nodes or nodes)
+        if data.legs is None and (lines > _MANY_LINES or has_tags):
+            raise ModelError(
+                f"Quadrature takes at most {_MANY_LINES} lines, and no tag life. Leave out "
+                "--integration."
+            )
+        wanted = np.where(data.seen.all(axis=1), quadrature.BUNDLE, 30).sum()
+        nodes = int(np.clip(2 ** np.ceil(np.log2(wanted)), _LEAST_NODES, _MOST_NODES))
+        return self.replace(nodes=self.nodes or nodes)
+
+    def _lattice_nodes(self, data: Histories) -> int:
+        """For each fish; 0 under another rule."""
+        if self.integration != "lattice" or data.legs is not None:
+            return 0
+        return lattice.nodes_each(self.nodes or 1, len(data.weight))
+
+    def _fixed_correlations(self, lines: int) -> dict[str, float]:
         fix, labels = dict(self.fix), correlation.pair_labels(lines)
-        if self.travel != "correlated" or not any(name.startswith(_CORRELATION) for name in fix):
+        if self.travel == BOTH and CORRELATION in fix:  # one number is that of every pair
+            fix |= {f"{CORRELATION}[lasting]": fix.pop(CORRELATION), f"{CORRELATION}[fading]": 0.0}
+        if self.travel != "correlated" or not any(name.startswith(CORRELATION) for name in fix):
             return fix
-        common = fix.pop(_CORRELATION, None)
-        values = [fix.pop(f"{_CORRELATION}[{label}]", common) for label in labels]
+        common = fix.pop(CORRELATION, None)
+        values = [fix.pop(f"{CORRELATION}[{label}]", common) for label in labels]
         if None in values:
-            raise ModelError(f"Fix every {_CORRELATION} ({'; '.join(labels)}), or none.")
+            raise ModelError(f"Fix every {CORRELATION} ({'; '.join(labels)}), or none.")
         with engine_mode():
             partials = correlation.partials_of(values, lines).tolist()
         return fix | {f"{PARTIAL}[{k}]": x for k, x in zip(labels, partials, strict=True)}
 
     def truth(self, values: Mapping[str, Any], design: Histories) -> Mapping[str, Any]:
         values = dict(values)
-        if _CORRELATION in values and self.travel == "correlated":
-            values[PARTIAL] = correlation.partials_of(values.pop(_CORRELATION), len(design.lines))
+        if CORRELATION in values and self.travel == "correlated":
+            values[PARTIAL] = correlation.partials_of(values.pop(CORRELATION), len(design.lines))
+        elif CORRELATION in values and self.travel == BOTH:
+            if (given := jnp.ravel(jnp.asarray(values[CORRELATION], float))).size > 2:
+                raise ModelError(
+                    f"Past {_MANY_LINES} lines, or with {BOTH}, {CORRELATION} is one number for "
+                    "every pair, or two: lasting and fading. Or choose travel ar1."
+                )
+            values[CORRELATION] = jnp.pad(given, (0, 2 - given.size))
         return values
 
     def parameters(self, data: Histories) -> list[Parameter]:
@@ -145,11 +198,14 @@ class TravelTime(RateModel, Moves, Resolution):
             limits=(-_MOST_PARTIAL, _MOST_PARTIAL),
             is_reported=False,
         )
+        related = [partial] * (self.travel == "correlated")
+        if self.travel in STRUCTURES:
+            related = [correlation.structure_parameter(self.travel, len(labels))]
         return [
             *self.rate_parameters(data),
             Parameter("log_time_mean", labels=labels, scale=1.0),
             Parameter("log_time_sd", "positive", labels=labels),
-            *[partial] * (self.travel == "correlated"),
+            *related,
         ]
 
     def initial(self, data: Histories) -> Params:
@@ -173,37 +229,59 @@ class TravelTime(RateModel, Moves, Resolution):
             "log_time_mean": mean,
             "log_time_sd": sd,
             PARTIAL: jnp.arctanh(common / (1 + np.triu_indices(lines, 1)[0] * common)),
+            CORRELATION: correlation.structure_start(self.travel, common),
         }
 
     def prepare(self, data: Histories) -> Histories:
-        if data.legs is not None:
+        if data.legs is not None or self.integration == "lattice":
             return data
         return data.replace(rule=quadrature.best_rule(data, self.nodes or 64 * len(data.weight)))
 
-    def route(self, params: Params, data: Histories) -> integration.Route:
+    def route(self, params: Params, data: Histories) -> Route:
+        return integration.by_fish(self._by_release(params, data), data)
+
+    def _by_release(self, params: Params, data: Histories) -> Route:
         require_x64("The travel-time model")
-        factor = params["log_time_sd"][:, None] * correlation.correlation_factor(params)
-        return integration.Route(
+        factor = params["log_time_sd"][:, None] * correlation.correlation_factor(
+            params, self.travel
+        )
+        return Route(
             -jnp.log(self.rate("daily_survival", params, data)),
             self.rate("detection", params, data),
             jnp.asarray(params["log_time_mean"])[:, None],
-            *integration.factors(factor, data, self.has_late_releases),
+            *integration.factors(factor, self.has_late_releases),
         )
 
     def log_likelihood(self, params: Params, data: Histories) -> Array:
+        if nodes := self._lattice_nodes(data):
+            return lattice.log_likelihood(self.route(params, data), data, nodes)
         data = self.prepare(data) if data.rule is None else data
         return integration.log_likelihood(self.route(params, data), data)
 
     @property
     def uses_scoring(self) -> bool:
-        return True
+        return self.integration != "lattice"
+
+    @property
+    def is_heavy(self) -> bool:
+        return self.integration == "lattice"
+
+    @property
+    def expansion_noise(self) -> float:
+        return 0.01 * (self.integration == "lattice")
 
     def expansion(
         self, params: Params, data: Histories, *, is_observed: bool
     ) -> Callable[[Params], Array]:
         here, unravel = ravel_pytree(params)
+        if nodes := self._lattice_nodes(data):
+            value, near = scores.expansion(
+                lambda x: self._by_release(unravel(x), data), here, data, nodes
+            )
+            note_step(value)
+            return lambda params: near(ravel_pytree(params)[0])
 
-        def route(x: Array) -> integration.Route:
+        def route(x: Array) -> Route:
             return self.route(unravel(x), data)
 
         if is_observed:
@@ -219,16 +297,17 @@ class TravelTime(RateModel, Moves, Resolution):
     def draw_legs(self, key: Array, params: Params, design: Histories) -> Array:
         """(fish, line) days."""
         normal = jax.random.normal(key, design.seen.shape)
-        factor = correlation.correlation_factor(params)
+        factor = correlation.correlation_factor(params, self.travel)
         return jnp.exp(params["log_time_mean"] + params["log_time_sd"] * (normal @ factor.T))
 
     def simulate(self, key: Array, params: Params, design: Histories) -> Histories:
-        """Each fish swims until it dies. None is removed on the way."""
+        """Each fish swims until it dies or its tag fails. None is removed on the way."""
         leg_key, key = jax.random.split(key)
         legs = self.draw_legs(leg_key, params, design)
         fate, luck = uniforms(key, (2, *legs.shape))
         is_below = np.arange(len(design.lines)) >= design.start[:, None]
-        dies = is_below & (fate >= self.rate("daily_survival", params, design).T ** legs)
+        lasts = self.rate("daily_survival", params, design).T ** legs * tags_lasting(design, legs)
+        dies = is_below & (fate >= lasts)
         is_heard = design.is_sampled & (luck < self.rate("detection", params, design).T)
         seen = is_below & (jnp.cumsum(dies, axis=1) == 0) & is_heard
         return design.replace(
@@ -241,12 +320,12 @@ class TravelTime(RateModel, Moves, Resolution):
 
     def predicted(self, params: Params, data: Histories) -> dict[str, Quantity]:
         """Reach survival is that of the fish that get there, which are the faster ones."""
-        lines, factor = len(data.lines), correlation.correlation_factor(params)
+        lines, factor = len(data.lines), correlation.correlation_factor(params, self.travel)
         mean, sd = params["log_time_mean"], params["log_time_sd"]
         reported = self.shown_rates(params, data)
         if self.travel == "correlated":
             pairs = (factor @ factor.T)[np.triu_indices(lines, 1)]
-            reported[_CORRELATION] = Quantity(pairs, labels=correlation.pair_labels(lines))
+            reported[CORRELATION] = Quantity(pairs, labels=correlation.pair_labels(lines))
         reported["median_travel_time"] = Quantity(jnp.exp(mean), "positive")
         if (shown := self.shown("daily_survival", params, data)) is None:
             return reported
@@ -278,7 +357,16 @@ class TravelTime(RateModel, Moves, Resolution):
         return table(data), (copies.sum(axis=0) + 0.5) / len(keys)
 
     def extends(self, other: Self, data: Histories) -> bool:
-        return self.travel == "correlated" or other.travel == "independent"
+        is_within = self.travel == BOTH and other.travel in STRUCTURES
+        return (
+            is_within or self.travel == "correlated" or other.travel in ("independent", self.travel)
+        )
+
+    def meaning(self, name: str) -> Any:
+        return self.travel if name == CORRELATION else None
+
+    def ranges(self, data: Histories) -> dict[str, Any]:
+        return {CORRELATION: Possible(-1.0, 1.0)} if self.travel in STRUCTURES else {}
 
     def outcomes(self, data: Histories) -> Any:
         return data.time, data.legs, data.start, data.is_removed, data.weight
@@ -296,14 +384,22 @@ class TravelTime(RateModel, Moves, Resolution):
     def batch_width(self) -> int:
         return 1
 
+    def for_probes(self, data: Histories) -> Self | None:
+        return self.replace(nodes=2**16) if self._lattice_nodes(data) else None
+
     def finer(self, data: Histories, *, is_underresolved: bool) -> Self | None:
-        if is_underresolved or data.legs is not None or (self.nodes or 0) >= _MOST_NODES:
+        nodes, most, fish = self.nodes or _LEAST_NODES, _MOST_NODES, len(data.weight)
+        if each := self._lattice_nodes(data):
+            nodes, most = each * fish, min(_MOST_LATTICE, lattice.MOST_EACH * fish)
+        if is_underresolved or data.legs is not None or max(nodes, self.nodes or 0) >= most:
             return None
-        return self.replace(nodes=min(4 * (self.nodes or _LEAST_NODES), _MOST_NODES))
+        return self.replace(nodes=min(4 * nodes, most))
 
     def likelihood_error(self, params: Params, data: Histories) -> Array:
         if data.legs is not None:
             return jnp.zeros(())
+        if nodes := self._lattice_nodes(data):
+            return lattice.integration_error(self.route(params, data), data, nodes)
         data = self.prepare(data) if data.rule is None else data
         return integration.integration_error(self.route(params, data), data)
 
@@ -311,15 +407,22 @@ class TravelTime(RateModel, Moves, Resolution):
         return {} if fit.data.legs is not None else {"integration_error": fit._inaccuracy}
 
     def warnings(self, fit: Fit) -> list[str]:
-        last = f"[{len(fit.data.lines)}]"
+        found, lines = [], len(fit.data.lines)
+        if self.has_chosen_travel:
+            found.append(
+                f"{lines} lines make {lines * (lines - 1) // 2} pairs of legs, too many for a "
+                f"correlation each. So this is --travel {BOTH}: legs k apart have the correlation "
+                "lasting + (1 - lasting) * fading^k. Choose a --travel to silence this."
+            )
+        last = f"[{lines}]"
         is_free = not any(name in dict(self.fix) for r in self.rates for name in (r, r + last))
         if is_free and all(self.terms(r) == "time" and r not in self.shared for r in self.rates):
-            return [
+            found.append(
                 f"At the last line, only the spread of travel times separates daily_survival{last} "
                 f"from detection{last}. They, survival{last} and overall_survival lean heavily on "
                 "the lognormal model; the earlier reaches do not."
-            ]
-        return []
+            )
+        return found
 
     def chart(self, fit: Fit, style: Style) -> Chart:
         return route_chart(self, fit, style, _expected_arrivals(self, fit.params, fit.data))
