@@ -17,6 +17,12 @@ CASES = [
         design=returns_design([300, 200, 400], years=5),
     ),
     Scenario(
+        name="tag-return-reporting",
+        model=TagReturn(),
+        truth={"survival": 0.6, "exploitation": 0.2, "reporting_rate": 0.5, "solicitation": 0.3},
+        design=returns_design([300, 200, 400], reward_released=150, solicited=True),
+    ),
+    Scenario(
         name="abundance",
         model=ClosedPopulation(),
         truth={"abundance": 400},

@@ -30,4 +30,16 @@ CASES = [
         },
         design=design([40, 20], 3),
     ),
+    Scenario(
+        name="travel-time-failing-tags",
+        model=TravelTime(travel="ar1", nodes=2**14),
+        truth={
+            "daily_survival": [0.97, 0.93, 0.95],
+            "detection": [0.85, 0.5, 0.6],
+            "log_time_mean": [0.8, 1.4, 1.1],
+            "log_time_sd": [0.5, 0.7, 0.6],
+            "log_time_correlation": 0.5,
+        },
+        design=design(60, 3, tag_life=(3, 20)),
+    ),
 ]

@@ -31,11 +31,12 @@ def terms(model, params, data):
     return np.asarray(Compiled(model.log_likelihood, work="brief")(params, data))
 
 
-def test_ten_fish_match_brute_force_quadrature():
+@pytest.mark.parametrize(("rule", "tolerance"), [("auto", 1e-6), ("laplace", 1e-4)])
+def test_ten_fish_match_brute_force_quadrature(rule, tolerance):
     truth = json.loads(Path(__file__).with_name("travel_time_likelihood.json").read_text())
     fish, _ = truth.pop("fish"), truth.pop("about")
-    found = terms(*bound([f["times"] for f in fish], truth))
-    np.testing.assert_allclose(found, [f["log_likelihood"] for f in fish], atol=1e-6)
+    found = terms(*bound([f["times"] for f in fish], truth, integration=rule))
+    np.testing.assert_allclose(found, [f["log_likelihood"] for f in fish], atol=tolerance)
 
 
 TWO = {"daily_survival": 0.98, "detection": 0.8, "log_time_mean": [1, 2], "log_time_sd": [1, 1]}
@@ -81,13 +82,14 @@ def by_simulation(times, q, p, mean, covariance, rng, count=400_000):
     return np.log(weight.mean()), weight.std() / weight.mean() / np.sqrt(count)
 
 
-def test_ten_lines_with_runs_of_misses():
+@pytest.mark.parametrize("rule", ["quadrature", "laplace"])
+def test_ten_lines_with_runs_of_misses(rule):
     arrivals = np.cumsum(np.exp(mean := np.linspace(0.2, 1.1, 10))) * 1.1
     marks = ["1000001001", "0000100000", "0000000001", "0000000000", "1100010000"]
     times = np.where([[c == "1" for c in mark] for mark in marks], arrivals, np.nan)
     truth = {"daily_survival": 0.95, "detection": 0.5, "log_time_correlation": 0.5}
     truth |= {"log_time_mean": mean, "log_time_sd": np.full(10, 0.4)}
-    model, params, data = bound(times, truth, nodes=2**17)
+    model, params, data = bound(times, truth, nodes=2**17, integration=rule)
     rng, covariance = np.random.default_rng(3), 0.08 * (1 + np.eye(10))
     expected, noise = np.transpose(
         [by_simulation(t, 0.95, 0.5, mean, covariance, rng) for t in times]

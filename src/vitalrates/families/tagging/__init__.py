@@ -4,7 +4,7 @@ MODELS = {
     "creel": "exploitation, from the tags seen in a creel survey",
     "abundance": "the size of a closed population: Petersen, Chapman, Schnabel, Schumacher",
     "jolly-seber": "abundance, survival and recruitment of an open population",
-    "tag-return": "survival and recovery rates from tags returned (Brownie's models)",
+    "tag-return": "survival, exploitation and natural mortality from tags returned (Brownie)",
 }
 STORED = {
     "creel": "creel:Creel",

@@ -13,9 +13,9 @@ from vitalrates.families.tagging.closed import ClosedPopulation, Samples, sample
 from vitalrates.families.tagging.creel import VARIANCES, Creel
 from vitalrates.families.tagging.inputs import READERS
 from vitalrates.families.tagging.jolly_seber import Captures, JollySeber, captures_design
-from vitalrates.families.tagging.recoveries import Returns, returns_design
+from vitalrates.families.tagging.recoveries import Returns
 from vitalrates.families.tagging.returns import TagReturn
-from vitalrates.families.tagging.studies import STUDIES, creel_simulation
+from vitalrates.families.tagging.studies import STUDIES, creel_simulation, returns_simulation
 from vitalrates.families.tagging.survey import Survey
 
 
@@ -28,16 +28,6 @@ def _closed(
 def _open(*, occasions: int = 6, **given: Any) -> tuple[JollySeber, dict[str, Any], Captures]:
     truth = {"survival": 0.7, "capture": 0.4, "initial_abundance": 500, "mean_recruits": 150}
     return JollySeber(), truth | given, captures_design(occasions)
-
-
-def _returns(
-    *, released: Any = (1000,) * 5, years: int | None = None, **given: Any
-) -> tuple[TagReturn, dict[str, Any], Returns]:
-    return (
-        TagReturn(),
-        {"survival": 0.6, "recovery": 0.1} | given,
-        returns_design(released, years=years),
-    )
 
 
 def _lists(**helps: str) -> list[Option]:
@@ -105,7 +95,8 @@ CATALOGUE = Catalogue(
                     "of the tags of harvested animals, for exploitation",
                     parse=float,
                     metavar="P",
-                )
+                ),
+                Option("reporting_se", "that rate's standard error", parse=float, metavar="SE"),
             ],
             simulator=Simulator(
                 options=[
@@ -114,9 +105,14 @@ CATALOGUE = Catalogue(
                         released="each year (five of 1000)",
                         survival="by year (0.6)",
                         recovery="by year (0.1)",
+                        exploitation="by year, in place of recovery (0.2)",
+                        reward_released="further animals with reward tags, each year (none)",
+                        solicitation="the share of the harvested tags that is asked for (none)",
+                        creel_coverage="the same, where a creel survey makes it known (none)",
                     ),
+                    Option("reporting_rate", "with exploitation (0.5)", parse=float, metavar="P"),
                 ],
-                build=_returns,
+                build=returns_simulation,
                 to_frame=Returns.to_frame,
             ),
         ),

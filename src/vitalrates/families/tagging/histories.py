@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from vitalrates.core.errors import DataError
+from vitalrates.families.tagging import harvest
 from vitalrates.io import captures, mark
 from vitalrates.io.captures import FREQUENCY, HISTORY, Occasions, check_occasions
-from vitalrates.io.loading import ReadOptions
+from vitalrates.io.loading import ReadOptions, load_further
 from vitalrates.io.reader import Fields, Layout, Log, parse, returns_data
 from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
@@ -40,10 +41,11 @@ def _parse(
     def tallies(table: Table) -> Tallies:
         if tag == "captures" or table.find(*HISTORY):
             return captures.history_tallies(table, occasions)
-        counts = [table.require(*_RELEASED), *captures.numbered_columns(table, occasions)]
-        return Tallies(counts, [table.find(*_YEAR)])
+        counts = [table.require(*_RELEASED), *harvest.year_columns(table, occasions)]
+        return Tallies([*counts, *harvest.solicited_columns(table)], [table.find(*_YEAR)])
 
-    return parse(source, Layout(tag, _ROLES, tallies, other_roles=["year"]), build, options)
+    others = ["year", *[harvest.REWARD, harvest.SOLICITED] * (tag == "returns")]
+    return parse(source, Layout(tag, _ROLES, tallies, other_roles=others), build, options)
 
 
 def _is_marked(log: Log, occasions: Occasions, symbols: int = 1) -> np.ndarray:
@@ -104,7 +106,7 @@ def read_captures(
     )
 
 
-def _from_histories(table: Table, log: Log, occasions: Occasions) -> tuple[np.ndarray, ...]:
+def _from_histories(table: Table, log: Log, occasions: Occasions) -> tuple[Any, ...]:
     column, digits = table.find(*HISTORY), _is_marked(log, occasions, symbols=2)
     if digits.shape[1] % 2:
         table.fail(
@@ -123,10 +125,18 @@ def _from_histories(table: Table, log: Log, occasions: Occasions) -> tuple[np.nd
         "{} must have one release, and then at most one recovery. Live recaptures are not used "
         f"here.{hint}",
     )
-    return live.argmax(axis=1), count, dead * count[:, None]
+    returned = dead * count[:, None]
+    if not (column := log.optional(harvest.SOLICITED)):
+        return live.argmax(axis=1), count, returned, None
+    is_back = dead.any(axis=1)
+    is_asked = harvest.flags(table, column, yes="solicited", no="unsolicited", is_needed=is_back)
+    table.check(
+        is_asked & ~is_back, column, "the tag is solicited, but has no recovery. Correct it."
+    )
+    return live.argmax(axis=1), count, returned * ~is_asked[:, None], returned * is_asked[:, None]
 
 
-def _release_years(log: Log, numbers: np.ndarray | None) -> np.ndarray:
+def _release_years(log: Log, numbers: np.ndarray | None, is_reward: Any) -> np.ndarray:
     """(row,) counted from 0. `numbers` are those in the names of the years' columns."""
     table, column = log.table, log.optional(*_YEAR)
     if not (column or table.as_is) and numbers is not None and captures.are_years(numbers):
@@ -135,6 +145,7 @@ def _release_years(log: Log, numbers: np.ndarray | None) -> np.ndarray:
             log.assign("year", column)
     if column is None:
         group = table.labels("group") if log.optional("group") else np.zeros(len(table))
+        group = 2 * pd.factorize(group)[0] + (0 if is_reward is None else is_reward)
         for name in [] if table.as_is else log.unused():
             years = table.rough_numbers(name)
             if captures.are_years(years) and pd.Series(years).groupby(group).diff().abs().max() > 1:
@@ -149,23 +160,8 @@ def _release_years(log: Log, numbers: np.ndarray | None) -> np.ndarray:
     return places if places.min() >= 0 else (years - years.min()).astype(int)
 
 
-def _from_matrix(table: Table, log: Log, occasions: Occasions) -> tuple[np.ndarray, ...]:
-    column = log.required(*_RELEASED)
-    released, names = table.counts(column), captures.numbered_columns(table, occasions)
-    check_occasions(len(names), table.source)
-    log.assign("occasions", *names)
-    if uneven := captures.uneven_occasions(log):
-        raise DataError(
-            f"{table.source}: {uneven[0]}, but this model needs a column for every year. Add "
-            "those that are absent (0 if no tag came back) or, if none is, give --as-is."
-        )
-    first = _release_years(log, captures.column_numbers(names))
-    table.check(
-        first >= len(names),
-        None,
-        f"this release comes after the {len(names)} years of recoveries. If there are several "
-        "groups, add a column year.",
-    )
+def _counts(table: Table, names: Sequence[str], first: np.ndarray) -> np.ndarray:
+    """(row, year) tags."""
     recovered = np.column_stack([table.counts(name, allow_missing=True) for name in names])
     for j, name in enumerate(names):
         table.check(
@@ -179,18 +175,46 @@ def _from_matrix(table: Table, log: Log, occasions: Occasions) -> tuple[np.ndarr
             name,
             "the count is missing. Fill it in (0 if none).",
         )
-    recovered = np.nan_to_num(recovered)
+    return np.nan_to_num(recovered)
+
+
+def _from_matrix(table: Table, log: Log, occasions: Occasions, is_reward: Any) -> tuple[Any, ...]:
+    column = log.required(*_RELEASED)
+    released, names = table.counts(column), harvest.year_columns(table, occasions)
+    check_occasions(len(names), table.source)
+    log.assign("occasions", *names)
+    if uneven := captures.uneven_occasions(log):
+        raise DataError(
+            f"{table.source}: {uneven[0]}, but this model needs a column for every year. Add "
+            "those that are absent (0 if no tag came back) or, if none is, give --as-is."
+        )
+    asked = harvest.solicited_by_year(log, names)
+    first = _release_years(log, captures.column_numbers(names), is_reward)
     table.check(
-        recovered.sum(axis=1) > released,
+        first >= len(names),
+        None,
+        f"this release comes after the {len(names)} years of recoveries. If there are several "
+        "groups, add a column year.",
+    )
+    recovered = _counts(table, names, first)
+    solicited = _counts(table, asked, first) if asked else None
+    table.check(
+        np.sum(recovered if solicited is None else recovered + solicited, axis=1) > released,
         column,
         "more tags were recovered than the {} released. Correct the row.",
     )
-    return first, released, recovered
+    return first, released, recovered, solicited
 
 
-def _returns(occasions: Occasions, table: Table, log: Log) -> Fields:
-    reader = _from_histories if table.find(*HISTORY) else _from_matrix
-    first, released, recovered = reader(table, log, occasions)
+def _returns(
+    occasions: Occasions, creel: Table | None, coverage: Any, table: Table, log: Log
+) -> Fields:
+    is_reward = harvest.reward_tags(log)
+    first, released, recovered, solicited = (
+        _from_histories(table, log, occasions)
+        if table.find(*HISTORY)
+        else _from_matrix(table, log, occasions, is_reward)
+    )
     kept = np.flatnonzero(released)
     if not len(kept) or first[kept].min() == recovered.shape[1] - 1:
         raise DataError(
@@ -198,12 +222,19 @@ def _returns(occasions: Occasions, table: Table, log: Log) -> Fields:
         )
     years = recovered.shape[1]
     log.counts |= {"animals": released.sum(), "recovered": recovered.sum(), "occasions": years}
+    if is_reward is not None:
+        log.counts["reward tags"] = released @ is_reward
+    if solicited is not None:
+        log.counts["solicited"] = solicited.sum()
     return {
         "weight": np.ones(len(kept)),
         "first_year": first[kept],
         "released": released[kept],
         "recovered": recovered[kept],
         "table": table.take(kept),
+        "is_reward": None if is_reward is None else is_reward[kept],
+        "solicited": None if solicited is None else solicited[kept],
+        "coverage": harvest.coverage_of(log, solicited, creel, coverage),
     }
 
 
@@ -214,15 +245,23 @@ def read_returns(
     occasions: Occasions = None,
     groups: Sequence[str] = (),
     covariates: Sequence[str] = (),
+    creel: Any = None,
+    creel_coverage: float | Sequence[float] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Any:
     """Read tag returns: a recovery matrix, or histories with two characters a year.
 
-    A matrix has a row for each release, with `released` and a column for each year.
+    A matrix has a row for each release, with `released` and a column for each year. A column
+    `reward_tag` marks the releases of reward tags. Solicited tags are counted apart, in the columns
+    `solicited1`, `solicited2` and so on; histories mark them in one column, `solicited`.
 
     Args:
         source: a path or a DataFrame.
         occasions, groups, covariates: as in `vitalrates.telemetry.read`.
+        creel: a table of the surveys that solicited the tags, with `year`, `units_total`,
+            `units_sampled` and, if a year has several strata, `caught`.
+        creel_coverage: in its place, the share of the catch that the clerks saw, for all years or
+            for each.
         options: those of every reader, such as `columns`, `where`, `sheet`, `by` and `as_is`.
 
     Returns:
@@ -234,6 +273,6 @@ def read_returns(
         >>> round(vr.fit(vr.tagging.TagReturn(), data)["survival[1]"].estimate, 3)
         0.5
     """
-    return _parse(
-        source, "returns", partial(_returns, occasions), occasions, groups, covariates, options
-    )
+    surveys = None if creel is None else load_further(creel, harvest.CREEL_NEEDS, options)
+    build = partial(_returns, occasions, surveys, creel_coverage)
+    return _parse(source, "returns", build, occasions, groups, covariates, options)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from vitalrates.catalogue import HISTORY_OPTIONS, Example, Option, Reader
+from vitalrates.catalogue import HISTORY_OPTIONS, Example, Option, Reader, numbers
 
 READERS = {
     "creel": Reader(
@@ -14,7 +14,23 @@ READERS = {
     ),
     "abundance": Reader("tagging.readers:read_samples"),
     "jolly-seber": Reader("tagging.histories:read_captures", HISTORY_OPTIONS),
-    "tag-return": Reader("tagging.histories:read_returns", HISTORY_OPTIONS),
+    "tag-return": Reader(
+        "tagging.histories:read_returns",
+        [
+            *HISTORY_OPTIONS,
+            Option(
+                "creel",
+                "the surveys that solicited tags: year, units_total, units_sampled",
+                metavar="FILE",
+            ),
+            Option(
+                "creel_coverage",
+                "or the share of the catch that they saw, for all years or each",
+                parse=numbers,
+                metavar="X,Y",
+            ),
+        ],
+    ),
 }
 EXAMPLES = {
     "medicine-lake": Example(

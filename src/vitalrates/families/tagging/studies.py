@@ -1,11 +1,15 @@
-"""Simulation studies of creel surveys, at the settings of Saha (1997)."""
+"""Simulation studies of creel surveys, at the settings of Saha (1997), and of tag returns."""
 
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
 
 from vitalrates.catalogue import BuiltInStudy, Scenario
+from vitalrates.core.errors import ModelError
 from vitalrates.families.tagging.creel import Creel
+from vitalrates.families.tagging.recoveries import Returns, returns_design
+from vitalrates.families.tagging.returns import TagReturn
 from vitalrates.families.tagging.survey import Survey, creel_design
 
 # Tags, units sampled and the catch per unit
@@ -102,7 +106,56 @@ def _rows(total: Any, table: dict[int, dict[Any, Any]]) -> list[Scenario]:
     ]
 
 
+def returns_simulation(
+    *,
+    released: Any = (1000,) * 5,
+    years: int | None = None,
+    reward_released: Any = None,
+    creel_coverage: Any = None,
+    **given: Any,
+) -> tuple[TagReturn, dict[str, Any], Returns]:
+    is_asked = "solicitation" in given
+    if is_asked and creel_coverage is not None:
+        raise ModelError("Give --solicitation or --creel-coverage, not both.")
+    plan = returns_design(
+        released,
+        years=years,
+        reward_released=reward_released,
+        solicited=is_asked,
+        creel_coverage=creel_coverage,
+    )
+    if not plan.estimates_reporting and given.keys() <= {"survival", "recovery"}:
+        return TagReturn(), {"survival": 0.6, "recovery": 0.1} | given, plan
+    if "recovery" in given:
+        raise ModelError("In this design --exploitation and --reporting-rate set the --recovery.")
+    truth = {"survival": 0.6, "exploitation": 0.2, "reporting_rate": 0.5} | given
+    years_of = zip(cycle(np.ravel(truth["survival"])), cycle(np.ravel(truth["exploitation"])))
+    if any(s + u > 1 + 1e-9 for s, u in islice(years_of, plan.recovered.shape[1] - 1)):
+        raise ModelError("Survival and exploitation add up to more than 1. Lower one of them.")
+    if plan.estimates_reporting:
+        return TagReturn(), truth, plan
+    model = TagReturn(reporting_rate=truth.pop("reporting_rate"))
+    if not is_asked:
+        truth["recovery"] = np.multiply(truth.pop("exploitation"), model.reporting_rate or 1.0)
+    return model, truth, plan
+
+
+def _reporting_designs() -> list[Scenario]:
+    designs: dict[str, Any] = {
+        "reward": {"reward_released": 200},
+        "solicited, known reporting": {"solicitation": 0.2},
+        "solicited and reward": {"solicitation": 0.2, "reward_released": 200},
+        "creel": {"creel_coverage": 0.2},
+    }
+    built = {name: returns_simulation(**options) for name, options in designs.items()}
+    return [Scenario(name=name, model=m, truth=t, design=d) for name, (m, t, d) in built.items()]
+
+
 STUDIES = {
+    "tag-return-reporting": BuiltInStudy(
+        about="Exploitation and natural mortality from reward tags, solicited tags and a creel",
+        scenarios=_reporting_designs,
+    ),
     "creel": BuiltInStudy(
         about="Poisson and Wald intervals for exploitation, at six of Saha's settings",
         scenarios=one_stratum,

@@ -13,11 +13,14 @@ from vitalrates.catalogue import (
     late,
     numbers,
 )
+from vitalrates.core.errors import ModelError
 from vitalrates.families.telemetry.cjs import CJS
+from vitalrates.families.telemetry.correlation import CORRELATION
 from vitalrates.families.telemetry.inputs import READERS
+from vitalrates.families.telemetry.likelihood import INTEGRATION
 from vitalrates.families.telemetry.records import Histories, design
 from vitalrates.families.telemetry.studies import STUDIES
-from vitalrates.families.telemetry.travel_time import INTEGRATION, TRAVEL, TravelTime
+from vitalrates.families.telemetry.travel_time import TRAVEL, TravelTime
 
 
 def _design(released: Any, lines: int | None, truth: dict[str, Any]) -> Histories:
@@ -31,14 +34,17 @@ def _simulate_cjs(*, released: Any = 500, lines: int | None = None, **truth: Any
 
 
 def _simulate_travel(
-    *, released: Any = 500, lines: int | None = None, log_time_correlation: Any = 0.5, **truth: Any
+    *, released: Any = 500, lines: int | None = None, travel: str = "correlated", **truth: Any
 ) -> Any:
     defaults = {"daily_survival": 0.97, "detection": 0.8, "log_time_mean": 1.0, "log_time_sd": 0.5}
+    if travel == "independent" and CORRELATION in truth:
+        raise ModelError("--travel independent takes no --log-time-correlation.")
+    related = {} if travel == "independent" else {CORRELATION: truth.pop(CORRELATION, 0.5)}
     plan = _design(released, lines, defaults | truth)
-    return TravelTime(), defaults | truth | {"log_time_correlation": log_time_correlation}, plan
+    return TravelTime(travel=travel), defaults | truth | related, plan
 
 
-def _simulator(build: Any, **defaults: float) -> Simulator:
+def _simulator(build: Any, *more: Option, **defaults: float) -> Simulator:
     options = [
         Option("released", "at the top, at line 1, and so on (500)", parse=numbers, metavar="N,M"),
         Option("lines", "lines, or occasions after the first (4)", parse=int, metavar="N"),
@@ -46,6 +52,7 @@ def _simulator(build: Any, **defaults: float) -> Simulator:
             Option(name, f"one value, or a list ({default})", parse=numbers, metavar="X,Y")
             for name, default in defaults.items()
         ),
+        *more,
     ]
     return Simulator(options=options, build=build, to_frame=Histories.to_frame)
 
@@ -55,23 +62,25 @@ _CJS = Entry(
     reader=READERS["cjs"],
     simulator=_simulator(_simulate_cjs, survival=0.8, detection=0.7),
 )
+_TRAVEL = Option(
+    "travel",
+    "how a fish's leg times are related (correlated; past 12 lines, exchangeable+ar1)",
+    choices=TRAVEL,
+    is_rival=True,
+)
 _TRAVEL_TIME = Entry(
     model=TravelTime,
     reader=READERS["travel-time"],
     model_options=[
-        Option(
-            "travel",
-            "how a fish's leg times are related (correlated)",
-            choices=TRAVEL,
-            is_rival=True,
-        ),
+        _TRAVEL,
         Option("nodes", "nodes to start with, for all fish", parse=int, metavar="N"),
         Option(
-            "integration", "of the unseen times (auto: a lattice past 5 lines)", choices=INTEGRATION
+            "integration", "of the unseen times (auto: laplace past 5 lines)", choices=INTEGRATION
         ),
     ],
     simulator=_simulator(
         _simulate_travel,
+        _TRAVEL,
         daily_survival=0.97,
         detection=0.8,
         log_time_mean=1.0,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.data import surely
-from vitalrates.core.errors import DataError
+from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.classes import MOST_LISTED
 from vitalrates.design.histories import ANIMAL, OF_MARKING, distinct_rows

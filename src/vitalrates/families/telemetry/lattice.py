@@ -1,9 +1,9 @@
-"""The likelihood on a long route: Laplace's approximation for each fish, with an importance correction.
+"""The likelihood on a long route: Laplace's approximation, with an importance correction.
 
-The unknown legs are written as in `integration.py`. Every fish gets the same number of nodes however
-many lines it missed, so the work grows with the lines and not with their combinations. The nodes
-are a lattice, shifted at random for each fish. So each fish's integral is unbiased, and the errors
-of different fish are independent.
+The unknown legs are written as in `integration.py`. Every fish gets the same number of nodes
+however many lines it missed, so the work grows with the lines and not with their combinations. The
+nodes are a lattice, shifted at random for each fish. So each fish's integral is unbiased, and the
+errors of different fish are independent.
 
 Functions of one fish take (line,) and (line, node) arrays.
 """

@@ -11,18 +11,20 @@ from vitalrates.results.effects import rates_chart
 from vitalrates.results.fit import Fit
 from vitalrates.results.style import Style
 
+_MOST_CURVES = 8  # each has its own colour; on a longer route they are spread along it
+
 
 def _arrivals(observed: Histories, expected: Histories) -> Panel:
     """Both are of the fish that were detected, so the survivors' haste is in both."""
     series, shares = [], np.linspace(0.002, 0.998, 200)
-    for j, name in enumerate(observed.lines):
+    heard = np.flatnonzero(observed.seen.any(axis=0) & expected.seen.any(axis=0))
+    for j in heard[np.linspace(0, len(heard) - 1, min(len(heard), _MOST_CURVES)).astype(int)]:
         seen, fitted = (np.sort(x.time[x.seen[:, j], j]) for x in (observed, expected))
-        if len(seen) and len(fitted):
-            arrived, name = np.arange(1, len(seen) + 1) / len(seen), f"At {name}"
-            series.append(Series("steps", seen, arrived, name=name, what="observed"))
-            series.append(
-                Series("line", np.quantile(fitted, shares), shares, name=name, is_dashed=True)
-            )
+        arrived, name = np.arange(1, len(seen) + 1) / len(seen), f"At {observed.lines[j]}"
+        series.append(Series("steps", seen, arrived, name=name, what="observed"))
+        series.append(
+            Series("line", np.quantile(fitted, shares), shares, name=name, is_dashed=True)
+        )
     return Panel(series, Axis.of("days_since_release", is_log=True), Axis.of("share_arrived"))
 
 

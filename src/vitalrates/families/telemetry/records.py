@@ -189,7 +189,7 @@ def tag_exposure(tag_life: Array, age: Array) -> Array:
 
 
 def tags_lasting(data: Histories, legs: Array) -> Array:
-    """(unit, line) the chance that a tag lasts each leg. The first counts failures before release."""
+    """(unit, line) the chance that a tag lasts each leg. The first includes early failures."""
     if data.tag_life is None:
         return jnp.ones(())
     is_below = np.arange(len(data.lines)) >= data.start[:, None]

@@ -16,6 +16,8 @@ from vitalrates.families.telemetry.travel_time import TravelTime
 
 _CONSTANT = ("daily_survival ~ 1", "detection ~ 1")
 _NODES = 2**14
+_MOST_ATTEMPTS = 100
+_BOTH_WAYS = TravelTime(), TravelTime(travel="independent", shared="log_time_sd")
 _TRUTH = {
     "daily_survival": 0.98,
     "detection": 0.8,
@@ -43,6 +45,20 @@ class _NormalLegs(TravelTime):
 
     def derived(self, params: Params, design: Histories) -> Any:
         return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _HeardAtTheEnd(TravelTime):
+    """Only simulates, until the last line hears a fish. Or else nothing would bound its leg."""
+
+    def simulate(self, key: Array, params: Params, design: Histories) -> Histories:
+        def draw(attempt: Array) -> Histories:
+            return TravelTime.simulate(self, jax.random.fold_in(key, attempt), params, design)
+
+        def is_silent(attempt: Array) -> Array:
+            return ~draw(attempt).seen[:, -1].any() & (attempt < _MOST_ATTEMPTS)
+
+        return draw(jax.lax.while_loop(is_silent, lambda attempt: attempt + 1, jnp.zeros((), int)))
 
 
 def _scenario(name: str, fitted: TravelTime, **fields: Any) -> Scenario:
@@ -74,7 +90,16 @@ def case_4() -> list[Scenario]:
     bounded = dict.fromkeys(TravelTime.rates, "Uniform(0.5, 0.99)")
     return [
         _scenario(f"4-{m.travel}", m, truth=truth, priors=m.prior_sets()["muthukumarana"] | bounded)
-        for m in (TravelTime(), TravelTime(travel="independent", shared="log_time_sd"))
+        for m in _BOTH_WAYS
+    ]
+
+
+def case_4_mcmc() -> list[Scenario]:
+    """The likelihood serves only to find the mode, so it takes the quicker rule."""
+    model = _HeardAtTheEnd(nodes=_NODES)
+    return [
+        replace(case, model=model, fitted=fitted.replace(integration="laplace", nodes=None))
+        for case, fitted in zip(case_4(), _BOTH_WAYS, strict=True)
     ]
 
 
@@ -94,5 +119,11 @@ STUDIES = {
         about="Rates that fall along the route, fitted both ways; hardly a fish reaches line 5",
         scenarios=case_4,
         replicates=5,  # each takes minutes
+    ),
+    "travel-time-4-mcmc": BuiltInStudy(
+        about="Case 4 as the source ran it: by MCMC, with each rate uniform from 0.5 to 0.99",
+        scenarios=case_4_mcmc,
+        methods=("bayes",),
+        replicates=1,
     ),
 }

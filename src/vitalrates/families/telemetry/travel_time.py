@@ -4,7 +4,7 @@ Unlike the source's appendix code, the dead stay dead, and the legs on either si
 add up to the observed span.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -12,46 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import block_diag
 
-from vitalrates.core.capabilities import Moves, Resolution, quadratic
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import DataError, ModelError, check_choice
 from vitalrates.core.mode import engine_mode
-from vitalrates.core.progress import note_step
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.core.summary import Possible
-from vitalrates.families.telemetry import correlation, integration, lattice, quadrature, scores
+from vitalrates.families.telemetry import correlation, quadrature
 from vitalrates.families.telemetry.correlation import BOTH, CORRELATION, PARTIAL, STRUCTURES
-from vitalrates.families.telemetry.integration import Route
+from vitalrates.families.telemetry.likelihood import MANY_LINES, RouteLikelihood
 from vitalrates.families.telemetry.plots import route_chart
-from vitalrates.families.telemetry.rates import RateModel, labelled, rough_rates
+from vitalrates.families.telemetry.rates import labelled, rough_rates
 from vitalrates.families.telemetry.records import Histories, tags_lasting
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit
 from vitalrates.results.style import Style
-from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.uniforms import uniforms
 
 TRAVEL = ("correlated", "independent", *STRUCTURES)
-INTEGRATION = ("auto", "quadrature", "lattice")
-# Lines: for quadrature by default; for quadrature, or a correlation for each pair; and in all
-_FEW_LINES, _MANY_LINES, _MOST_LINES = 5, 12, 50
-_LEAST_NODES, _MOST_NODES, _MOST_LATTICE = 2**13, 2**21, 2**25
+_MOST_LINES = 50
 _MOST_PARTIAL = float(np.arctanh(correlation.MOST))
-_STEP = 2e-7
-
-
-def _small_moves(parameter: Parameter, value: Array) -> Array:
-    """(move, element) steps for finite differences, which stay within the parameter's range."""
-    value = jnp.ravel(value)
-    if parameter.basis is not None:
-        return _STEP * parameter.basis.T
-    if parameter.constraint == "probability":
-        size = jnp.maximum(_STEP * value * (1 - value), 1e-13)
-        return jnp.diag(jnp.where(value > 0.5, -size, size))
-    return _STEP * jnp.diag(value if parameter.constraint == "positive" else jnp.ones_like(value))
 
 
 def _check_times(data: Histories) -> None:
@@ -80,7 +60,7 @@ def _check_times(data: Histories) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TravelTime(RateModel, Moves, Resolution):
+class TravelTime(RouteLikelihood):
     """A fish lasts a leg of t days with chance `daily_survival ** t`; leg times are lognormal.
 
     Args:
@@ -89,30 +69,20 @@ class TravelTime(RateModel, Moves, Resolution):
             distance; or "exchangeable+ar1", which replaces "correlated" past 12 lines.
         nodes: the size of the first rule for all the fish together; by default it follows their
             number. A fit raises it as far as needed.
-        integration: "quadrature", or "lattice", which "auto" takes past 5 lines or with tag failure.
+        integration: "quadrature", or "laplace", which "auto" takes past 5 lines or with tag life.
     """
 
     name: ClassVar[str] = "travel-time"
     rates: ClassVar[tuple[str, str]] = ("daily_survival", "detection")
 
     headline: ClassVar[tuple[str, ...]] = rates
-    is_costly: ClassVar[bool] = True
     tested: ClassVar[str] = "the arrivals at each line by time, and the last detections"
 
-    travel: str = "correlated"
-    nodes: int | None = None
-    # `bind` turns this off where it can, which is faster.
-    has_late_releases: bool = field(default=True, repr=False)
-    integration: str = "auto"
     has_chosen_travel: bool = field(default=False, repr=False)  # `bind` did, and not the user
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("kind of travel", self.travel, TRAVEL)
-        check_choice("kind of integration", self.integration, INTEGRATION)
-        most = 4 * _MOST_NODES if self.integration == "quadrature" else _MOST_LATTICE
-        if self.nodes is not None and not 1 <= self.nodes <= most:
-            raise ModelError(f"nodes must lie between 1 and {most:,}.")
 
     def settle(self, data: Histories) -> tuple[Self, Histories]:
         _check_times(data)
@@ -130,30 +100,9 @@ class TravelTime(RateModel, Moves, Resolution):
             raise ModelError(f"{BOTH} needs at least 3 lines. Use --travel exchangeable.")
         if self.travel == BOTH and CORRELATION in self.shared:
             raise ModelError(f"For one {CORRELATION} of all legs, use --travel exchangeable.")
-        if self.travel != "correlated" or lines <= _MANY_LINES:
+        if self.travel != "correlated" or lines <= MANY_LINES:
             return self
         return self.replace(travel=BOTH, has_chosen_travel=True)._with_travel(lines)
-
-    def _with_integration(self, data: Histories) -> Self:
-        (fish, lines), has_tags = data.seen.shape, data.tag_life is not None
-        is_long = self.integration == "auto" and (lines > _FEW_LINES or has_tags)
-        if data.legs is None and (is_long or self.integration == "lattice"):
-            nodes = min(fish * lattice.usual_nodes(fish, lines), _MOST_LATTICE)
-            return self.replace(integration="lattice", nodes=self.nodes or nodes)
-        if data.legs is None and (lines > _MANY_LINES or has_tags):
-            raise ModelError(
-                f"Quadrature takes at most {_MANY_LINES} lines, and no tag life. Leave out "
-                "--integration."
-            )
-        wanted = np.where(data.seen.all(axis=1), quadrature.BUNDLE, 30).sum()
-        nodes = int(np.clip(2 ** np.ceil(np.log2(wanted)), _LEAST_NODES, _MOST_NODES))
-        return self.replace(nodes=self.nodes or nodes)
-
-    def _lattice_nodes(self, data: Histories) -> int:
-        """For each fish; 0 under another rule."""
-        if self.integration != "lattice" or data.legs is not None:
-            return 0
-        return lattice.nodes_each(self.nodes or 1, len(data.weight))
 
     def _fixed_correlations(self, lines: int) -> dict[str, float]:
         fix, labels = dict(self.fix), correlation.pair_labels(lines)
@@ -176,7 +125,7 @@ class TravelTime(RateModel, Moves, Resolution):
         elif CORRELATION in values and self.travel == BOTH:
             if (given := jnp.ravel(jnp.asarray(values[CORRELATION], float))).size > 2:
                 raise ModelError(
-                    f"Past {_MANY_LINES} lines, or with {BOTH}, {CORRELATION} is one number for "
+                    f"Past {MANY_LINES} lines, or with {BOTH}, {CORRELATION} is one number for "
                     "every pair, or two: lasting and fading. Or choose travel ar1."
                 )
             values[CORRELATION] = jnp.pad(given, (0, 2 - given.size))
@@ -231,68 +180,6 @@ class TravelTime(RateModel, Moves, Resolution):
             PARTIAL: jnp.arctanh(common / (1 + np.triu_indices(lines, 1)[0] * common)),
             CORRELATION: correlation.structure_start(self.travel, common),
         }
-
-    def prepare(self, data: Histories) -> Histories:
-        if data.legs is not None or self.integration == "lattice":
-            return data
-        return data.replace(rule=quadrature.best_rule(data, self.nodes or 64 * len(data.weight)))
-
-    def route(self, params: Params, data: Histories) -> Route:
-        return integration.by_fish(self._by_release(params, data), data)
-
-    def _by_release(self, params: Params, data: Histories) -> Route:
-        require_x64("The travel-time model")
-        factor = params["log_time_sd"][:, None] * correlation.correlation_factor(
-            params, self.travel
-        )
-        return Route(
-            -jnp.log(self.rate("daily_survival", params, data)),
-            self.rate("detection", params, data),
-            jnp.asarray(params["log_time_mean"])[:, None],
-            *integration.factors(factor, self.has_late_releases),
-        )
-
-    def log_likelihood(self, params: Params, data: Histories) -> Array:
-        if nodes := self._lattice_nodes(data):
-            return lattice.log_likelihood(self.route(params, data), data, nodes)
-        data = self.prepare(data) if data.rule is None else data
-        return integration.log_likelihood(self.route(params, data), data)
-
-    @property
-    def uses_scoring(self) -> bool:
-        return self.integration != "lattice"
-
-    @property
-    def is_heavy(self) -> bool:
-        return self.integration == "lattice"
-
-    @property
-    def expansion_noise(self) -> float:
-        return 0.01 * (self.integration == "lattice")
-
-    def expansion(
-        self, params: Params, data: Histories, *, is_observed: bool
-    ) -> Callable[[Params], Array]:
-        here, unravel = ravel_pytree(params)
-        if nodes := self._lattice_nodes(data):
-            value, near = scores.expansion(
-                lambda x: self._by_release(unravel(x), data), here, data, nodes
-            )
-            note_step(value)
-            return lambda params: near(ravel_pytree(params)[0])
-
-        def route(x: Array) -> Route:
-            return self.route(unravel(x), data)
-
-        if is_observed:
-            moves = {p.name: _small_moves(p, params[p.name]) for p in self.parameters(data)}
-            value, gradient, hessian = integration.with_hessian(
-                route, here, data, block_diag(*jax.tree.leaves(moves))
-            )
-        else:
-            value, gradient, hessian = integration.with_outer_product(route, here, data)
-
-        return quadratic(lambda params: ravel_pytree(params)[0] - here, value, gradient, hessian)
 
     def draw_legs(self, key: Array, params: Params, design: Histories) -> Array:
         """(fish, line) days."""
@@ -375,36 +262,6 @@ class TravelTime(RateModel, Moves, Resolution):
         priors = {name: "Beta(1, 1)" for name in self.rates if not self.is_regression(name)}
         priors["log_time_mean"] = f"Normal(0, {1e5**0.5})"
         return {"muthukumarana": priors | correlation.wishart_priors(self.travel == "correlated")}
-
-    @property
-    def likelihood_tolerance(self) -> float:
-        return 0.1
-
-    @property
-    def batch_width(self) -> int:
-        return 1
-
-    def for_probes(self, data: Histories) -> Self | None:
-        return self.replace(nodes=2**16) if self._lattice_nodes(data) else None
-
-    def finer(self, data: Histories, *, is_underresolved: bool) -> Self | None:
-        nodes, most, fish = self.nodes or _LEAST_NODES, _MOST_NODES, len(data.weight)
-        if each := self._lattice_nodes(data):
-            nodes, most = each * fish, min(_MOST_LATTICE, lattice.MOST_EACH * fish)
-        if is_underresolved or data.legs is not None or max(nodes, self.nodes or 0) >= most:
-            return None
-        return self.replace(nodes=min(4 * nodes, most))
-
-    def likelihood_error(self, params: Params, data: Histories) -> Array:
-        if data.legs is not None:
-            return jnp.zeros(())
-        if nodes := self._lattice_nodes(data):
-            return lattice.integration_error(self.route(params, data), data, nodes)
-        data = self.prepare(data) if data.rule is None else data
-        return integration.integration_error(self.route(params, data), data)
-
-    def statistics(self, fit: Fit) -> dict[str, float]:
-        return {} if fit.data.legs is not None else {"integration_error": fit._inaccuracy}
 
     def warnings(self, fit: Fit) -> list[str]:
         found, lines = [], len(fit.data.lines)
