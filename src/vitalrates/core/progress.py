@@ -15,6 +15,10 @@ def _show(log_likelihood: Array) -> None:
 
 
 def note_step(log_likelihood: Array) -> None:
-    """Under `jit`. JAX keeps no program with a callback on disk, so this is for slow steps."""
-    _log.info("Compiling the search.")
-    jax.debug.callback(_show, log_likelihood)
+    """Under `jit`, and only if the logger is on by then.
+
+    A program with a callback can be neither kept on disk nor exported, so this is for slow steps.
+    """
+    if _log.isEnabledFor(logging.INFO):
+        _log.info("Compiling the search.")
+        jax.debug.callback(_show, log_likelihood)

@@ -144,3 +144,30 @@ def test_a_long_route_is_fitted_near_the_truth_with_progress(caplog, tmp_path):
         assert abs(fit[name].estimate - value) < 3.5 * fit[name].se
     fit.save(tmp_path / "fit.json")
     assert vr.load(tmp_path / "fit.json").model == fit.model
+
+
+def test_the_augmented_sampler_agrees_with_maximum_likelihood_under_tag_failure():
+    rng = np.random.default_rng(2)
+    time = np.exp(rng.normal(1, 0.5, (300, 3))).cumsum(axis=1)
+    end = np.minimum(rng.exponential(-1 / np.log(0.95), 300), 10 * rng.weibull(3, 300))
+    time *= (time < end[:, None]) & (rng.random(time.shape) < 0.6)
+    data = design(300, 3, tag_life=(3, 10)).with_outcomes(time=time)
+    model = TravelTime(formulas=["daily_survival ~ 1", "detection ~ 1"], travel="independent")
+    fit, posterior = vr.fit(model, data), vr.sample(model, data, chains=2, draws=400, warmup=200)
+    assert posterior.kernel == "augmented"
+    for name in ("daily_survival", "detection", "log_time_mean[3]"):
+        assert abs(fit[name].estimate - TRUTH[name.split("[")[0]]) < 3.5 * fit[name].se
+        assert abs(posterior[name].estimate - fit[name].estimate) < 0.4 * fit[name].se
+        assert posterior[name].se == pytest.approx(fit[name].se, rel=0.2)
+
+
+def test_both_rules_give_the_same_fit_with_late_releases():
+    truth = TRUTH | {"log_time_correlation": 0.5}
+    model = TravelTime(travel="exchangeable", formulas="detection ~ 1")
+    data = vr.simulate(model, truth, design([300, 100, 100], 4))
+    exact, found = (
+        vr.fit(model.replace(integration=rule), data).to_frame()
+        for rule in ("quadrature", "laplace")
+    )
+    assert np.all(abs(found.estimate - exact.estimate) < 0.05 * exact.se)
+    np.testing.assert_allclose(found.se, exact.se, rtol=0.03)

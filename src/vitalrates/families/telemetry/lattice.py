@@ -28,6 +28,7 @@ LEAST_EACH, MOST_EACH = 64, 2**16  # nodes for one fish
 _CIRCLE = 2**17  # the places that a node can take on each dimension
 _CANDIDATES = 128
 _CENTRING_STEPS = 3
+_WIDENING = 0.4
 _BLOCK = 2**13  # numbers in an array, so that a block of fish stays within the cache
 
 
@@ -85,7 +86,7 @@ def _log_legs(fish: Fish, x: Array) -> Array:
 
 
 def _laplace(fish: Fish) -> tuple[Array, Array]:
-    """The most likely shares, by Gauss-Newton steps, and a triangular root of their covariance."""
+    """The most likely shares, by Gauss-Newton steps, and a triangular root of the nodes' spread."""
     identity, whitener = np.eye(len(fish.mean)), fish.whitener * fish.is_known[:, None]
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -98,7 +99,9 @@ def _laplace(fish: Fish) -> tuple[Array, Array]:
 
     closing = (fish.together & ~fish.is_gap) @ fish.mean
     start = (fish.mean - closing) * fish.is_gap, identity
-    return lax.scan(step, start, length=_CENTRING_STEPS)[0]
+    centre, spread = lax.scan(step, start, length=_CENTRING_STEPS)[0]
+    # The true tails are heavier. Wider nodes reach them, but waste more in each further dimension.
+    return centre, spread * (1 + fish.is_gap * _WIDENING / jnp.maximum(fish.is_gap.sum(), 1))
 
 
 def _rows(fish: Any, rows: Array) -> Any:

@@ -40,6 +40,7 @@ class _Legs(NamedTuple):
     begun: Array  # the posterior weight of this node and of setting out on this leg
     own: Array  # the scores of the hazards and then the detections, for a fish that gets through
     rates: Array  # those scores, averaged over getting through or not
+    is_followed: Array  # (line, 1) false above the release, where a leg has no score
 
 
 def _legs(fish: Fish, nodes: lattice.Nodes) -> _Legs:
@@ -58,6 +59,7 @@ def _legs(fish: Fish, nodes: lattice.Nodes) -> _Legs:
         begun,
         jnp.concatenate([-nodes.legs, slope]),
         jnp.concatenate([nodes.legs * (weight * nodes.arrives - through), slope * through]),
+        (fish.role >= 0)[:, None],
     )
 
 
@@ -73,16 +75,17 @@ def _gradient(fish: Fish, nodes: lattice.Nodes) -> tuple[Array, Array, Array]:
 def _moments(legs: _Legs, weight: Array) -> tuple[Array, Array, Array]:
     """Sums over a block of fish, which are the first axis, from which `_hessian` follows."""
     leg, column = _places(legs.begun.shape[1])
-    standard, begun, own, rates = (jnp.moveaxis(part, 0, 1) for part in legs)
+    standard, begun, own, rates, is_followed = (jnp.moveaxis(part, 0, 1) for part in legs)
     times = (leg == column)[:, None, None] - standard[leg] * standard[column]
     averaged = jnp.concatenate([times * begun[leg], rates])
+    passed = jnp.concatenate([times * is_followed[leg], own * jnp.tile(is_followed, (2, 1, 1))])
     score = averaged.sum(axis=2)
 
     def product(left: Array, right: Array) -> Array:
         return (left * weight[:, None]).reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
     return (
-        product(jnp.concatenate([times, own]), averaged),
+        product(passed, averaged),
         product(standard[column] * begun[leg], standard),
         (score * weight) @ score.T,
     )
