@@ -137,8 +137,10 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
         steps = 1e-5 * np.eye(len(x))
         hessian = [(t.single(x + h, data)[1] - t.single(x - h, data)[1]) / 2e-5 for h in steps]
         np.testing.assert_allclose(-by_hand[0], value, rtol=1e-10)
-        np.testing.assert_allclose(-by_hand[1], gradient, rtol=1e-7, atol=1e-7)
-        np.testing.assert_allclose(-by_hand[2], hessian, rtol=1e-4, atol=1e-3)
+        # Derivatives that are sampled differ by a small part of the score's standard deviation.
+        noise = np.sqrt(np.abs(hessian).max()) * bool(data.shortcuts.expansion_noise)
+        np.testing.assert_allclose(-by_hand[1], gradient, rtol=1e-7, atol=1e-7 + 0.02 * noise)
+        np.testing.assert_allclose(-by_hand[2], hessian, rtol=1e-4, atol=1e-3 + 0.02 * noise**2)
 
 
 @each_case

@@ -19,7 +19,7 @@ from vitalrates.io.loading import load_table
         ("stages --shape " + ",".join("2" * 31), "30"),
         ("cjs --lines 100000", "199 lines"),
         ("cjs --released 1e12", "5,000,000"),
-        ("travel-time --lines 13", "12 lines"),
+        ("travel-time --lines 51", "50 lines"),
         ("nest --nests 2000000", "1,000,000"),
         ("nest-age --period 401", "400"),
         ("weibull --animals 1000000000", "5,000,000"),

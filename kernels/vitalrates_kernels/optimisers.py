@@ -112,6 +112,13 @@ def _damped_inverse(curvature: Array, damping: Array) -> Array:
     )[1]
 
 
+def _in_probability(logit: Array, move: Array) -> Array:
+    """The move that its tangent gives the probability, but at most nine tenths of the way out."""
+    chance = jax.nn.sigmoid(logit)
+    factors = jnp.maximum(1 + jnp.stack([1 - chance, -chance]) * move, 0.1)
+    return jnp.log(factors[0] / factors[1])
+
+
 def newton(
     evaluate: Evaluate,
     start: Array,
@@ -122,20 +129,24 @@ def newton(
     early_tolerance: Any = 0.0,
     max_steps: Any = 100,
     stragglers: Any = None,
+    slack: float = 0.0,
+    is_logit: Any = None,
 ) -> Minimum:
     """Damped Newton steps within bounds; `evaluate` gives the value, gradient and curvature.
 
     It stops when the decrement falls below `tolerance`, or below `early_tolerance` where the
     gradient is too small to pass off a curved ridge as a minimum. Points whose value is not finite
     are refused. The caller judges convergence from the result. Under a `vmap` along `GROUP`, all
-    stop once no more than the share `stragglers` are unfinished.
+    stop once no more than the share `stragglers` are unfinished. A step may raise the value by
+    `slack`, for a gradient that is not exactly the value's. Coordinates marked by `is_logit` move
+    straight in their probabilities, which reaches 0 or 1 in fewer steps.
     """
 
     def iterate(search: _Search) -> _Search:
         old = search.best
         new = Point(search.trial, *evaluate(search.trial))
         is_finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
-        noise = 1e-12 * (100 + jnp.abs(new.value))
+        noise = slack + 1e-12 * (100 + jnp.abs(new.value))
         is_better = is_finite & (new.value <= old.point.value + noise)
         point = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, old.point)
 
@@ -150,7 +161,10 @@ def newton(
         step = -inverse @ gradient
         decrement = -gradient @ step
         length = jnp.max(jnp.abs(step), initial=1e-300)
-        trial = jnp.clip(point.position + step * jnp.minimum(1, radius / length), lower, upper)
+        move = step * jnp.minimum(1, radius / length)
+        if is_logit is not None:
+            move = jnp.where(is_logit, _in_probability(point.position, move), move)
+        trial = jnp.clip(point.position + move, lower, upper)
 
         blur = jnp.max(jnp.abs(gradient), initial=0.0) * jnp.max(jnp.diag(inverse), initial=0.0)
         least = jnp.maximum(tolerance, 1e-11 * _magnitude(point.curvature))

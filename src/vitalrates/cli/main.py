@@ -81,14 +81,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
 
 
+def _show_progress(command: Sequence[str]) -> None:
+    """All of it on a terminal. A log file gets only the steps of a slow fit."""
+    is_terminal = bool(sys.stderr and sys.stderr.isatty())
+    is_fit = list(command) in (["fit"], ["compare"], ["select"])
+    logging.getLogger("vitalrates.search").setLevel(logging.INFO if is_fit else logging.WARNING)
+    progress = logging.getLogger("vitalrates" if is_terminal else "vitalrates.search")
+    progress.addHandler(logging.StreamHandler())
+    if is_terminal:
+        progress.setLevel(logging.INFO)
+
+
 def script() -> int:
     """The entry point of a process of its own, which may therefore change JAX's settings."""
     terminal.leave_on_interrupt()
     gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
-    if sys.stderr and sys.stderr.isatty():
-        progress = logging.getLogger("vitalrates")
-        progress.addHandler(logging.StreamHandler())
-        progress.setLevel(logging.INFO)
+    _show_progress(sys.argv[1:2])
     with disk_cache():
         status = main()
     gc.freeze()  # or Python would search all those objects once more as it exits

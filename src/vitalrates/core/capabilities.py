@@ -156,6 +156,16 @@ class Shortcuts:
         """Whether the search starts on a cheaper curvature, from `expansion` or from `counts`."""
         return False
 
+    @property
+    def is_heavy(self) -> bool:
+        """Whether even a lone fit waits for the arithmetic, and not for the compiler."""
+        return False
+
+    @property
+    def expansion_noise(self) -> float:
+        """If `expansion` is sampled, how far its value may fall as a search follows its slope."""
+        return 0.0
+
     def total(self, params: Params, data: Any) -> Array | None:
         """The weighted sum of `log_likelihood`, if there is a quicker way than by its terms.
 
@@ -190,6 +200,10 @@ class Resolution:
         """This model at its cheapest resolution, from which a study works upwards."""
         return self
 
+    def for_probes(self, data: Any) -> Any:
+        """A cheaper model, if one is enough to tell a boundary from a ridge."""
+        return None
+
     def finer(self, data: Any, *, is_underresolved: bool) -> Self | None:
         """The resolution to try after a `resolution_error`, or else a `likelihood_error`."""
         return None
@@ -222,6 +236,22 @@ class Moves:
     reports_criteria: ClassVar[bool] = False  # DIC, WAIC and LOO with every posterior
     # For a posterior that is far from normal: `bayes` goes straight to NUTS, first thinned by this.
     nuts_thin: ClassVar[int] = 0
+
+    # Whether it has the kernel `augmented`: NUTS on the parameters and on what is not observed
+    has_latent: ClassVar[bool] = False
+
+    @property
+    def prefers_latent(self) -> bool:
+        """Whether `bayes` takes that kernel, as the likelihood is too slow for the others."""
+        return False
+
+    def latent_shape(self, data: Any) -> tuple[int, ...]:
+        """Of the unobserved values, which should be scaled to be roughly standard normal."""
+        return (0,)
+
+    def joint_log_density(self, params: Params, latent: Array, data: Any) -> Array:
+        """Of the data and those values. Its integral over them is the likelihood."""
+        raise NotImplementedError
 
     def prior_sets(self) -> Mapping[str, Mapping[str, Any]]:
         """Published sets of priors, by name."""

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-Work = Literal["brief", "usual", "long"]
+Work = Literal["brief", "heavy", "usual", "long"]
 
 # JAX 0.10 would drop the barriers that `once` sets before it fuses operations.
 _LONG: dict[str, Any] = {
@@ -19,6 +19,8 @@ _LONG: dict[str, Any] = {
 _USUAL = _LONG | {"xla_cpu_use_fusion_emitters": False}
 # A lone fit of a small file waits for the compiler, not for the arithmetic.
 _BRIEF = _USUAL | {"xla_backend_optimization_level": 0}
+# A lone fit of a slow model waits for both.
+_HEAVY = _USUAL | {"xla_backend_optimization_level": 1}
 
 # For a compiler's known faults, by words of the error: the options with which to try again
 REMEDIES: dict[str, dict[str, Any]] = {
@@ -37,7 +39,10 @@ class Platform(NamedTuple):
 
 
 CPU = Platform(
-    "cache", {"brief": _BRIEF, "usual": _USUAL, "long": _LONG}, has_lapack=True, widens_nuts=False
+    "cache",
+    {"brief": _BRIEF, "heavy": _HEAVY, "usual": _USUAL, "long": _LONG},
+    has_lapack=True,
+    widens_nuts=False,
 )
 ACCELERATOR = Platform("wide", {})
 

@@ -181,6 +181,12 @@ class Layout:
                 lower, upper = lower.at[place].set(low), upper.at[place].set(high)
         return lower, upper
 
+    @property
+    def is_logit(self) -> np.ndarray:
+        """(coordinate,)"""
+        kinds = [slot.parameter.constraint == "probability" for slot in self.slots.values()]
+        return np.repeat(kinds, [slot.size for slot in self.slots.values()])
+
     def terms(self, x: Array) -> tuple[Array, Array]:
         return self.binding.terms(self.constrain(x))
 

@@ -26,6 +26,7 @@ def methods_of(model: Model) -> dict[str, str]:
     if has_likelihood(model):
         has_curve = type(moves).curve is not Moves.curve
         kernels = [*(KERNELS if has_curve else KERNELS[:-1]), *moves.samplers()]
+        kernels += ["augmented"] * moves.has_latent
         methods = {"mle": "likelihood"} | dict.fromkeys(kernels, "sampler")
     return methods | dict.fromkeys(capability(model, Estimators).estimators(), "estimator")
 

@@ -61,7 +61,8 @@ def _draw_series(axes: Any, series: Series, x: Any, look: dict[str, Any], style:
 
 
 def _name_ticks(axes: Any, names: list[str], width: float) -> None:
-    stride = -(-len(names) // _MOST_TICKS) if all(name[:1].isdigit() for name in names) else 1
+    is_series = all(name[:1].isdigit() or " to " in name for name in names)
+    stride = -(-len(names) // _MOST_TICKS) if is_series else 1
     shown = [textwrap.fill(printable(name), 24) for name in names[::stride]]
     is_crowded = len(shown) * (2 + min(max(map(len, shown)), 24)) > 11 * width
     turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}

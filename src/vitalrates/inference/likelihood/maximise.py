@@ -48,6 +48,10 @@ def _descend(
     return getattr(optimisers, optimiser)(loss, jnp.where(jnp.isnan(start), layout.start(), start))
 
 
+def work_for(binding: Binding, is_study: bool) -> Work:
+    return "usual" if is_study else "heavy" if binding.shortcuts.is_heavy else "brief"
+
+
 def solved(
     batch: Batch, inputs: Inputs, level: float, stopping: Stopping, work: Work, width: int
 ) -> Solution:
@@ -98,14 +102,13 @@ def maximise(
             count_evaluations(evaluations)
         scoring_steps = stopping.scoring_steps if optimiser == "auto" else 0
         own = stopping._replace(scoring_steps=scoring_steps)
-        solution = solved(part, inputs, level, own, "usual" if is_study else "brief", **where)
+        solution = solved(part, inputs, level, own, work_for(first, is_study), **where)
         is_doubtful = solution.summary.status != Status.OK
         index = np.flatnonzero(is_doubtful & ~rung.will_refine(doubt_of(solution)))
         if len(index) and size:
             each, where = (take(solution, index),), {"width": width_for(len(index), widest)}
-            put(
-                solution, index, run(judge, part.take(index), each, (level,), work="brief", **where)
-            )
+            where["work"] = work_for(first, is_study=False)
+            put(solution, index, run(judge, part.take(index), each, (level,), **where))
         return solution
 
     def attempt(batch: Batch, inputs: Inputs, rung: Rung) -> Attempt:

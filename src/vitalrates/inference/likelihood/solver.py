@@ -116,6 +116,8 @@ def search(
         tolerance=stopping.tolerance,
         early_tolerance=stopping.early_tolerance,
         max_steps=stopping.max_steps,
+        slack=layout.binding.shortcuts.expansion_noise,
+        is_logit=layout.is_logit if layout.binding.shortcuts.is_heavy else None,
         stragglers=stopping.stragglers,
     )
     return found._replace(
@@ -206,9 +208,11 @@ def is_spike(solution: Solution) -> Any:
 def judge(binding: Binding, solution: Solution, level: Array) -> Solution:
     """Give a status, and a flag for each quantity, to a solution that is not a plain maximum."""
     layout = Layout(binding.prepared())
+    rough = binding.resolution.for_probes(binding.view)
+    probed = layout if rough is None else Layout(binding.replace(model=rough).prepared())
     x, log_likelihood = solution.position, solution.summary.log_likelihood
     flatness, covariance, decrement = examine(
-        layout, x, solution.gradient, solution.hessian, solution.is_held
+        probed, x, solution.gradient, solution.hessian, solution.is_held
     )
     names, values, jacobian = layout.linearised(x)
     flag = flags(names, values, jacobian, flatness)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.errors import ModelError, check_choice
-from vitalrates.core.platforms import Work
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, named_values, slot_sizes
@@ -17,7 +16,7 @@ from vitalrates.inference.arguments import check_whole, is_number
 from vitalrates.inference.batching import Batch, group_width, numbers_in, put, run, take, width_for
 from vitalrates.inference.ladder import by_precision
 from vitalrates.inference.likelihood.intervals import is_plain_peak
-from vitalrates.inference.likelihood.maximise import Inputs, maximise, solved
+from vitalrates.inference.likelihood.maximise import Inputs, maximise, solved, work_for
 from vitalrates.inference.likelihood.solver import Solution, is_spike, stopping_for
 
 MOST_STARTS = 10_000
@@ -141,7 +140,7 @@ def highest(
 
     def searches(own: np.ndarray, part: Batch, numbers: range) -> Iterator[Solution]:
         """One for each start. Several starts run together if the data sets do not fill a group."""
-        work: Work = "usual" if is_study else "brief"
+        work = work_for(part[0], is_study)
         for at in range(0, len(numbers), together := max(width // len(own), 1)):
             some = numbers[at : at + together]
             rows = np.tile(np.arange(len(own)), len(some))

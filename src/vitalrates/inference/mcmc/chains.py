@@ -18,7 +18,7 @@ from vitalrates.inference.mcmc.target import Mode, Target
 from vitalrates_kernels import independence, metropolis
 
 LogDensity = Callable[[Array], Array]
-HAMILTONIAN = ("nuts", "hmc")
+HAMILTONIAN = ("nuts", "hmc", "augmented")
 
 
 @dataclass(frozen=True)
@@ -115,22 +115,33 @@ def _numpyro_chain(
 
     from vitalrates_kernels.hamiltonian import JitteredHMC
 
+    own, data = target.binding.moves, target.binding.view
+    shape = own.latent_shape(data) if plan.kernel == "augmented" else (0,)
+
     def potential(standard: Array) -> Array:
-        return -target.log_density(mode.position + mode.factor @ standard)
+        z = mode.position + mode.factor @ standard[: target.size]
+        if plan.kernel != "augmented":
+            return -target.log_density(z)
+        latent = standard[target.size :].reshape(shape)
+        return -own.joint_log_density(target.constrain(z), latent, data) - target.log_prior(z)
 
     if plan.kernel in HAMILTONIAN:
         # The coordinates are whitened, so only the corrections to a unit mass matrix are learnt.
-        kernel = (NUTS if plan.kernel == "nuts" else JitteredHMC)(
+        kernel = (JitteredHMC if plan.kernel == "hmc" else NUTS)(
             potential_fn=potential,
-            dense_mass=target.size <= 12,
+            dense_mass=bool(target.size + np.prod(shape) <= 12),
             target_accept_prob=1 - 0.15 / 4.0**effort.retry_level,
         )
     else:
         kernel = plan.kernel(potential_fn=_without_nans(potential))
     start_key, key = jax.random.split(key)
-    start = jnp.linalg.solve(
-        mode.factor, _scattered_start(start_key, target.log_density, mode) - mode.position
-    )
+    latent = jax.random.normal(jax.random.fold_in(start_key, 1), (int(np.prod(shape)),))
+
+    def at_start(z: Array) -> Array:
+        return -potential(jnp.append(jnp.linalg.solve(mode.factor, z - mode.position), latent))
+
+    start = _scattered_start(start_key, at_start if len(latent) else target.log_density, mode)
+    start = jnp.append(jnp.linalg.solve(mode.factor, start - mode.position), latent)
 
     def step(count: Array, state: Any) -> tuple:
         state = kernel.sample(state, (), {})
@@ -138,7 +149,7 @@ def _numpyro_chain(
         return state, jnp.array([getattr(state, *field) for field in defaults.items()], float)
 
     def read(state: Any) -> Array:
-        return mode.position + mode.factor @ getattr(state, kernel.sample_field)
+        return mode.position + mode.factor @ getattr(state, kernel.sample_field)[: target.size]
 
     return _drive(
         step, kernel.init(key, plan.warmup, start, (), {}), read, plan, plan.warmup, effort.thin

@@ -158,7 +158,8 @@ def _run_kernel(
     first_thin = settings.thin or (4 if wants_precise_tails else 1)
     if plan.kernel == "nuts" and not (settings.draws or settings.thin or settings.is_study):
         first_thin = max(first_thin, min(batch[0].moves.nuts_thin, settings.most_first_thin))
-    effort = Effort(ones * first_thin, ones * (4 if wants_precise_tails else 1), 0 * ones)
+    retry_level = ones * (plan.kernel == "augmented")  # its posteriors have funnels: small steps
+    effort = Effort(ones * first_thin, ones * (4 if wants_precise_tails else 1), retry_level)
     result, todo = None, np.arange(batch.size)
     while len(todo):
         part, tried = batch.take(todo), take(effort, todo)
@@ -217,6 +218,8 @@ def is_underresolved(sample: Sample) -> np.ndarray:
 def _sample_at(batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings) -> Sample:
     most_thin = MOST_THIN // 16 if settings.is_study else MOST_THIN
     prefers_nuts = batch[0].moves.nuts_thin or batch[0].samples_effects
+    if settings.kernel == "bayes" and batch[0].moves.prefers_latent:
+        settings = replace(settings, kernel="augmented")
     if settings.kernel == "bayes" and prefers_nuts:
         settings = replace(settings, kernel="nuts")
     if settings.kernel != "bayes":

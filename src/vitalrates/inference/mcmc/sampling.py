@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vitalrates.core.capabilities import Moves, capability, for_priors
+from vitalrates.core.capabilities import for_priors
 from vitalrates.core.compilation import program
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.mode import engine_mode
@@ -19,7 +19,14 @@ from vitalrates.design.bind import for_sampling
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.design.priors import describe_priors, given_priors
-from vitalrates.inference.arguments import KERNELS, check_level, check_model, check_whole, kind_of
+from vitalrates.inference.arguments import (
+    KERNELS,
+    check_level,
+    check_model,
+    check_whole,
+    kind_of,
+    methods_of,
+)
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.datasets import Member, for_each
 from vitalrates.inference.likelihood import assessment
@@ -175,7 +182,8 @@ def settings_for(
     if blocks is not None and kernel != "blocked-mh":
         raise ModelError("blocks are for the kernel blocked-mh.")
     if isinstance(kernel, str) and kernel not in KERNELS:
-        check_choice("kernel", kernel, [*KERNELS, *capability(model, Moves).samplers()])
+        own = [name for name, kind in methods_of(model).items() if kind == "sampler"]
+        check_choice("kernel", kernel, dict.fromkeys([*KERNELS, *own]))
     kind_of(model, kernel if isinstance(kernel, str) else "bayes")
     with engine_mode():
         given = given_priors(model, priors)
