@@ -85,13 +85,6 @@ def _circumstances(fit: Fit) -> dict[str, str]:
     return {k: known[x] if k == "estimator" else known[k].format(x) for k, x in found.items()}
 
 
-def _further_data(fit: Fit) -> Iterator[str]:
-    for key, text in sentences()["data"].items():
-        model, field = key.split()
-        if model == fit.model.name and getattr(fit.data, field) is not None:
-            yield text
-
-
 def structure(fit: Fit, style: Style) -> list[str]:
     """The sentences for what sets this model apart from others of its kind."""
     model = fit.model
@@ -106,7 +99,6 @@ def structure(fit: Fit, style: Style) -> list[str]:
         *(f"{_subject(name)} had one common value." for name in model.shared),
         *[f"The fit held {_and(fixed)}."] * bool(fixed),
         *_options(fit),
-        *_further_data(fit),
     ]
 
 

@@ -85,3 +85,13 @@ def test_a_reporting_rate_is_either_given_or_estimated():
         TagReturn(reporting_rate=0.5).bind(read(ASKED, creel_coverage=0.2))
     with pytest.raises(vr.ModelError, match="needs a --reporting-rate"):
         TagReturn(reporting_se=0.1)
+
+
+def test_a_report_says_what_gave_the_reporting_rate(command, tmp_path):
+    pd.DataFrame(ASKED).to_csv(path := tmp_path / "returns.csv", index=False)
+    report = tmp_path / "report.html"
+    assert (
+        command("fit", "tag-return", path, "--creel-coverage", 0.2, "--report", report).status == 0
+    )
+    assert "A creel survey saw a known share" in report.read_text()
+    assert "Every reward tag" not in report.read_text()

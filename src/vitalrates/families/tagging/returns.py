@@ -267,6 +267,10 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
         is_over = array_module(excesses).array(excesses).any(axis=0)
         return {"harvest and survival add up to more than 1": is_over}
 
+    def circumstances(self, fit: Fit) -> dict[str, str]:
+        parts = "solicited", "is_reward", "coverage"
+        return {name: "" for name in parts if getattr(fit.data, name) is not None}
+
     def warnings(self, fit: Fit) -> Iterator[str]:
         excesses = self._excesses({row.name: row.estimate for row in fit.estimates})
         for name in [name for name, is_over in excesses.items() if is_over][:1]:

@@ -231,6 +231,9 @@ class CJS(RateModel):
         own = data.merged(_distinct(data))
         return own.seen, own.start, own.is_removed, own.weight
 
+    def circumstances(self, fit: Fit) -> dict[str, str]:
+        return {} if fit.data.tag_survival is None else {"tag_survival": ""}
+
     def statistics(self, fit: Fit) -> dict[str, Any]:
         is_by_marking = any(self.uses(name, fit.data) for name in OF_MARKING)
         profile = None if is_by_marking else fit.data.profile

@@ -98,7 +98,7 @@ def _laplace(fish: Fish) -> tuple[Array, Array]:
         return (state[0] - 3 * jnp.tanh(move / 3), spread), None
 
     closing = (fish.together & ~fish.is_gap) @ fish.mean
-    start = (fish.mean - closing) * fish.is_gap, identity
+    start = (fish.mean - closing) * fish.is_gap, jnp.asarray(identity)
     centre, spread = lax.scan(step, start, length=_CENTRING_STEPS)[0]
     # The true tails are heavier. Wider nodes reach them, but waste more in each further dimension.
     return centre, spread * (1 + fish.is_gap * _WIDENING / jnp.maximum(fish.is_gap.sum(), 1))

@@ -69,7 +69,7 @@ def _gradient(fish: Fish, nodes: lattice.Nodes) -> tuple[Array, Array, Array]:
     ones = legs.standard[-1]
     times = np.eye(lines, lines + 1) * (legs.begun @ ones)[:, None]
     times -= (legs.begun * nodes.standard) @ legs.standard.T
-    return nodes.log_mean, times, legs.rates @ ones
+    return nodes.log_mean, jnp.asarray(times), legs.rates @ ones
 
 
 def _moments(legs: _Legs, weight: Array) -> tuple[Array, Array, Array]:

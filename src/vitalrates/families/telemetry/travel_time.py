@@ -263,6 +263,9 @@ class TravelTime(RouteLikelihood):
         priors["log_time_mean"] = f"Normal(0, {1e5**0.5})"
         return {"muthukumarana": priors | correlation.wishart_priors(self.travel == "correlated")}
 
+    def circumstances(self, fit: Fit) -> dict[str, str]:
+        return {} if fit.data.tag_life is None else {"tag_life": ""}
+
     def warnings(self, fit: Fit) -> list[str]:
         found, lines = [], len(fit.data.lines)
         if self.has_chosen_travel:

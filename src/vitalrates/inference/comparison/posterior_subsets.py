@@ -105,7 +105,7 @@ class PosteriorSubsets(Subsets):
     ) -> None:
         super().__init__(full, written)
         self.settings = runs.Settings(
-            kernel=full.method, priors=full._given_priors, draws=draws, most_first_thin=2
+            kernel=full.method, priors=full._given_priors, draws=draws, is_candidate=True
         )
         self.seed, self.names = seed, [name for name in written if written[name]]
         self.warnings: list[str] = []

@@ -1,6 +1,7 @@
 """`vitalrates.compare`: rank fits, or posteriors, of one data set."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ from vitalrates.inference.comparison.averaging import (
 from vitalrates.inference.comparison.candidates import NO_STACKING, Candidates
 from vitalrates.inference.comparison.nesting import is_nested
 from vitalrates.inference.comparison.stacking import shared_terms, stacking_weights
+from vitalrates.inference.devices import cores
 from vitalrates.inference.likelihood.assessment import lack_of_fit
 from vitalrates.inference.mcmc.criteria import influence_warnings, posterior_criteria, sum_error
 from vitalrates.results.fit import Fit
@@ -107,7 +109,8 @@ def most_general(fits: Mapping[str, Fit]) -> str:
 
 def posterior_rows(fits: dict[str, Any], warnings: list[str]) -> tuple[list[Row], Any]:
     """And the stacking weights, if there are any."""
-    rows = [posterior_criteria(fit) for fit in fits.values()]
+    with ThreadPoolExecutor(min(cores(), 4)) as pool:  # each holds a block of draws by units
+        rows = list(pool.map(posterior_criteria, fits.values()))
     shared = shared_terms(list(fits.values())) if len(fits) > 1 else (np.zeros((1, 1)), np.ones(1))
     warnings += [NO_STACKING] * (shared is None)
     shares = None if shared is None else stacking_weights(*shared)

@@ -38,10 +38,10 @@ class Settings:
     draws: int | None = None
     warmup: int | None = None
     thin: int | None = None
-    most_first_thin: int = MOST_THIN  # caps what a model asks for, not what diagnostics do
     blocks: tuple[Block, ...] | None = None
     level: float = 0.95
     is_study: bool = False
+    is_candidate: bool = False  # one of many to be ranked: it needs to pass, but no precise tails
 
 
 class Sample(NamedTuple):
@@ -157,7 +157,7 @@ def _run_kernel(
     )
     first_thin = settings.thin or (4 if wants_precise_tails else 1)
     if plan.kernel == "nuts" and not (settings.draws or settings.thin or settings.is_study):
-        first_thin = max(first_thin, min(batch[0].moves.nuts_thin, settings.most_first_thin))
+        first_thin = max(batch[0].moves.nuts_thin // (2 if settings.is_candidate else 1), 1)
     retry_level = ones * (plan.kernel == "augmented")  # its posteriors have funnels: small steps
     effort = Effort(ones * first_thin, ones * (4 if wants_precise_tails else 1), retry_level)
     result, todo = None, np.arange(batch.size)
@@ -202,9 +202,8 @@ def _run_kernel(
             else effort.thin[todo]
         )
         effort.retry_level[todo] += has_divergences | (plan.kernel == "independence")
-        todo = todo[
-            (is_short | has_divergences) & is_finite & ~(can_refine & is_underresolved(sample))
-        ]
+        is_repeated = (is_short | has_divergences) & ~(settings.is_candidate & is_mixed)
+        todo = todo[is_repeated & is_finite & ~(can_refine & is_underresolved(sample))]
         if len(todo) and not settings.is_study:
             _log.info("Running the chains again, thinned by %d.", effort.thin[todo].max())
     assert result is not None
