@@ -78,7 +78,7 @@ class TravelTime(RouteLikelihood):
     headline: ClassVar[tuple[str, ...]] = rates
     tested: ClassVar[str] = "the arrivals at each line by time, and the last detections"
 
-    has_chosen_travel: bool = field(default=False, repr=False)  # `bind` did, and not the user
+    _has_chosen_travel: bool = field(default=False, repr=False)  # `bind` did, and not the user
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,7 +102,7 @@ class TravelTime(RouteLikelihood):
             raise ModelError(f"For one {CORRELATION} of all legs, use --travel exchangeable.")
         if self.travel != "correlated" or lines <= MANY_LINES:
             return self
-        return self.replace(travel=BOTH, has_chosen_travel=True)._with_travel(lines)
+        return self.replace(travel=BOTH, _has_chosen_travel=True)._with_travel(lines)
 
     def _fixed_correlations(self, lines: int) -> dict[str, float]:
         fix, labels = dict(self.fix), correlation.pair_labels(lines)
@@ -268,7 +268,7 @@ class TravelTime(RouteLikelihood):
 
     def warnings(self, fit: Fit) -> list[str]:
         found, lines = [], len(fit.data.lines)
-        if self.has_chosen_travel:
+        if self._has_chosen_travel:
             found.append(
                 f"{lines} lines make {lines * (lines - 1) // 2} pairs of legs, too many for a "
                 f"correlation each. So this is --travel {BOTH}: legs k apart have the correlation "
