@@ -206,6 +206,18 @@ class Table:
         marks = self.decimal or (",." if self.delimiter == ";" else ".,")
         return self._parsed(name, lambda text: cells.parse_number(text, marks))
 
+    def flags(self, name: str, *, yes: str, no: str, is_needed: Any = True) -> np.ndarray:
+        """(row,) from 1 and 0, or from words. A blank is False, unless that row `is_needed`."""
+        words = {"true": 1, "yes": 1, "y": 1, yes: 1, "false": 0, "no": 0, "n": 0, no: 0}
+        value = self.convert(name, lambda text: words.get(text.lower(), np.nan), float)
+        value = np.where(np.isnan(value), self.rough_numbers(name), value)
+        is_blank, choices = self.convert(name, cells.is_blank, bool), f"1 ({yes}) or 0 ({no})"
+        self.check(is_blank & is_needed, name, f"the value is missing. Give {choices}.")
+        self.check(
+            ~is_blank & ~np.isin(value, (0, 1)), name, f"'{{}}' is not {choices}. Correct it."
+        )
+        return value == 1
+
     def is_number(self, name: str) -> np.ndarray:
         return ~np.isnan(self._parsed(name, cells.parse_number))
 

@@ -26,6 +26,11 @@ def test_reward_tags_give_henny_and_burnhams_ratio_and_its_variance():
     assert fit["natural_mortality[1]"].estimate == pytest.approx(0.8)
 
 
+@pytest.mark.parametrize("words", [["0.00", "1.00"], ["0E+00", "1E+00"], ["N", "Reward"]])
+def test_a_reward_tag_is_marked_by_any_number_or_word(words):
+    assert list(read(PLAIN | {"reward_tag": words}).is_reward) == [False, True]
+
+
 def test_solicited_tags_give_equation_1_1_with_the_error_of_the_reporting_rate():
     exact, unsure = (
         vr.fit(TagReturn(reporting_rate=0.6, reporting_se=se), read(ASKED)) for se in (None, 0.05)
@@ -65,7 +70,8 @@ def test_histories_and_simulated_tables_are_read_as_the_matrix_is():
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        (PLAIN | {"reward_tag": [0, 50]}, {}, "row 2.*neither 1"),
+        (PLAIN | {"reward_tag": [0, 50]}, {}, "row 2.*not 1 .reward"),
+        (PLAIN | {"reward_tag": [1, None]}, {}, "row 2.*missing"),
         (PLAIN | {"solicited1": [4, 0]}, {}, "do not match the years"),
         (ASKED | {"solicited1": [4, 1]}, {}, "before their release"),
         (ASKED | {"solicited1": [900, 0]}, {}, "more tags were recovered"),

@@ -20,7 +20,6 @@ _LAYOUT = Layout(
     lambda table: Tallies([table.find("dead"), table.find("freq")], [table.find("time")]),
     other_roles=("freq", "id"),
 )
-_STATES = {"1": 1, "true": 1, "yes": 1, "dead": 1, "0": 0, "false": 0, "no": 0, "alive": 0}
 
 
 def _times(table: Table, log: Log) -> np.ndarray:
@@ -44,10 +43,8 @@ def _times(table: Table, log: Log) -> np.ndarray:
 
 def _deaths(table: Table, log: Log) -> Fields:
     time, by_age = _times(table, log), "entry" in log.roles
-    codes, texts = table.coded(log.required("dead"))
-    states = np.array([_STATES.get(text.lower().removesuffix(".0"), -1) for text in texts])[codes]
-    table.check(states < 0, "dead", "'{}' is not 1 (died) or 0. Correct the cell.")
-    factor, dead = table.factor(log.required("stage"), allow_missing=not by_age), states > 0
+    dead = table.flags(log.required("dead"), yes="dead", no="alive")
+    factor = table.factor(log.required("stage"), allow_missing=not by_age)
     stage = factor.codes.astype(int)
     table.check(dead & (stage < 0), "stage", "the animal died, so its stage is needed. Fill it in.")
     if ids := checks.animal_ids(log):

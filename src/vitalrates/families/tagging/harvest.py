@@ -12,24 +12,13 @@ from vitalrates.io.table import Heading, Table
 
 REWARD, SOLICITED = "reward_tag", "solicited"
 CREEL_NEEDS = [["units_total"], ["units_sampled"]]
-_YES, _NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
-
-
-def flags(table: Table, column: Heading, *, yes: str, no: str, is_needed: np.ndarray) -> np.ndarray:
-    """(row,) from 1 and 0, or from words. A cell may be blank unless it `is_needed`."""
-    words = np.array([t.lower().removesuffix(".0") for t in table.text(column, allow_missing=True)])
-    is_yes = np.isin(words, (*_YES, yes))
-    is_read = is_yes | np.isin(words, (*_NO, no)) | ((words == "") & ~is_needed)
-    table.check(~is_read, column, f"{{}} is neither 1 ({yes}) nor 0 ({no}). Correct it.")
-    return is_yes
 
 
 def reward_tags(log: Log) -> np.ndarray | None:
     """(row,) or None if there are none."""
     if not (column := log.optional(REWARD)):
         return None
-    every = np.ones(len(log.table), bool)
-    is_reward = flags(log.table, column, yes="reward", no="standard", is_needed=every)
+    is_reward = log.table.flags(column, yes="reward", no="standard")
     return is_reward if is_reward.any() else None
 
 

@@ -129,7 +129,7 @@ def _from_histories(table: Table, log: Log, occasions: Occasions) -> tuple[Any, 
     if not (column := log.optional(harvest.SOLICITED)):
         return live.argmax(axis=1), count, returned, None
     is_back = dead.sum(axis=1) > 0
-    is_asked = harvest.flags(table, column, yes="solicited", no="unsolicited", is_needed=is_back)
+    is_asked = table.flags(column, yes="solicited", no="unsolicited", is_needed=is_back)
     table.check(
         is_asked & ~is_back, column, "the tag is solicited, but has no recovery. Correct it."
     )

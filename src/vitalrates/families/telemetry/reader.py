@@ -24,7 +24,6 @@ from vitalrates.io.table import Table
 from vitalrates.io.totals import Tallies
 
 ROLES = (*HISTORY, "freq", "tag", "release_line", "removed", "tag_age")
-_FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
 def _from_marks(table: Table, log: Log, occasions: Occasions) -> Fields:
@@ -95,9 +94,7 @@ def _from_times(table: Table, log: Log) -> Fields:
         latest = np.fmax(latest, time[:, j])
     is_removed = np.zeros(len(table), bool)
     if log.optional("removed"):
-        flags = [_FLAGS.get(text.lower()) for text in table.text("removed", allow_missing=True)]
-        table.check([flag is None for flag in flags], "removed", "{} is not 0 or 1. Correct it.")
-        is_removed = np.array(flags)
+        is_removed = table.flags("removed", yes="removed", no="released", is_needed=False)
     data = {
         "weight": np.ones(len(table)),
         "seen": seen,
