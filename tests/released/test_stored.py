@@ -43,7 +43,8 @@ def assert_refits(name, again):
         heat = FITS[name].data().covariates.numbers("heat").mean()
         hazard, slope, effect = old["estimate"].to_numpy().reshape(3, -1)
         moved = np.r_[hazard * np.exp(effect * heat), slope * np.exp(effect * heat), effect]
-        np.testing.assert_allclose(new["estimate"], moved, rtol=1e-6)
+        assert list(new.index[: len(old)]) == list(old.index)  # the curves follow them
+        np.testing.assert_allclose(new["estimate"][old.index], moved, rtol=1e-6)
     else:
         assert_includes(new.reset_index(), old.reset_index())
 
