@@ -14,7 +14,8 @@ from vitalrates.inference.mcmc.target import Target
 
 def test_every_model_with_formulas_is_recoded():
     takers = {n for n in registry.MODELS if issubclass(registry.entry(n).model, RegressionModel)}
-    assert takers - set(MODELS) == {"kaplan-meier"}  # whose formula only names groups
+    grouped = {"kaplan-meier", "cumulative-incidence"}  # whose formula only names groups
+    assert takers - set(MODELS) == grouped
 
 
 def prior_fall(binding, x):

@@ -45,6 +45,17 @@ def test_the_score_test_matches_differences_of_a_likelihood_by_quadrature():
     assert fit.statistics["weibull_form_chi_square"] == pytest.approx(wanted, rel=1e-4)
 
 
+def test_the_score_test_is_the_same_for_formulas_that_are_one_model():
+    frame = visited(1).assign(x=lambda f: np.cos(np.arange(len(f))), level=0.3)
+
+    def statistic(formula):
+        fit = vr.fit(Weibull(times=[1], formulas=formula), read(frame))
+        return fit.statistics["weibull_form_chi_square"]
+
+    assert statistic("hazard ~ x") == pytest.approx(statistic("scale ~ x"), rel=1e-5)
+    assert statistic("hazard ~ offset(level)") == pytest.approx(statistic(()), rel=1e-5)
+
+
 def test_kolmogorovs_distances_on_the_myeloma_data():
     data = vr.example("myeloma")
     found = vr.fit(KoziolGreen(), data).statistics

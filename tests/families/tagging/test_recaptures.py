@@ -161,7 +161,8 @@ def test_mallard_recoveries(field, file, options, tmp_path):
         np.testing.assert_allclose(column(fit, "survival", "se"), errors, atol=1e-6)
         np.testing.assert_allclose(column(fit, "recovery"), recovery, atol=1e-6)
         np.testing.assert_allclose(column(fit, "exploitation"), 2 * np.array(recovery), atol=2e-6)
-    assert len(fit.plot(tmp_path / "fit.png").axes) == 3
+    drawn = [axes.get_ylabel() for axes in fit.plot(tmp_path / "fit.png").axes]
+    assert drawn[2:] == ["Exploitation", "Natural mortality"]
     fit = vr.fit(TagReturn(formulas=("survival ~ 1", "recovery ~ 1")), data)
     assert -2 * fit.log_likelihood == pytest.approx(8658.2386, abs=1e-4)
     np.testing.assert_allclose(

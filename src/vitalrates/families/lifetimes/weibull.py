@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Estimator, quadratic
-from vitalrates.core.compilation import program
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
@@ -111,17 +110,15 @@ class Weibull(WeibullLifetimes):
     def statistics(self, fit: Fit) -> dict[str, Any]:
         if not self.is_form_tested(fit):
             return super().statistics(fit)
-        log_scale = program(_log_scales, "brief")(fit._binding, fit.params)[: len(fit.data.time)]
-        found = changing_shape_test(fit.data, log_scale, float(fit.params["shape"]))
+        own, params = fit.data.predictor, jax.device_get(fit.params)
+        # In NumPy, as a program would be compiled again for each size of table.
+        linear = None if own is None else own.rows.linear(np.ravel(params.get(own.name, ())))[:, 0]
+        log_scale = np.asarray(self.log_scale(params, fit.data, linear))
+        found = changing_shape_test(fit.data, log_scale, float(params["shape"]))
         return super().statistics(fit) | found
 
     def estimators(self) -> dict[str, Estimator]:
         return {**super().estimators(), "weibull": as_method}
-
-
-def _log_scales(binding: Any, params: Params) -> Array:
-    data = binding.view
-    return binding.model.log_scale(params, data, data.linear(params)) + 0 * data.time
 
 
 def as_method(model: WeibullLifetimes, key: Array, data: Lifetimes, level: Array) -> Summary:
