@@ -82,7 +82,7 @@ def known_deaths() -> list[Scenario]:
     """The study that chapter 7 of the source proposes: linear hazards, with a covariate."""
     truth: dict[str, Any] = {"hazard": [0.3, 0.2, 0.0], "hazard_slope": [0.0, 0.3, 1.0]}
     scenarios = []
-    for animals in (200, 1000):
+    for animals in (200, 500):
         model, whole, plan = stays(animals=animals, effect=[0.5, 0.0, -1.0], **truth)
         scenarios.append(Scenario(name=f"{animals}-animals", model=model, truth=whole, design=plan))
     return scenarios
@@ -139,7 +139,7 @@ STUDIES = {
         about="Linear hazards and a covariate, from known times of death in three stages",
         scenarios=known_deaths,
         methods=("smoothed-breslow",),
-        replicates=200,
+        replicates=100,
     ),
     "kernels": BuiltInStudy(
         about="Every MCMC kernel on the stages-constant design, timed; about 6 minutes",
