@@ -41,23 +41,39 @@ def weather(means):
     return days, series[site], {"covariates": {"cohort": site}, "temperature_series": table}
 
 
-def coverage(name, plan, replicates, **options):
+def cohorts(plan, replicates):
     days, heat, given = plan
     law = {"shape": 10, "need": NEED, "threshold": THRESHOLD}
     counts = walked_counts(np.random.default_rng(0), replicates, days, ANIMALS, heat, **law)
     design = vr.stages.design(days, ANIMALS, stages=STAGES, **given)
-    data = design.with_outcomes(count=counts[:, np.argsort(days, kind="stable")])
-    model = vr.stages.StageDuration(thermal="degree-days", **options)
-    table = vr.fit_many(model, data).to_frame()
+    return design.with_outcomes(count=counts[:, np.argsort(days, kind="stable")])
+
+
+def fits(data, **options):
+    return vr.fit_many(vr.stages.StageDuration(thermal="degree-days", **options), data)
+
+
+def coverage(name, plan, replicates, **options):
+    table = fits(cohorts(plan, replicates), **options).to_frame()
     table = table[table["name"].isin(TRUTH) & (table["note"] != "fixed")]
     truth = table["name"].map(TRUTH)
     # A fit without an interval counts as a miss.
     table = table.assign(covers=(table["lower"] < truth) & (truth < table["upper"]))
     summary = table.groupby("name").agg(
-        mean=("estimate", "mean"), sd=("estimate", "std"), coverage=("covers", "mean")
+        median=("estimate", "median"), se=("se", "median"), coverage=("covers", "mean")
     )
     statuses = table.groupby("dataset")["status"].first().value_counts().to_dict()
     print(f"\n{name}: {statuses}\n{summary.round(3)}", flush=True)
+
+
+def profile_coverage(name, plan, replicates, **options):
+    """A profile interval holds the truth if fixing it there costs under 1.92 in log likelihood."""
+    data = cohorts(plan, replicates)
+    best = fits(data, **options).log_likelihood
+    for quantity in ("threshold", "degree_days[egg]"):
+        held = fits(data, fix={quantity: TRUTH[quantity]}, **options)
+        covers = best - held.log_likelihood < 1.9207
+        print(f"{name}: {quantity} {covers.mean():.3f}", flush=True)
 
 
 if __name__ == "__main__":
@@ -66,5 +82,6 @@ if __name__ == "__main__":
     coverage("Four constant temperatures", constant(), count)
     coverage("The same, with a threshold for each stage", constant(), count, per_stage="threshold")
     coverage("Two sites in the field", weather([10, 17]), count)
-    coverage("One site, with one shape", weather([10]), count // 5, shared="shape")
+    coverage("One site, with one shape", weather([10]), count, shared="shape")
     coverage("One site, with the threshold known", weather([10]), count, fix={"threshold": 9})
+    profile_coverage("One site, by profile", weather([10]), count, shared="shape")

@@ -158,3 +158,13 @@ def test_ostertagia_has_a_threshold_with_an_interval(field, command):
     row = command("fit", "stages", path, *columns, *options).estimates["threshold"]
     # Larvae developed at 5 C, the coldest treatment, but hardly.
     assert 0 < row["lower"] < row["estimate"] < row["upper"] < 5
+
+
+def test_a_threshold_from_one_series_is_warned_of():
+    data = in_the_field(0)[1]
+    free, known = (
+        " ".join(vr.fit(StageDuration(**EQUAL, fix=fix), data, starts=1).warnings)
+        for fix in ({}, {"threshold": 9})
+    )
+    assert "--intervals profile" in free
+    assert "--intervals profile" not in known

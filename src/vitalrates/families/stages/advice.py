@@ -10,6 +10,8 @@ from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.structure import StageStructure
 from vitalrates.results.fit import Fit
 
+_FORMS = ("threshold", "activation_energy")
+
 
 def _of_temperatures(model: StageStructure, data: StageCounts) -> Iterator[str]:
     from vitalrates.families.stages.temperatures import temperature_column
@@ -42,6 +44,16 @@ def _of_temperatures(model: StageStructure, data: StageCounts) -> Iterator[str]:
         )
 
 
+def _is_curve_from_one_series(fit: Fit) -> bool:
+    """With Wald limits, which are then too narrow."""
+    series = fit.data.temperature_series
+    if series is None or fit.statistics.get("intervals") != "wald":
+        return False
+    if series.find("cohort") and len(set(series.text("cohort"))) > 1:
+        return False
+    return any(row.se > 0 for row in fit.estimates if row.name in _FORMS)
+
+
 def warnings(model: StageStructure, fit: Fit) -> Iterator[str]:
     data, kinds = fit.data, model.hazards(fit.data)
     if unseen := list(compress(data.stages, data.is_unseen)):
@@ -64,3 +76,9 @@ def warnings(model: StageStructure, fit: Fit) -> Iterator[str]:
             "sampling effort."
         )
     yield from _of_temperatures(model, data)
+    if _is_curve_from_one_series(fit):
+        yield (
+            "One series of temperatures says little about the form of the curve, and these "
+            "intervals may be too narrow. Give --intervals profile, add cohorts in other weather, "
+            "or --fix what you know of the curve."
+        )
