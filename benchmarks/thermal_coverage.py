@@ -53,8 +53,8 @@ def fits(data, **options):
     return vr.fit_many(vr.stages.StageDuration(thermal="degree-days", **options), data)
 
 
-def coverage(name, plan, replicates, **options):
-    table = fits(cohorts(plan, replicates), **options).to_frame()
+def coverage(name, found):
+    table = found.to_frame()
     table = table[table["name"].isin(TRUTH) & (table["note"] != "fixed")]
     truth = table["name"].map(TRUTH)
     # A fit without an interval counts as a miss.
@@ -66,22 +66,21 @@ def coverage(name, plan, replicates, **options):
     print(f"\n{name}: {statuses}\n{summary.round(3)}", flush=True)
 
 
-def profile_coverage(name, plan, replicates, **options):
+def profile_coverage(name, data, free, **options):
     """A profile interval holds the truth if fixing it there costs under 1.92 in log likelihood."""
-    data = cohorts(plan, replicates)
-    best = fits(data, **options).log_likelihood
     for quantity in ("threshold", "degree_days[egg]"):
         held = fits(data, fix={quantity: TRUTH[quantity]}, **options)
-        covers = best - held.log_likelihood < 1.9207
+        covers = free.log_likelihood - held.log_likelihood < 1.9207
         print(f"{name}: {quantity} {covers.mean():.3f}", flush=True)
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
     pd.set_option("display.width", 100)
-    coverage("Four constant temperatures", constant(), count)
-    coverage("The same, with a threshold for each stage", constant(), count, per_stage="threshold")
-    coverage("Two sites in the field", weather([10, 17]), count)
-    coverage("One site, with one shape", weather([10]), count, shared="shape")
-    coverage("One site, with the threshold known", weather([10]), count, fix={"threshold": 9})
-    profile_coverage("One site, by profile", weather([10]), count, shared="shape")
+    chambers, one_site = cohorts(constant(), count), cohorts(weather([10]), count)
+    coverage("Four constant temperatures", fits(chambers))
+    coverage("The same, with a threshold for each stage", fits(chambers, per_stage="threshold"))
+    coverage("Two sites in the field", fits(cohorts(weather([10, 17]), count)))
+    coverage("One site, with the threshold known", fits(one_site, fix={"threshold": 9}))
+    coverage("One site, with one shape", free := fits(one_site, shared="shape"))
+    profile_coverage("The same, by profile", one_site, free, shared="shape")

@@ -168,3 +168,11 @@ def test_a_threshold_from_one_series_is_warned_of():
     )
     assert "--intervals profile" in free
     assert "--intervals profile" not in known
+
+
+def test_only_the_series_that_the_counts_use_are_counted():
+    counts = pd.DataFrame(in_the_field(0)[0], columns=STAGES).assign(time=DAYS, cohort="north")
+    north = pd.DataFrame({"time": DAY, "temperature": SPRING, "cohort": "north"})
+    series = pd.concat([north, north.assign(temperature=SPRING + 5, cohort="south")])
+    fit = vr.fit(StageDuration(**EQUAL), read(counts, temperature_series=series), starts=1)
+    assert "--intervals profile" in " ".join(fit.warnings)

@@ -111,7 +111,7 @@ class Weibull(WeibullLifetimes):
         if not self.is_form_tested(fit):
             return super().statistics(fit)
         own, params = fit.data.predictor, jax.device_get(fit.params)
-        # In NumPy, as a program would be compiled again for each size of table.
+        # Outside a program, which would be traced again for each size of table.
         linear = None if own is None else own.rows.linear(np.ravel(params.get(own.name, ())))[:, 0]
         log_scale = np.asarray(self.log_scale(params, fit.data, linear))
         found = changing_shape_test(fit.data, log_scale, float(params["shape"]))

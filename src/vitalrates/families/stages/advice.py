@@ -46,10 +46,8 @@ def _of_temperatures(model: StageStructure, data: StageCounts) -> Iterator[str]:
 
 def _is_curve_from_one_series(fit: Fit) -> bool:
     """With Wald limits, which are then too narrow."""
-    series = fit.data.temperature_series
-    if series is None or fit.statistics.get("intervals") != "wald":
-        return False
-    if series.find("cohort") and len(set(series.text("cohort"))) > 1:
+    window = fit.data.window
+    if window is None or np.ptp(window[:, 0]) > 0 or fit.statistics.get("intervals") != "wald":
         return False
     return any(row.se > 0 for row in fit.estimates if row.name in _FORMS)
 
