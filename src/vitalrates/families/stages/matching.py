@@ -20,8 +20,8 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import Process, Rates, duration_rule, survivors
+from vitalrates.families.stages.rates import StageRates
 from vitalrates.families.stages.start import cell_shares, guess
-from vitalrates.families.stages.structure import StageStructure
 from vitalrates_kernels.counts import multinomial
 
 RESAMPLES = 1000
@@ -159,7 +159,7 @@ def difference_hazard(data: StageCounts, times: Array, stage: int, delay: Array)
     return jnp.where(exposure > 0, dead[-1] / exposure, jnp.nan)
 
 
-def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool], np.ndarray]:
+def _known(model: StageRates, data: StageCounts) -> tuple[Rates, list[bool], np.ndarray]:
     """The fixed values, whether each stage's shape is the known one, and which hazards to find."""
     is_simple = model.duration == "gamma" and model.origin != "unknown" and model.location == "rate"
     is_whole = data.is_counted is None and all(
@@ -201,7 +201,7 @@ def _known(model: StageStructure, data: StageCounts) -> tuple[Rates, list[bool],
 HAZARDS = {"laplace-matching": trapezoid_hazard, "laplace-matching-published": difference_hazard}
 
 
-def matched(method: str, model: StageStructure, key: Array, data: StageCounts) -> Rates:
+def matched(method: str, model: StageRates, key: Array, data: StageCounts) -> Rates:
     """For the data, and then for each resampling of every sample's animals."""
     known, knows_shape, is_unknown = _known(model, data)
     process, times = model.process(data), model.elapsed({}, data)
@@ -228,7 +228,7 @@ def matched(method: str, model: StageStructure, key: Array, data: StageCounts) -
 
 
 def laplace_matching(
-    method: str, model: StageStructure, key: Array, data: StageCounts, level: Array
+    method: str, model: StageRates, key: Array, data: StageCounts, level: Array
 ) -> Summary:
     """The estimates, with percentile intervals."""
     _, knows_shape, is_unknown = _known(model, data)

@@ -33,8 +33,8 @@ from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.expansion import Expansion, expand
 from vitalrates.families.stages.matching import HAZARDS, laplace_matching
 from vitalrates.families.stages.plots import shares_chart
+from vitalrates.families.stages.rates import StageRates
 from vitalrates.families.stages.start import starting_values
-from vitalrates.families.stages.structure import StageStructure
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, named
@@ -49,7 +49,7 @@ _MANY_SAMPLES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageDuration(StageStructure, Estimators, Resolution, Shortcuts, Reporting):
+class StageDuration(StageRates, Estimators, Resolution, Shortcuts, Reporting):
     """A cohort starts in the first stage and passes through each in turn, unless it dies.
 
     Samples are independent: each animal is counted once (Pham 2016). The source's approximations to

@@ -15,7 +15,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.matching import HAZARDS, matched
-from vitalrates.families.stages.structure import StageStructure
+from vitalrates.families.stages.rates import StageRates
 from vitalrates.inference.streams import key_for
 from vitalrates.results.charts import Axis, Chart, Panel, Series, interval_words
 from vitalrates.results.fit import Fit
@@ -98,7 +98,7 @@ def _grid(data: StageCounts, row: int, times: np.ndarray) -> StageCounts:
     )
 
 
-def shares_chart(model: StageStructure, fine: StageStructure, fit: Fit) -> Chart:
+def shares_chart(model: StageRates, fine: StageRates, fit: Fit) -> Chart:
     """`fine` is the model at a resolution that serves any time."""
     data = bind(model, fit.data).view
     has_bands = fit.status == "ok" and len(data.cohorts) <= _MOST_WITH_BANDS

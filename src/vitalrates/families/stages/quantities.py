@@ -9,10 +9,10 @@ from vitalrates.design.classes import MOST_LISTED
 from vitalrates.families.stages import thermal
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS, Rates, survivors
-from vitalrates.families.stages.structure import StageStructure
+from vitalrates.families.stages.rates import StageRates
 
 
-def _of_survivors(model: StageStructure, rates: Rates, data: StageCounts) -> dict[str, Quantity]:
+def _of_survivors(model: StageRates, rates: Rates, data: StageCounts) -> dict[str, Quantity]:
     chance, length = survivors(model.process(data), rates)
     mortal, quantities = np.flatnonzero(np.array(model.hazards(data)[:-1]) != "none"), {}
     if len(mortal):
@@ -24,7 +24,7 @@ def _of_survivors(model: StageStructure, rates: Rates, data: StageCounts) -> dic
 
 
 def _at_temperature(
-    model: StageStructure, params: Params, data: StageCounts, inputs: dict[str, Array]
+    model: StageRates, params: Params, data: StageCounts, inputs: dict[str, Array]
 ) -> dict[str, Quantity]:
     """Of a cohort that is kept at one."""
     curve, labels = thermal.CURVES[str(model.thermal)], data.stages[:-1]
@@ -48,7 +48,7 @@ def _at_temperature(
     }
 
 
-def of_cohort(model: StageStructure, params: Params, data: StageCounts) -> dict[str, Quantity]:
+def of_cohort(model: StageRates, params: Params, data: StageCounts) -> dict[str, Quantity]:
     """Every quantity of the one cohort that any predictors show."""
     inputs = {name: p.at(params, p.shown[""])[0] for name, p in (data.predictors or {}).items()}
     duration, stages, labels = DURATIONS[model.duration], model.stages_of(data), data.stages[:-1]
@@ -70,7 +70,7 @@ def of_cohort(model: StageStructure, params: Params, data: StageCounts) -> dict[
     return quantities | _of_survivors(model, rates, data)
 
 
-def _of_curve(model: StageStructure, params: Params, data: StageCounts) -> dict[str, Quantity]:
+def _of_curve(model: StageRates, params: Params, data: StageCounts) -> dict[str, Quantity]:
     quantities, stages = {}, model.stages_of(data)
     if (best := thermal.optimum(str(model.thermal), params)) is not None:
         quantities["optimum"] = Quantity(best, labels=data.stages[:-1] if model.per_stage else None)
@@ -84,7 +84,7 @@ def _of_curve(model: StageStructure, params: Params, data: StageCounts) -> dict[
     return quantities
 
 
-def reported(model: StageStructure, params: Params, design: StageCounts) -> dict[str, Quantity]:
+def reported(model: StageRates, params: Params, design: StageCounts) -> dict[str, Quantity]:
     if model.thermal:
         return _of_curve(model, params, design)
     if not design.predictors:

@@ -12,10 +12,10 @@ from vitalrates.design.layout import Layout
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS
 from vitalrates.families.stages.matching import matched_rate, occupation
-from vitalrates.families.stages.structure import StageStructure
+from vitalrates.families.stages.rates import StageRates
 
 
-def stage_blocks(model: StageStructure, data: StageCounts) -> list[Block]:
+def stage_blocks(model: StageRates, data: StageCounts) -> list[Block]:
     """A block for each stage. Coefficients and shared parameters are left for the last block."""
     covered = {
         n: s
@@ -28,7 +28,7 @@ def stage_blocks(model: StageStructure, data: StageCounts) -> list[Block]:
     ]
 
 
-def _free_stages(model: StageStructure, data: StageCounts) -> list[int]:
+def _free_stages(model: StageRates, data: StageCounts) -> list[int]:
     """The gamma stages whose shape and rate are both free and their own."""
     if (
         model.duration != "gamma"
@@ -50,7 +50,7 @@ def _transform_points(mode: Params) -> Array:
     return 1 / DURATIONS["gamma"].mean(mode["shape"], mode["rate"])
 
 
-def transform_ridges(model: StageStructure, mode: Params, data: StageCounts) -> list[Ridge]:
+def transform_ridges(model: StageRates, mode: Params, data: StageCounts) -> list[Ridge]:
     """Move a shape, and carry the rate so that the current state's b_j(s) does not change."""
 
     def move(stage: int, params: Params, shift: Array) -> Params:
@@ -64,7 +64,7 @@ def transform_ridges(model: StageStructure, mode: Params, data: StageCounts) -> 
     return [Ridge(f"shape[{data.stages[j]}]", partial(move, j)) for j in _free_stages(model, data)]
 
 
-def matching_curve(model: StageStructure, mode: Params, data: StageCounts) -> Curve | None:
+def matching_curve(model: StageRates, mode: Params, data: StageCounts) -> Curve | None:
     """Pham's algorithms 2 and 4: each rate is set by the data's b_j(s), stage after stage."""
     process, stages = model.process(data), len(data.stages) - 1
     is_whole = data.is_counted is None and not (model.misses_dead(data) or model.is_poisson(data))

@@ -13,7 +13,7 @@ from vitalrates.families.stages import thermal
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.counts import StageCounts
 from vitalrates.families.stages.durations import DURATIONS
-from vitalrates.families.stages.structure import StageStructure
+from vitalrates.families.stages.rates import StageRates
 
 
 class Guess(NamedTuple):
@@ -68,7 +68,7 @@ def guess(data: StageCounts, times: Array, is_used: Array) -> Guess:
 
 
 def _thermal_guess(
-    model: StageStructure, data: StageCounts, start: Params
+    model: StageRates, data: StageCounts, start: Params
 ) -> tuple[Params, Guess, Array]:
     """A curve, a guess from all cohorts on the clock that it sets, and that clock's unit."""
     curve, heat, fixed = (
@@ -94,7 +94,7 @@ def _thermal_guess(
 
 
 def starting_values(
-    model: StageStructure, data: StageCounts, contour: Callable[[Params, StageCounts], Contour]
+    model: StageRates, data: StageCounts, contour: Callable[[Params, StageCounts], Contour]
 ) -> Params:
     """Each cohort's guess as the model's parameters, with shapes that its contour can resolve."""
     duration, span = DURATIONS[model.duration], model.time_span(data)
