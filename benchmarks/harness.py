@@ -1,5 +1,6 @@
 """What the benchmarks share: one core, CPU time, and product and peer taking turns."""
 
+import json
 import os
 import resource
 import shutil
@@ -46,6 +47,16 @@ def is_installed(program: str, packages: str) -> bool:
     return bool(shutil.which(program))
 
 
+def has_tmb() -> bool:
+    return is_installed("Rscript", "r-cran-tmb r-base-dev")
+
+
+def from_r(script: str, *words: object) -> dict:
+    """What one of the yardsticks prints as JSON."""
+    path = Path(__file__).parent / "yardsticks" / script
+    return json.loads(subprocess.check_output(["Rscript", path, *map(str, words)]))
+
+
 def child_seconds(command: list[str], folder: str) -> float:
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
@@ -73,7 +84,7 @@ def race(
         later.append(seconds)
         for name, peer in peers.items():
             theirs[name].append(peer())
-    own = f"{statistics.median(ours):,.0f} {unit}"
+    own = f"{statistics.median(ours):,.{0 if min(ours) > 20 else 1}f} {unit}"
     cost = f"{first - statistics.median(later):.0f} s | {memory:.1f} GiB"
     for name, rates in theirs.items():
         low, *_, high = ratios = sorted(a / b for a, b in zip(ours, rates, strict=True))

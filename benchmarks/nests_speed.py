@@ -1,12 +1,13 @@
-"""Nests beside JAGS and SciPy, on one core. Arguments: any of dickcissel, constant and covariates.
+"""Nests beside JAGS, TMB and SciPy, on one core. Arguments: dickcissel, constant, covariates.
 
 JAGS gets the same likelihood, with the ages summed out, and the same priors and coordinates. Both
 are timed with their warm-up, and judged by the least bulk ESS among the quantities that we report.
 """
 
 import itertools
+import tempfile
 
-from harness import field_file, is_installed, pin_to_one_core, race, run_chosen, timed
+from harness import field_file, from_r, has_tmb, is_installed, pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -122,7 +123,19 @@ def covariates():
     cover = np.random.default_rng(0).normal(size=100)
     design = vr.nests.design(100, period=21, visits=(3, 4, 5), covariates={"cover": cover})
     title, truth = "Nest study: age and cover, 100 nests", {"daily_survival": [2.5, 0.03, 0.4]}
-    loops.race_a_study(title, model, truth, design, loops.nest_loss, [2.0, 0, 0], 20_000)
+
+    def tmb():
+        datasets = [vr.simulate(model, truth, design, replicate=i) for i in range(200)]
+        frames = (one.to_frame().assign(dataset=i) for i, one in enumerate(datasets))
+        with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+            pd.concat(f.assign(horizon=design.horizon) for f in frames).to_csv(file.name)
+            found = from_r("nests.R", file.name)
+        ours = [fit["daily_survival:cover"][1:3] for fit in vr.fit(model, datasets[:20])]
+        np.testing.assert_allclose(ours, np.c_[found["slope"], found["se"]][:20], atol=1e-4)
+        return 1 / found["seconds"]
+
+    peers = {"TMB with one tape": tmb} if has_tmb() else {}
+    loops.race_a_study(title, model, truth, design, loops.nest_loss, [2.0, 0, 0], 20_000, peers)
 
 
 if __name__ == "__main__":

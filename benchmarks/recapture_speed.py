@@ -15,7 +15,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from harness import field_file, is_installed, pin_to_one_core, race, run_chosen, timed
+from harness import field_file, has_tmb, pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -49,7 +49,7 @@ def study(model, title, **options):
         np.testing.assert_allclose(found[["twice", "survival", "se"]], ours, rtol=0, atol=1e-3)
         return 1 / found["seconds"][0]
 
-    forms = ("histories", "tallies") if is_installed("Rscript", "r-cran-tmb r-base-dev") else ()
+    forms = ("histories", "tallies") if has_tmb() else ()
     peers = {f"TMB on {form}": partial(tmb, form) for form in forms}
     race(title, "data sets", product, peers)
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from harness import pin_to_one_core, race, run_chosen, timed
+from harness import from_r, has_tmb, pin_to_one_core, race, run_chosen, timed
 
 pin_to_one_core()
 
@@ -12,6 +12,9 @@ import vitalrates as vr
 from vitalrates.families.stages import studies
 from vitalrates.studies.runner import run_study
 from yardsticks import stages as yardstick
+
+NAMES = [f"{name}[stage{j}]" for name in ("shape", "mean_duration", "hazard") for j in (1, 2, 3)]
+TMB_SETS = 200
 
 
 def study_rate(scenario, method, replicates):
@@ -42,15 +45,26 @@ def check_posterior():
     """The priors differ, but both are vague beside 15,000 animals."""
     counts, scenario = yardstick.simulate(1), studies.constant()
     post = vr.sample(scenario.model, scenario.design.replace(count=counts[0]))
-    rows = [post[f"{n}[stage{j}]"] for n in ("shape", "mean_duration", "hazard") for j in (1, 2, 3)]
+    rows = [post[name] for name in NAMES]
     for row, mean in zip(rows, np.exp(yardstick.numpyro_loop(counts)[1][0]), strict=True):
         assert abs(row.estimate - mean) < row.se / 4
+
+
+def tmb_rate():
+    """R draws its own data sets, so the mean estimates agree to their Monte Carlo error."""
+    study = run_study([studies.constant()], replicates=10_000, methods=["mle"])
+    found, rows = from_r("peers.R", "stages", TMB_SETS), {r["name"]: r for r in study.performance}
+    for name, mean in zip(NAMES, found["mean_estimate"], strict=True):
+        assert abs(rows[name]["mean"] - mean) < 4 * rows[name]["empirical_se"] / TMB_SETS**0.5 + 1e-3
+    return 1 / found["seconds_per_dataset"]
 
 
 def mle():
     check_agreement()
     names = {"SciPy yardstick": "scipy", "plain JAX yardstick": "plain-jax"}
     peers = {title: partial(yardstick_rate, name) for title, name in names.items()}
+    if has_tmb():
+        peers = {"TMB with one tape": tmb_rate} | peers
     ours = partial(study_rate, studies.constant(), "mle", 10_000)
     race("`stages-constant`, maximum likelihood", "data sets", ours, peers)
 

@@ -47,7 +47,7 @@ def cjs_loss(data):
     return loss
 
 
-def race_a_study(title, model, truth, design, loss_of, start, replicates):
+def race_a_study(title, model, truth, design, loss_of, start, replicates, peers=None):
     """Our time is that of the whole study: simulation, standard errors and summaries too."""
 
     def ours():
@@ -62,4 +62,4 @@ def race_a_study(title, model, truth, design, loss_of, start, replicates):
 
     datasets = [vr.simulate(model, truth, design, replicate=i) for i in range(20)]
     heights = [fit.log_likelihood for fit in vr.fit(model, datasets)]
-    race(title, "data sets", ours, {"SciPy loop": theirs})
+    race(title, "data sets", ours, (peers or {}) | {"SciPy loop": theirs})

@@ -9,17 +9,10 @@
 # The file has the columns dataset, ch and freq, with digits for states. This prints CSV: the CPU
 # seconds a data set, and each one's -2 log L, survival and its standard error. Compiling, reading
 # and tabulating are not timed. The quickest of three optimisers is the one reported.
-suppressMessages(library(TMB))
+script <- sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
+source(file.path(dirname(script), "template.R"))
+load_template(script)
 words <- commandArgs(TRUE)
-template <- sub("\\.R$", ".cpp", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
-build <- file.path(dirname(tempdir()), paste0("tmb-", tools::md5sum(template)), "recapture")
-if (!file.exists(dynlib(build))) {
-  dir.create(dirname(build), showWarnings = FALSE)
-  file.copy(template, paste0(build, ".cpp"))
-  command <- sprintf("TMB::compile('%s.cpp', '-O2 -march=native', framework = 'TMBad')", build)
-  stopifnot(system2("Rscript", c("-e", shQuote(command)), stdout = FALSE, stderr = FALSE) == 0)
-}
-dyn.load(dynlib(build))
 
 prepared <- function(rows) {
   marks <- do.call(rbind, lapply(strsplit(rows$ch, ""), as.integer))
