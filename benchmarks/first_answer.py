@@ -1,41 +1,38 @@
-"""How long a user waits for the command, beside bare imports. Arguments: built-in examples."""
+"""The CPU time of whole commands, beside bare imports. Arguments: built-in examples.
+
+Each warm run follows an import, and the ratio is the median of five such pairs.
+"""
 
 import os
-import subprocess
+import statistics
 import sys
 import tempfile
-import time
+
+from harness import child_seconds
 
 from vitalrates import registry
 
+IMPORTS = "-c", "import jax, pandas"
 
-def wait(*arguments, cache="off", repeats=1):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
-        "VITALRATES_CACHE": cache
-    }
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        subprocess.run(
-            [sys.executable, *arguments], env=environment, capture_output=True, check=True
-        )
-        times.append(time.perf_counter() - began)
-    return min(times)
+
+def seconds(*arguments):
+    return child_seconds([sys.executable, *arguments], ".")
+
+
+def row(example, model, turns=5):
+    command = "-m", "vitalrates", "fit", model, "--example", example
+    with tempfile.TemporaryDirectory() as os.environ["VITALRATES_CACHE"]:
+        cold = seconds(*command)
+        pairs = [(seconds(*IMPORTS), seconds(*command)) for _ in range(turns)]
+    warm, ratio = (statistics.median(x) for x in zip(*((b, b / a) for a, b in pairs), strict=True))
+    print(f"| `{example}` | `{model}` | {cold:.1f} s | {warm:.1f} s | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
-    bare = wait("-c", "import jax", repeats=3)
-    imports = wait("-c", "import jax, pandas, numpyro", repeats=3)
-    print(
-        f"--help: {wait('-m', 'vitalrates', '--help', repeats=3):.2f} s; import jax: {bare:.2f} s"
-    )
-    print(f"import jax, pandas, numpyro: {imports:.2f} s")
+    for words in (("-m", "vitalrates", "--help"), IMPORTS):
+        print(f"{words[-1]}: {statistics.median(seconds(*words) for _ in range(5)):.2f} s")
+    print("| example | model | cold | warm | over the imports |\n|---|---|---|---|---|")
     examples = registry.examples()
-    print("| example | model | cold | warm |")
     for name in sys.argv[1:] or examples:
         for model in examples[name].models:
-            command = ("-m", "vitalrates", "fit", model, "--example", name)
-            with tempfile.TemporaryDirectory() as cache:
-                waits = wait(*command, cache=cache), wait(*command, cache=cache, repeats=2)
-            cells = " | ".join(f"{one:.1f} s ({one / imports:.1f})" for one in waits)
-            print(f"| `{name}` | `{model}` | {cells} |", flush=True)
+            row(name, model, int(os.environ.get("TURNS", 5)))

@@ -20,7 +20,8 @@ import vitalrates as vr
 def write_histories(path, animals, occasions):
     """Animals are marked on every occasion but the last. Survival depends on mass."""
     rng = np.random.default_rng(0)
-    first, (mass, *others) = rng.integers(occasions - 1, size=animals), rng.normal(size=(6, animals))
+    first = rng.integers(occasions - 1, size=animals)
+    mass, *others = rng.normal(size=(6, animals))
     since = np.arange(occasions) - first[:, None]
     survival = 1 / (1 + np.exp(-rng.normal(1, 0.3, occasions) - 0.4 * mass[:, None]))
     is_alive = np.cumprod((rng.random(since.shape) < survival) | (since <= 0), axis=1)

@@ -7,7 +7,16 @@ are timed with their warm-up, and judged by the least bulk ESS among the quantit
 import itertools
 import tempfile
 
-from harness import field_file, from_r, has_tmb, is_installed, pin_to_one_core, race, run_chosen, timed
+from harness import (
+    field_file,
+    from_r,
+    has_tmb,
+    is_installed,
+    pin_to_one_core,
+    race,
+    run_chosen,
+    timed,
+)
 
 pin_to_one_core()
 

@@ -21,8 +21,8 @@ def best_seconds(work, repeats):
 
 def pace(title, function, data, points, peak):
     """XLA counts the operations, taking a division or an exponential as one."""
-    program = Compiled(jax.vmap(function, (0, None)), work="long").lower(points, data).compile()
-    cost = program.cost_analysis()
+    program = Compiled(jax.vmap(function, (0, None)), work="long")
+    cost = program.lower(points, data).compile().cost_analysis()
     count = (cost["flops"] + cost.get("transcendentals", 0)) / len(points)
     seconds = best_seconds(lambda: jax.block_until_ready(program(points, data)), 100) / len(points)
     print(f"| {title} | {count:,.0f} | {seconds * 1e6:.1f} | {count / seconds / peak:.0%} |")

@@ -55,7 +55,8 @@ def tmb_rate():
     study = run_study([studies.constant()], replicates=10_000, methods=["mle"])
     found, rows = from_r("peers.R", "stages", TMB_SETS), {r["name"]: r for r in study.performance}
     for name, mean in zip(NAMES, found["mean_estimate"], strict=True):
-        assert abs(rows[name]["mean"] - mean) < 4 * rows[name]["empirical_se"] / TMB_SETS**0.5 + 1e-3
+        row = rows[name]
+        assert abs(row["mean"] - mean) < 4 * row["empirical_se"] / TMB_SETS**0.5 + 1e-3
     return 1 / found["seconds_per_dataset"]
 
 

@@ -62,6 +62,8 @@ def _room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        for program in (x for x in gc.get_objects() if type(x) is compilation.Compiled):
+            program._executables.clear()
         gc.collect()
 
 
@@ -119,7 +121,7 @@ def compilations(monkeypatch):
     names, guard = [], compilation.one_matrix_at_a_time
 
     def noted(function):
-        names.append(function.func.__name__)
+        names.append(getattr(function.func, "func", function.func).__name__)
         return guard(function)
 
     monkeypatch.setattr(compilation, "one_matrix_at_a_time", noted)

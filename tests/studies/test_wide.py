@@ -49,7 +49,7 @@ def widths(monkeypatch):
 
     def noted(self, *arguments):
         results = call(self, *arguments)
-        seen[self._jitted.__name__].add(np.shape(jax.tree.leaves(results)[0])[:1])
+        seen[self.name].add(np.shape(jax.tree.leaves(results)[0])[:1])
         return results
 
     monkeypatch.setattr(compilation.Compiled, "__call__", noted)
@@ -204,9 +204,9 @@ def cramped(monkeypatch):
         tried, call = [], compilation.Compiled.__call__
 
         def limited(self, *arguments):
-            if self._jitted.__name__ == "step":
+            if self.name == "step":
                 tried.append(len(arguments[1][0]))
-            if most == 0 or (self._jitted.__name__ == "step" and tried[-1] > most):
+            if most == 0 or (self.name == "step" and tried[-1] > most):
                 tried.extend([0] * (most == 0))
                 raise error("RESOURCE_EXHAUSTED: out of memory")
             return call(self, *arguments)

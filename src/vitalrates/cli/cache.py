@@ -1,21 +1,17 @@
-"""Keep compiled programs on disk, so that only the first run of a model waits for the compiler.
-
-JAX reads these settings when it is imported. The library never makes them; only the command does.
-"""
+"""Keep compiled programs on disk, so that only the first run of a model waits for the compiler."""
 
 import hashlib
 import os
 import platform
-import re
+import stat
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+
+from vitalrates.core import store
 
 _MOST_MEGABYTES = 1000
-_FAULT = "Error (reading|writing) persistent compilation cache"
 
 
 def processor() -> str:
@@ -40,21 +36,14 @@ def _trim(folder: Path) -> None:
                 path.unlink()
 
 
-def _replace_damaged(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read, but writes it again only if it is gone."""
-    show = warnings.showwarning
-
-    def heed(message: Any, *details: Any, **more: Any) -> None:
-        if not re.match(_FAULT, str(message)):
-            return show(message, *details, **more)
-        # The warning comes as JAX handles the error, and does not name the entry.
-        trace = sys.exc_info()[2]
-        if trace and (key := trace.tb_frame.f_locals.get("cache_key")):
-            with suppress(OSError):
-                (folder / f"{key}-cache").unlink()
-
-    warnings.filterwarnings("always", _FAULT)
-    warnings.showwarning = heed
+def _is_private(folder: Path) -> bool:
+    """Whoever can write a program there can run code as this user."""
+    if not hasattr(os, "getuid"):
+        return True  # Windows keeps a user's profile from the others
+    own, above = folder.lstat(), folder.parent.stat()
+    can_swap = above.st_mode & stat.S_IWOTH and not above.st_mode & stat.S_ISVTX
+    is_ours = own.st_uid == os.getuid() and above.st_uid in (0, os.getuid())
+    return is_ours and not (own.st_mode & 0o022 or can_swap)
 
 
 @contextmanager
@@ -67,10 +56,17 @@ def disk_cache() -> Iterator[None]:
             wanted = Path(chosen or Path(base) / "vitalrates").absolute() / processor()
             wanted.mkdir(mode=0o700, parents=True, exist_ok=True)
             folder = wanted
-    if folder:
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-        _replace_damaged(folder)
-    yield
+            if not _is_private(folder):
+                folder = None
+                print(
+                    f"warning: Others can write to {wanted}, so no compiled program is kept or "
+                    "loaded. Set VITALRATES_CACHE to a folder of your own.",
+                    file=sys.stderr,
+                )
+    store.folder = folder
+    try:
+        yield
+    finally:
+        store.folder = None
     if folder and "jax" in sys.modules:
         _trim(folder)

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 _thread = threading.local()
-_programs_compiled = 0  # by any thread
 
 
 @dataclass
@@ -31,9 +30,7 @@ def _note_span(start: float, end: float) -> None:
 
 
 def _on_event(event: str, start_time: float, end_time: float, **_: Any) -> None:
-    global _programs_compiled
     if event.startswith("/jax/core/compile/"):
-        _programs_compiled += "backend_compile" in event
         _note_span(start_time, end_time)
 
 
@@ -43,15 +40,11 @@ def _listen() -> None:
 
 
 @contextmanager
-def dispatching() -> Iterator[None]:
-    """A call to a program returns before it has run. So if it compiled, all of it was for that.
-
-    JAX's own events leave out some of that work.
-    """
-    start, before = time.time(), _programs_compiled
+def compiling() -> Iterator[None]:
+    """For work that JAX's own events leave out, such as loading a stored program."""
+    start = time.time()
     yield
-    if _programs_compiled != before:
-        _note_span(start, time.time())
+    _note_span(start, time.time())
 
 
 @contextmanager

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.compilation import shapes_of
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.parameters import LINKS, Parameter, Params, Quantity
 from vitalrates.core.quantities import Names, entries_of, flatten_quantities, gather
+from vitalrates.design.anonymous import anonymous
 from vitalrates.design.binding import Binding
 from vitalrates.design.regression_model import RegressionModel
 
@@ -267,14 +269,15 @@ class Layout:
         )
 
 
-@jax.jit
 def _origin(binding: Binding) -> list[Array]:
     return [jnp.zeros(slot.size) for slot in Layout(binding).slots.values() if slot.size]
 
 
 def slot_sizes(binding: Binding) -> list[int]:
     """How many coordinates each free parameter has."""
-    return [part.size for part in _origin.eval_shape(binding)]
+    leaves, structure = jax.tree.flatten(binding)
+    blank = anonymous(structure).structure.unflatten(leaves)
+    return [part.size for part in shapes_of(_origin, blank)]
 
 
 def coordinates(binding: Binding) -> int:

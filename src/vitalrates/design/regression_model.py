@@ -25,6 +25,8 @@ class RegressionModel(Model):
     takes_formulas: ClassVar[bool] = True
     # Whether each term of the likelihood depends on the cells of its own unit alone
     are_units_independent: ClassVar[bool] = True
+    # The variables that its traced code looks for in a formula; None if it may read any
+    traced_variables: ClassVar[frozenset[str] | None] = frozenset()
 
     baseline: Any = None
 

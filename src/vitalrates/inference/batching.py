@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from vitalrates.core.compilation import Compiled
 from vitalrates.core.keeping import form_of
 from vitalrates.core.platforms import Work
 from vitalrates.core.timing import in_turn, note_width
+from vitalrates.design.anonymous import anonymous
 from vitalrates.design.binding import Binding
 from vitalrates.inference.placement import current, power_below
 from vitalrates_kernels.optimisers import GROUP
@@ -146,8 +147,10 @@ class Recipe(NamedTuple):
 
 
 def _compiled(recipe: Recipe, work: Work, devices: tuple[Any, ...]) -> Compiled:
-    spread = {"spread": partial(recipe.spread, devices)} if len(devices) > 1 else {}
-    return Compiled(recipe.traced(), work=work, **spread)  # type: ignore[arg-type]
+    if len(devices) == 1:
+        return Compiled(recipe.traced(), work=work, key=recipe)
+    spread = partial(recipe.spread, devices)
+    return Compiled(recipe.traced(), work=work, spread=spread, devices=devices, key=recipe)
 
 
 def group_arguments(
@@ -224,6 +227,12 @@ def run(
         return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
     recipe = Recipe(function, static, batch.structure, batch.axes, out_axis)
     return joined(launch(recipe, batch, each, shared, width, work), batch.size, out_axis)
+
+
+def run_anonymous(function: Callable[..., T], batch: Batch, *inputs: tuple, **options: Any) -> T:
+    """`run`, in one program for all formulas of a size. No input may name a term."""
+    blank = anonymous(batch.structure)
+    return blank.named(run(function, replace(batch, structure=blank.structure), *inputs, **options))
 
 
 def joined(parts: Sequence[T], size: int | None = None, axis: int = 0) -> T:

@@ -38,6 +38,7 @@ def at_least_once(capture: Array, data: Encounters) -> Array:
 @dataclass(frozen=True, kw_only=True)
 class ClosedPeriods(Population):
     ties: ClassVar[Mapping[str, str]] = {"recapture": "capture"}
+    traced_variables: ClassVar[frozenset[str] | None] = frozenset({_IS_RECAPTURE, "cohort", "tsm"})
 
     likelihood: str = "full"
 

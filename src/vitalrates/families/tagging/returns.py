@@ -55,6 +55,7 @@ class TagReturn(RegressionModel, Assessment, Shortcuts, Reporting):
     """
 
     name: ClassVar[str] = "tag-return"
+    traced_variables: ClassVar[frozenset[str] | None] = None
     _data_type: ClassVar[Any] = Returns
     headline: ClassVar[tuple[str, ...]] = (*RATES, "exploitation", "natural_mortality")
     reporting_rate: float | None = None

@@ -16,7 +16,7 @@ from vitalrates.design.bind import bind, for_simulation
 from vitalrates.design.binding import Binding
 from vitalrates.inference.batching import Batch, group_width, run, width_for
 from vitalrates.inference.likelihood.assessment import POOR_FIT, is_sparse, residual_df
-from vitalrates.inference.likelihood.maximise import Inputs, solved
+from vitalrates.inference.likelihood.maximise import Inputs, solved, work_for
 from vitalrates.inference.likelihood.solver import Solution, deviances, misfit, stopping_for
 from vitalrates.inference.simulation import simulate_batch
 
@@ -96,7 +96,7 @@ def _replicated(
     values = []
     for part in (batch.take(slice(i, i + size)) for i in range(0, batch.size, size)):
         inputs = Inputs(np.tile(fitted.start, (part.size, 1)), None)
-        found = solved(part, inputs, 0.95, stopping, "brief", width)
+        found = solved(part, inputs, 0.95, stopping, work_for(design, is_study=False), width)
         own = found.misfit[:, 0]
         if np.isnan(found.misfit[:, 2]).all():
             own = run(_statistic, part, (found.params,), width=width, work="brief")

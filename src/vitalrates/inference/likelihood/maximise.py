@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.platforms import Work
+from vitalrates.core.quantities import Names
 from vitalrates.core.status import Status
 from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout, coordinates
-from vitalrates.inference.batching import Batch, group_width, put, run, take, width_for
+from vitalrates.inference.batching import Batch, group_width, put, run_anonymous, take, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb, distrust, objects
 from vitalrates.inference.likelihood.solver import (
     STRAGGLERS,
@@ -49,7 +50,8 @@ def _descend(
 
 
 def work_for(binding: Binding, is_study: bool) -> Work:
-    return "usual" if is_study else "heavy" if binding.shortcuts.is_heavy else "brief"
+    own = binding.shortcuts
+    return "usual" if is_study else "heavy" if own.is_heavy or own.uses_scoring else "brief"
 
 
 def solved(
@@ -58,11 +60,12 @@ def solved(
     """A full wide group does not wait for its stragglers. They start again in a narrow one."""
     if current().is_full(width, batch.size):
         stopping = stopping._replace(stragglers=STRAGGLERS)
-    solution = run(solve, batch, inputs, (level, stopping), work=work, width=width)
+    solution = run_anonymous(solve, batch, inputs, (level, stopping), work=work, width=width)
     count_evaluations(solution.evaluations)
     if len(late := np.flatnonzero(~solution.is_finished)):
         shared, rest = (level, stopping._replace(stragglers=None)), take(inputs, late)
-        put(solution, late, run(solve, batch.take(late), rest, shared, work=work, width=width))
+        again = run_anonymous(solve, batch.take(late), rest, shared, work=work, width=width)
+        put(solution, late, again)
         count_evaluations(solution.evaluations[late])
     return solution
 
@@ -95,7 +98,7 @@ def maximise(
         widest = group_width(part[0])
         where: Any = {"width": min(width, widest) if width else width_for(part.size, widest)}
         if optimiser in ("lbfgs", "adam") and size:
-            start, evaluations = run(
+            start, evaluations = run_anonymous(
                 _descend, part, tuple(inputs), static=(optimiser,), work="brief", **where
             )
             inputs = inputs._replace(start=start)
@@ -106,9 +109,10 @@ def maximise(
         is_doubtful = solution.summary.status != Status.OK
         index = np.flatnonzero(is_doubtful & ~rung.will_refine(doubt_of(solution)))
         if len(index) and size:
-            each, where = (take(solution, index),), {"width": width_for(len(index), widest)}
+            unnamed = solution._replace(summary=solution.summary._replace(names=Names((), ())))
+            each, where = (take(unnamed, index),), {"width": width_for(len(index), widest)}
             where["work"] = work_for(first, is_study=False)
-            put(solution, index, run(judge, part.take(index), each, (level,), **where))
+            put(solution, index, run_anonymous(judge, part.take(index), each, (level,), **where))
         return solution
 
     def attempt(batch: Batch, inputs: Inputs, rung: Rung) -> Attempt:

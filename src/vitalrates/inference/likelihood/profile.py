@@ -18,7 +18,7 @@ from vitalrates.core.platforms import Work
 from vitalrates.core.timing import count_evaluations
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, group_width, run, width_for
+from vitalrates.inference.batching import Batch, group_width, run_anonymous, width_for
 from vitalrates.inference.ladder import Attempt, Doubt, Rung, climb
 from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Solution, Stopping, search
 
@@ -72,7 +72,7 @@ class _Searches:
         self._is_held = np.zeros(batch.size, bool)
 
     def _attempt(self, batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
-        pulled = run(_pull, batch, inputs, **self._how)
+        pulled = run_anonymous(_pull, batch, inputs, **self._how)
         count_evaluations(pulled.evaluations)
         doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
         return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
