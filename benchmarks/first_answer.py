@@ -9,7 +9,6 @@ import sys
 import tempfile
 
 from harness import child_seconds
-
 from vitalrates import registry
 
 IMPORTS = "-c", "import jax, pandas"
@@ -35,4 +34,4 @@ if __name__ == "__main__":
     examples = registry.examples()
     for name in sys.argv[1:] or examples:
         for model in examples[name].models:
-            row(name, model, int(os.environ.get("TURNS", 5)))
+            row(name, model)

@@ -112,6 +112,25 @@ def _damped_inverse(curvature: Array, damping: Array) -> Array:
     )[1]
 
 
+def _saddle_free_inverse(curvature: Array, damping: Array, gradient: Array, radius: Array) -> Array:
+    """As `_damped_inverse`, but it goes down each negative direction as far as `radius` allows.
+
+    In many dimensions there is often one, and damping enough for it would stall all the others.
+    """
+    diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
+    damped = curvature + jnp.diag(damping * diagonal + ridge)
+
+    def by_directions(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(damped)
+        values = jnp.maximum(jnp.abs(values) + ridge, jnp.abs(gradient @ vectors) / radius)
+        return jnp.array(False), (vectors / values) @ vectors.T
+
+    inverse = positive_inverse(damped)
+    # Under `vmap` a branch would always run, where this loop is skipped if no member needs it.
+    is_needed = jnp.isnan(inverse).any()
+    return lax.while_loop(lambda state: state[0], by_directions, (is_needed, inverse))[1]
+
+
 def _in_probability(logit: Array, move: Array) -> Array:
     """The move that its tangent gives the probability, but at most nine tenths of the way out."""
     chance = jax.nn.sigmoid(logit)
@@ -157,7 +176,11 @@ def newton(
 
         is_held = jnp.where(point.gradient > 0, point.position <= lower, point.position >= upper)
         gradient = jnp.where(is_held, 0.0, point.gradient)
-        inverse = _damped_inverse(free_part(point.curvature, is_held), damping)
+        curvature = free_part(point.curvature, is_held)
+        if len(start) > _MOST_SWEPT:
+            inverse = _saddle_free_inverse(curvature, damping, gradient, radius)
+        else:
+            inverse = _damped_inverse(curvature, damping)
         step = -inverse @ gradient
         decrement = -gradient @ step
         length = jnp.max(jnp.abs(step), initial=1e-300)

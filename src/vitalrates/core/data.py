@@ -254,6 +254,21 @@ def own_copy(tree: T) -> T:
     return jax.tree.map(copied, tree)
 
 
+def aligned(values: Any, rows: int = 0) -> np.ndarray:
+    """Grown with zeros to at least `rows`, and starting at a multiple of 64 bytes.
+
+    On a CPU, JAX copies any other array at each call.
+    """
+    array = np.asarray(values)
+    shape = (max(rows, len(array)), *array.shape[1:]) if array.ndim else ()
+    if shape == array.shape and array.flags.c_contiguous and not array.ctypes.data % 64:
+        return array
+    room = np.zeros(int(np.prod(shape)) * array.itemsize + 64, np.uint8)
+    grown = np.ndarray(shape, array.dtype, room, -room.ctypes.data % 64)
+    grown[tuple(map(slice, array.shape))] = array
+    return grown
+
+
 def fingerprint(arrays: Any) -> str:
     """A digest of the numbers in a pytree."""
     digest = hashlib.sha256()

@@ -34,7 +34,9 @@ class _KeyWriter(pickle.Pickler):
         if module.partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(module)
         if dataclasses.is_dataclass(value) and not is_code:  # without what it has cached
-            return list, ([type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))],)
+            return list, (
+                [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))],
+            )
         return NotImplemented
 
 

@@ -104,6 +104,8 @@ def _class_courses(
 
 
 def _on_grid(rows: Rows, cells: Cells) -> Rows:
+    if np.array_equal(cells.row.ravel(), np.arange(len(rows.matrix))):
+        return rows.map(lambda matrix: matrix.reshape(*cells.row.shape, matrix.shape[1]))
     return rows.map(lambda matrix: np.pad(matrix, ((0, 1), (0, 0)))[cells.row])
 
 

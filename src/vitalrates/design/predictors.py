@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.core.data import host, record, static
+from vitalrates.core.data import aligned, host, record, static
 from vitalrates.core.parameters import LINKS, Parameter, Params, late_prior
 from vitalrates.design.regression import Regression, Rows
 
@@ -28,6 +28,13 @@ class RandomTerm:
     labels: Any = host(default=None)  # of the levels
 
 
+class Split(NamedTuple):
+    """A design's columns, parted into those that follow the step alone and the others."""
+
+    common: Any  # (step, term) with 0 in the others
+    others: Any  # (column,) their places
+
+
 @record
 class Predictor:
     """A profile is a distinct unit. Without `profile`, every unit is its own."""
@@ -40,6 +47,7 @@ class Predictor:
     rows: Rows  # (profile, step, term); 0 in a cell that is not used
     profile: Any = None  # (unit,)
     mean: Rows | None = None  # (term,) if there is no intercept: what `rows` are measured from
+    split: Split | None = None  # for a family whose derivatives use it
     random: tuple[RandomTerm, ...] = ()
     sd_name: str = static(default="")
     # What the family reports, by course: (group, step, term), with a label for each group
@@ -141,13 +149,19 @@ class Predictor:
 
     def padded(self, profiles: int, levels: int) -> "Predictor":
         """With at least so many profiles and random levels, which no unit uses."""
-
-        def grown(array: np.ndarray, size: int) -> np.ndarray:
-            return np.pad(array, [(0, max(size - len(array), 0))] + [(0, 0)] * (array.ndim - 1))
-
-        random = tuple(replace(term, is_level=grown(term.is_level, levels)) for term in self.random)
+        random = tuple(
+            replace(term, is_level=aligned(term.is_level, levels)) for term in self.random
+        )
         padded = self.replace(random=random)
-        return padded._with_profiles(lambda a: grown(a, profiles)) if profiles else padded
+        return padded._with_profiles(lambda a: aligned(a, profiles)) if profiles else padded
+
+    def with_split(self) -> "Predictor":
+        """On the host."""
+        matrix, is_used = self.rows.matrix, self.is_used
+        first = matrix[is_used.argmax(axis=0), np.arange(matrix.shape[1])]
+        differs = ((matrix != first) & is_used[..., None]).reshape(len(matrix), -1).any(axis=0)
+        is_other = differs.reshape(first.shape).any(axis=0)
+        return self.replace(split=Split(first * ~is_other, np.flatnonzero(is_other)))
 
     def as_slopes(self, name: str) -> "Predictor":
         """The same covariates for a model without an intercept."""

@@ -74,7 +74,8 @@ def _materialise(spec: Any, frame: "pd.DataFrame", terms: str, **functions: Any)
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError, ArithmeticError) as error:
         reason = str(error).split("\n")[0]
         raise ModelError(f"Cannot evaluate the formula ~ {terms}: {reason}") from None
-    for row, column in np.argwhere(~np.isfinite(np.asarray(matrix, float)))[:1]:
+    is_finite = np.isfinite(np.asarray(matrix, float))
+    for row, column in () if is_finite.all() else np.argwhere(~is_finite)[:1]:
         raise ModelError(
             f"The term {matrix.model_spec.column_names[column]} has no finite value where "
             f"{', '.join(f'{k} is {v}' for k, v in frame.iloc[row].items())}. Change the term or "
@@ -132,7 +133,8 @@ class Regression:
 
 def _rows(built: Any, is_term: np.ndarray, is_offset: np.ndarray) -> Rows:
     matrix = np.asarray(built, float)
-    return Rows(matrix[:, is_term], matrix[:, is_offset].sum(axis=1) if is_offset.any() else None)
+    offset = matrix[:, is_offset].sum(axis=1) if is_offset.any() else None
+    return Rows(matrix if is_term.all() else matrix[:, is_term], offset)
 
 
 def _check_origins(matrix: np.ndarray, frame: "pd.DataFrame", terms: str) -> None:
@@ -182,9 +184,9 @@ def _is_offset(term: Any) -> bool:
 
 def _whitened(matrix: np.ndarray, frame: "pd.DataFrame", terms: str) -> tuple[Any, Any]:
     """A basis in which the columns are uncorrelated and of size 1; and the sizes that they had."""
-    size = np.sqrt(np.mean(matrix**2, axis=0))
-    size = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh((matrix / size).T @ (matrix / size) / len(matrix))
+    products = matrix.T @ matrix / len(matrix)
+    size = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+    values, vectors = np.linalg.eigh(products / size / size[:, None])
     if np.any(values <= _COLLINEAR):
         _check_origins(matrix / size, frame, terms)
     # A collinear direction keeps its length, and the fit reports it as not identified.
@@ -193,14 +195,16 @@ def _whitened(matrix: np.ndarray, frame: "pd.DataFrame", terms: str) -> tuple[An
 
 def _without_outliers(matrix: np.ndarray) -> np.ndarray:
     """One far value would make the slope among all the others look like a flat direction."""
-    tamed = matrix.copy()
-    for column in tamed.T:
+    tamed = matrix
+    for place, column in enumerate(matrix.T):
         # The 0 of an interaction is no value of the covariate.
         values = np.unique(column[column != 0])
         if len(values) >= 8:
             low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
-            reach = _OUTLYING * (high - low)
-            column[column != 0] = column[column != 0].clip(middle - reach, middle + reach)
+            ends = middle + _OUTLYING * (high - low) * np.array([-1, 1])
+            if values[0] < ends[0] or values[-1] > ends[1]:
+                tamed = matrix.copy() if tamed is matrix else tamed
+                tamed[:, place] = np.where(column != 0, column.clip(*ends), 0.0)
     return tamed
 
 
@@ -255,9 +259,9 @@ def build_regression(
     centred = rows.matrix if intercept else rows.matrix - rows.matrix.mean(axis=0)
     whole, size = _whitened(centred, frame, terms)
     basis, tamed = whole, _without_outliers(rows.matrix)
-    if not np.array_equal(tamed, rows.matrix):
+    if tamed is not rows.matrix:
         basis = _whitened(tamed if intercept else tamed - tamed.mean(axis=0), frame, terms)[0]
-    constant = whole @ (centred @ whole).mean(axis=0)
+    constant = whole @ (centred.mean(axis=0) @ whole)
     offset = np.zeros(len(frame)) if rows.offset is None else rows.offset
     regression = Regression(
         terms=tuple(labels[is_term].tolist()),

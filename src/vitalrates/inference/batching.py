@@ -11,6 +11,7 @@ import numpy as np
 
 from vitalrates.core import keeping
 from vitalrates.core.compilation import Compiled
+from vitalrates.core.data import aligned
 from vitalrates.core.keeping import form_of
 from vitalrates.core.platforms import Work
 from vitalrates.core.timing import in_turn, note_width
@@ -51,6 +52,8 @@ class Batch:
 
     @classmethod
     def of(cls, datasets: Sequence[Any]) -> "Batch":
+        if len(datasets) == 1:  # it may be taken many times, for starts and profiles
+            return cls.repeat(jax.tree.map(aligned, datasets[0]), 1)
         columns = zip(*(jax.tree.leaves(data) for data in datasets), strict=True)
         leaves = tuple(np.stack(column) for column in columns)
         return cls(jax.tree.structure(datasets[0]), leaves, (True,) * len(leaves), len(datasets))

@@ -1,18 +1,22 @@
 """The Cormack-Jolly-Seber model, conditional on each animal's release."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import logit
 
+from vitalrates.core.capabilities import quadratic
 from vitalrates.core.data import surely
 from vitalrates.core.errors import DataError, ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
 from vitalrates.design.classes import MOST_LISTED
 from vitalrates.design.histories import ANIMAL, OF_MARKING, distinct_rows
 from vitalrates.families.telemetry import m_array
+from vitalrates.families.telemetry.expansion import Logit, derivatives, in_blocks
 from vitalrates.families.telemetry.fit_test import fit_test
 from vitalrates.families.telemetry.plots import route_chart
 from vitalrates.families.telemetry.rates import RateModel, labelled, occasion_names, rough_rates
@@ -89,6 +93,14 @@ class CJS(RateModel):
         )
         return self.with_held_lines(data), data.by_animal() if self.uses(ANIMAL, data) else data
 
+    def bind(self, data: Histories) -> tuple[Self, Histories]:
+        model, data = super().bind(data)
+        if model.follows_captures(data) or any(p.random for p in data.predictors.values()):
+            return model, data
+        return model, data.replace(
+            predictors={name: p.with_split() for name, p in data.predictors.items()}
+        )
+
     def condensed(self, data: Histories, method: str) -> Histories:
         """A row for each distinct history."""
         return data.merged(_distinct(data, *([] if data.profile is None else [data.profile])))
@@ -122,18 +134,51 @@ class CJS(RateModel):
     def prepare(self, data: Histories) -> Histories:
         """Where animals are alike, the total depends on four counts at each line."""
         if data.predictors or data.has_own_gaps:
-            return data
+            own = [(data.predictors or {}).get(name) for name in self.rates]
+            is_split = all(one is None or one.split is not None for one in own)
+            return data.replace(blocks=in_blocks(data, own)) if is_split else data
         line, last = np.arange(len(data.lines)), data.last[:, None]
         is_known = (line >= data.start[:, None]) & (line < last)
         is_lost = (line == last) & ~data.is_removed[:, None]
         passed, seen, lost = (data.weight @ x for x in (is_known, data.seen, is_lost))
         return data.replace(tallies=(passed, seen, passed - seen, lost))
 
+    def most_directions(self, data: Histories) -> int:
+        return super().most_directions(data) if data.tallies is None else 2 * len(data.lines)
+
     def total(self, params: Params, data: Histories) -> Array | None:
         if data.tallies is None:
             return None
         rates = self._apparent(params, data)[:, 0], self.rate("detection", params, data)[:, 0]
         return _from_tallies(data.tallies, *rates)
+
+    def expansion(
+        self, params: Params, data: Histories, *, is_observed: bool
+    ) -> Callable[[Params], Array] | None:
+        if data.blocks is None:
+            return None
+
+        def logits(at: Params) -> list[Logit]:
+            return [self._logit(name, at, params, data) for name in self.rates]
+
+        def coordinates(at: Params) -> Array:
+            own = logits(at)
+            return jnp.concatenate([*(x.common for x in own), *(x.slopes for x in own)])
+
+        here, found = coordinates(params), derivatives(data, data.blocks, logits(params))
+        return quadratic(lambda at: coordinates(at) - here, *found)
+
+    def _logit(self, name: str, params: Params, centre: Params, data: Histories) -> Logit:
+        """A plain rate that is 0 or 1 at the `centre` is held there."""
+        held = np.array(self.held_steps(name, data))
+        is_held, held = ~np.isnan(held), np.nan_to_num(held)
+        if self.is_regression(name):
+            (common, others), own = data.predictors[name].split, params[name]
+            return Logit(common @ own, own[others], is_held, held)
+        value = jnp.where(is_held, held, centre[name])
+        is_held = is_held | (value == 0) | (value == 1)
+        common = logit(jnp.where(is_held, 0.5, params[name]))
+        return Logit(common, jnp.zeros(0), is_held, value)
 
     def expected_total(self, truth: Params, params: Params, design: Histories) -> Array | None:
         if self.follows_captures(design):
@@ -193,7 +238,9 @@ class CJS(RateModel):
         else:
             dies, is_heard = fates(False)
             seen = is_heard & (jnp.min(jnp.where(dies, line, len(line)), axis=1)[:, None] > line)
-        return design.replace(seen=seen, is_removed=jnp.zeros(len(luck), bool), tallies=None)
+        return design.replace(
+            seen=seen, is_removed=jnp.zeros(len(luck), bool), tallies=None, blocks=None
+        )
 
     def predicted(self, params: Params, data: Histories) -> dict[str, Quantity]:
         reported, shown = self.shown_rates(params, data), self.shown("survival", params, data)

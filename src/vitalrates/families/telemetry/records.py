@@ -49,6 +49,7 @@ class Histories(Followed):
     draw_order: Any = lent()  # (unit,) the row of random numbers that each takes, if not its own
     rule: Any = lent()
     tallies: Any = lent()
+    blocks: Any = lent()
 
     @property
     def seen_before(self) -> Array:

@@ -11,7 +11,7 @@ from vitalrates.design.binding import Binding
 from vitalrates.inference.datasets import Member
 from vitalrates.inference.likelihood import assessment
 from vitalrates.inference.likelihood.bootstrap import Fitted, sparse_test
-from vitalrates.inference.likelihood.intervals import NO_C_HAT, Intervals
+from vitalrates.inference.likelihood.intervals import NO_C_HAT, Intervals, is_slow_to_profile
 from vitalrates.results.estimates import estimates_of
 from vitalrates.results.fit import Fit
 
@@ -58,7 +58,7 @@ def likelihood_fit(
             "have none"
             if binding.clusters is not None
             else "have none. Ask for --intervals profile"
-            if binding.shortcuts.is_costly
+            if is_slow_to_profile(binding)
             else "have profile limits"
         )
         warnings.append(

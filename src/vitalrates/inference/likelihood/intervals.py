@@ -11,12 +11,15 @@ from vitalrates.core.errors import ModelError
 from vitalrates.core.platforms import Work
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import wald_limits
+from vitalrates.design.binding import Binding
+from vitalrates.design.layout import coordinates
 from vitalrates.inference.batching import Batch, take
 from vitalrates.inference.ladder import by_precision
 from vitalrates.inference.likelihood.assessment import residual_df
 from vitalrates.inference.likelihood.solver import Solution
 
 NO_C_HAT = "c-hat cannot be estimated: this fit has no residual degrees of freedom. Give a number."
+MOST_PROFILED = 150  # parameters; the time grows as their fourth power
 _PROFILED = (Flag.AT_EDGE, Flag.ESTIMATED, Flag.UNBOUNDED)
 _FLAT_VARIANCE = 4.0  # in coordinates of order one; a rate that rests on one event has 1
 _NEAR = 3.0  # in those coordinates
@@ -53,6 +56,11 @@ def is_plain_peak(solution: Solution, most_variance: float = _FLAT_VARIANCE) -> 
     return ((summary.status == int(Status.OK)) | is_ridge) & (variance < most_variance) & ~has_edge
 
 
+def is_slow_to_profile(binding: Binding) -> bool:
+    """Whether profiles would take minutes, and so wait to be asked for."""
+    return binding.shortcuts.is_costly or coordinates(binding) > MOST_PROFILED
+
+
 def _profiled(
     find: Callable[..., np.ndarray],
     batch: Batch,
@@ -80,7 +88,7 @@ def _distrusted(batch: Batch, solution: Solution, reach: float, work: Work) -> n
         return is_doubtful
     from vitalrates.inference.likelihood import profile
 
-    if batch[0].shortcuts.is_costly or solution.sandwich is not None:
+    if is_slow_to_profile(batch[0]) or solution.sandwich is not None:
         kinds = np.array(summary.names.constraints)
         spread = profile.on_link_scale(kinds, summary.estimate - solution.floor, summary.se)[1]
         return is_doubtful & (kinds != "real") & (spread**2 > _FLAT_VARIANCE)
@@ -123,7 +131,7 @@ def with_intervals(
         is_wanted = np.isin(summary.flag, _PROFILED)
     else:
         is_wanted = (is_distrusted | (summary.flag == Flag.AT_EDGE)) & (
-            not batch[0].shortcuts.is_costly and solution.sandwich is None
+            not is_slow_to_profile(batch[0]) and solution.sandwich is None
         )
     is_wanted &= (has_result & ~np.isnan(inflation))[:, None]
     is_lost = np.zeros_like(is_wanted)

@@ -7,6 +7,7 @@ the profile; the target is then moved until the profile has fallen far enough.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +26,8 @@ from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Soluti
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
 _NEARLY_SURE = 14.0  # a logit past which rounding stops a search
 _LEVEL = 0.01  # a fall in log likelihood
+_NEAR = 0.3  # in coordinates of order one, within which the likelihood is close to quadratic
+_NEAR_TOLERANCE = 0.02  # in a deviance of about 4, which is wanted to within a factor of 4
 _WIDEST = 16  # searches differ in length far more than fits do
 
 
@@ -38,7 +41,10 @@ class _Pulled(NamedTuple):
     evaluations: Any
 
 
-def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: Any) -> _Pulled:
+def _pull(
+    binding: Binding, start: Array, index: Any, target: Any, stiffness: Any, covariance: Any
+) -> _Pulled:
+    """Given the `covariance` at `start`, a near target is reached in one step, and then checked."""
     layout = Layout(binding.prepared())
 
     def linked(x: Array) -> Array:
@@ -50,9 +56,16 @@ def _pull(binding: Binding, start: Array, index: Any, target: Any, stiffness: An
     def penalty(x: Array) -> Array:
         return stiffness / 2 * (linked(x) - target) ** 2
 
-    found = search(layout, start, Stopping(1e-9, scoring_steps=None), penalty=penalty)
+    value, slope = jax.value_and_grad(linked)(start)
+    along = covariance @ slope
+    step = along * (target - value) / (slope @ along + 1 / stiffness)
+    is_near = (slope @ along > 0) & (jnp.max(jnp.abs(step), initial=0.0) < _NEAR)
+    stopping = Stopping(jnp.where(is_near, _NEAR_TOLERANCE, 1e-9), scoring_steps=None)
+    found = search(layout, jnp.where(is_near, start + step, start), stopping, penalty=penalty)
     x = found.point.position
-    is_found = (found.decrement < CONVERGED) & jnp.isfinite(found.point.value)
+    is_found = (found.decrement < jnp.maximum(CONVERGED, stopping.tolerance)) & jnp.isfinite(
+        found.point.value
+    )
     is_underresolved = layout.binding.resolution_error(layout.constrain(x)) > NEAR_LIMIT
     is_underresolved &= ~is_found
     ends = is_found, found.is_held.any(), is_underresolved
@@ -77,9 +90,11 @@ class _Searches:
         doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
         return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)
 
-    def _pulled(self, target: np.ndarray, which: np.ndarray) -> _Pulled:
+    def _pulled(self, target: np.ndarray, which: np.ndarray, covariance: Any = None) -> _Pulled:
         inputs = self._position[which], self._index[which], target, self._stiffness[which]
-        return climb(self._batch.take(which), inputs, self._attempt)
+        if covariance is None:
+            covariance = np.broadcast_to(0.0, (len(which), *self._position.shape[1:] * 2))
+        return climb(self._batch.take(which), (*inputs, covariance), self._attempt)
 
     def _margin(self, target: np.ndarray, which: np.ndarray) -> np.ndarray:
         """How far the profile is above the floor; NaN where it could not be followed."""
@@ -92,10 +107,10 @@ class _Searches:
         self._reached[which], self._is_held[which] = pulled.value, pulled.is_held
         return margin
 
-    def towards(self, target: np.ndarray, se: np.ndarray) -> _Pulled:
-        """One point of each profile."""
+    def towards(self, target: np.ndarray, se: np.ndarray, covariance: np.ndarray) -> _Pulled:
+        """One point of each profile, roughly."""
         self._stiffness = 100 / se**2
-        return self._pulled(target, np.arange(len(target)))
+        return self._pulled(target, np.arange(len(target)), covariance)
 
     def limits(self, step: np.ndarray, reach: np.ndarray, end: np.ndarray) -> np.ndarray:
         """On the side of `step`; NaN if it is lost.
@@ -171,7 +186,10 @@ def profile_slopes(
     step = np.repeat([-1, 1], len(se) // 2) * depth[dataset] * se
     step = np.where(kind == "real", step, step.clip(-_REACH / 2, _REACH / 2))
     top = summary.log_likelihood
-    pulled = _searches(batch, solution, dataset, index, top, work).towards(centre + step, se)
+    own = solution.covariance
+    # A lone fit of many parameters has no room for a copy of it in each search.
+    own = own[dataset] if len(own) > 1 else np.broadcast_to(own, (len(dataset), *own.shape[1:]))
+    pulled = _searches(batch, solution, dataset, index, top, work).towards(centre + step, se, own)
     with np.errstate(all="ignore"):
         deviance = np.maximum(2 * (top[dataset] - pulled.log_likelihood), 0.0)
         slopes = np.sqrt(deviance) * se / np.abs(pulled.value - centre)

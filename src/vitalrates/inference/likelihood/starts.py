@@ -11,7 +11,7 @@ from jax import Array
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
-from vitalrates.design.layout import Layout, named_values, slot_sizes
+from vitalrates.design.layout import Layout, coordinates, named_values, slot_sizes
 from vitalrates.inference.arguments import check_whole, is_number
 from vitalrates.inference.batching import Batch, group_width, numbers_in, put, run, take, width_for
 from vitalrates.inference.ladder import by_precision
@@ -25,6 +25,8 @@ _SPREADS = ((1, False), (2, False), (4, False), (8, True), (16, False), (16, Tru
 _WEAK = 0.25  # a variance, in coordinates of order one
 _DISTINCT = 1e-3  # in log likelihood, between two peaks
 _LARGE = 20_000  # numbers in a data set
+_MANY = 100  # parameters, which make even small data slow
+_COMPARABLE = 1e-5  # a Newton decrement. Slow searches stop there, and only the highest goes on.
 _FEW_ROWS = 64
 
 
@@ -52,11 +54,15 @@ class Peaks(NamedTuple):
     lead: Any  # of the highest over the next, in log likelihood
 
 
+def _is_large(binding: Binding) -> bool:
+    return numbers_in(binding) > _LARGE or coordinates(binding) > _MANY
+
+
 def _rounds(binding: Binding) -> tuple[int, ...]:
     """The usual number of starts; then for weak data; then if those end at different heights."""
     if binding.shortcuts.is_unimodal(binding.view) and not binding.random:
         return (4,)
-    is_small = numbers_in(binding) <= _LARGE and not binding.random
+    is_small = not (_is_large(binding) or binding.random)
     if binding.shortcuts.is_costly:
         return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1,)
     if not is_small:
@@ -125,6 +131,8 @@ def highest(
     best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
+    if _is_large(batch[0]):
+        stopping = stopping._replace(tolerance=max(stopping.tolerance, _COMPARABLE))
     rounds = [starts.number] if starts.number else np.minimum(_rounds(batch[0]), starts.most)
     offsets = _offsets(starts, most := int(rounds[-1]), slot_sizes(batch[0]))
     heights, tried = np.full((batch.size, most + 1), np.nan), np.ones(batch.size, int)
