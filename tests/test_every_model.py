@@ -12,6 +12,7 @@ import vitalrates as vr
 from vitalrates import registry
 from vitalrates.core.capabilities import has_likelihood
 from vitalrates.core.compilation import Compiled
+from vitalrates.design.anonymous import anonymous
 from vitalrates.design.bind import bind
 from vitalrates.design.layout import Layout, coordinates
 from vitalrates.inference.likelihood import curvature
@@ -96,6 +97,22 @@ def test_padding_changes_nothing(name):
     for plain, grown in zip(t.single(t.x, binding), t.single(t.x, padded), strict=True):
         assert np.isfinite(plain).all()
         np.testing.assert_allclose(grown, plain, rtol=1e-9, atol=1e-8)
+
+
+@each(name for name, case in CASES.items() if (case.fitted or case.model).formulas)
+def test_the_words_of_a_formula_do_not_reach_the_arithmetic(name):
+    def report(binding, x):
+        layout = Layout(binding.prepared())
+        return layout.report(layout.constrain(x)), layout.log_likelihood(x), layout.start()
+
+    t = trial(name)
+    leaves, structure = jax.tree.flatten(t.batch[0])
+    blank, trace = anonymous(structure), jax.make_jaxpr(report, return_shape=True)
+    (real, shapes), (own, others) = (
+        trace(one.unflatten(leaves), t.x) for one in (structure, blank.structure)
+    )
+    assert str(own) == str(real)
+    assert blank.named(others) == shapes
 
 
 @each_case

@@ -15,6 +15,8 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
+_FEW_TERMS = 2**14
+
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
     """Two routes to one result."""
@@ -55,6 +57,13 @@ def tied(parts: list[Array]) -> list[Array]:
 def matmul(left: Any, right: Any) -> Array:
     """`left @ right` where they may have 32 bits, of which a GPU would otherwise keep 19."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """`left @ right.T`, of (..., n) and (row, n). A CPU is slow at a stack of tiny products."""
+    if left.size * len(right) > _FEW_TERMS:
+        return matmul(left, right.T)
+    return jnp.sum(left[..., None, :] * right, axis=-1)
 
 
 def lone_matmul(left: Array, right: Any) -> Array:

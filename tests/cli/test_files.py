@@ -118,4 +118,4 @@ def test_ctrl_c_is_heard_during_an_import_that_would_swallow_it(tmp_path):
             assert child.wait(30) == 130
         finally:
             child.kill()
-        assert child.stderr.read().startswith("Stopped. Finished chunks are in a:")
+        assert child.stderr.read().splitlines()[-1].startswith("Stopped. Finished chunks are in a:")

@@ -97,7 +97,7 @@ def script() -> int:
     terminal.leave_on_interrupt()
     gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     _show_progress(sys.argv[1:2])
-    with disk_cache():
+    with disk_cache(), terminal.heartbeat():
         status = main()
     gc.freeze()  # or Python would search all those objects once more as it exits
     return status

@@ -5,11 +5,12 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
-from vitalrates.core import files
+from vitalrates.core import activity, files
 from vitalrates.results.tables import printable
 
 INTERRUPTED = 130
@@ -55,6 +56,29 @@ def forgiving_output() -> Iterator[_Stream]:
             yield out
         finally:
             out.flush()
+
+
+@contextmanager
+def heartbeat(first: float = 5.0) -> Iterator[None]:
+    """Say what is going on after `first` seconds. A log file then hears at doubling times."""
+    is_over, stream = threading.Event(), sys.stderr
+
+    def beat() -> None:
+        began, pause = time.monotonic(), first
+        while not is_over.wait(pause):
+            waited = time.monotonic() - began
+            with suppress(OSError, ValueError):
+                if text := activity.current():
+                    stream.write(f"After {waited:.0f} s: {text}.\n")
+                pause = first if stream.isatty() else waited
+
+    thread = threading.Thread(target=beat, daemon=True)
+    if stream is not None:
+        thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
 
 
 def stopped() -> str:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from vitalrates.core import keeping, store
+from vitalrates.core.activity import doing
 from vitalrates.core.keeping import Kept, form_of
 from vitalrates.core.platforms import REMEDIES, Work, current_device, platform_of
 from vitalrates.core.timing import compiling, in_turn
@@ -151,7 +152,8 @@ class Compiled:
         key = _signature(leaves, structure), current_device()
         if found := self._executables.get(key):
             return found
-        with in_turn(self._lock), compiling():  # or each thread would compile it
+        # The lock keeps each thread from compiling it again.
+        with in_turn(self._lock), compiling(), doing("compiling"):
             if key not in self._executables:
                 self._executables[key] = self._found(leaves, structure, key[0])
             return self._executables[key]

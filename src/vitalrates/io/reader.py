@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, ParamSpec
 import numpy as np
 
 from vitalrates import registry
+from vitalrates.core.activity import doing
 from vitalrates.core.errors import DataError
 from vitalrates.core.reading import Reading, UnusableGroup, rows_set_aside
 from vitalrates.io.dates import date_of
@@ -162,6 +163,7 @@ def returns_data(reader: Callable[P, Any]) -> Callable[P, Any]:
 
     @wraps(reader)
     def read(*arguments: P.args, **options: P.kwargs) -> Any:
-        return _as_data(reader(*arguments, **options))
+        with doing("reading"):
+            return _as_data(reader(*arguments, **options))
 
     return read

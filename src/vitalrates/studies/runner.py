@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vitalrates.catalogue import Scenario
+from vitalrates.core.activity import doing, reached
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.files import PathName
 from vitalrates.core.mode import engine_mode
@@ -32,13 +33,23 @@ from vitalrates.studies.result import Study
 @contextmanager
 def _progress(total: int, is_shown: bool | None) -> Iterator[Callable[[int], None]]:
     if not (sys.stderr.isatty() if is_shown is None else is_shown):
-        yield lambda count: None
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            reached(handle, f"{(done := done + count):,} of {total:,} replicates done")
+
+        with doing(f"0 of {total:,} replicates done") as handle:
+            yield advance
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    with (
+        doing(None),
+        Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar,
+    ):
         task = bar.add_task("replicates", total=total)
         yield lambda count: bar.advance(task, count)
 

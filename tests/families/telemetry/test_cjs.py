@@ -7,8 +7,14 @@ import pytest
 from scipy import stats
 
 import vitalrates as vr
+from vitalrates.core.compilation import Compiled
+from vitalrates.design.bind import bind
+from vitalrates.design.layout import Layout, coordinates
 from vitalrates.families.telemetry.fit_test import fit_test
+from vitalrates.inference.likelihood.curvature import of_likelihood
+from vitalrates.inference.padding import in_bucket
 from vitalrates.telemetry import CJS, design, read
+from vitalrates_kernels.optimisers import with_hessian
 
 ATLAS = "telemetry/Single_Release_ATLAS_Practice_File_no_censors.csv"
 # Program MARK, sexes pooled: -2 log L, AICc, parameters and estimates
@@ -111,6 +117,63 @@ def test_gaps_losses_intervals_and_groups_match_enumeration(x64):
     assert data.weight @ jax.jit(model.log_likelihood)(params, data) == pytest.approx(expected)
     assert model.bind(data)[0] == model
     jax.tree.map(np.testing.assert_array_equal, model.bind(data)[1], data)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "fix"),
+    [
+        (["survival ~ time + mass", "detection ~ sex * Time"], {"survival[2]": 0.9}),
+        (["survival ~ I(tsm > 0) + offset(mass)"], {"detection[3]": 1}),
+        (["survival ~ 1", "detection ~ cohort"], {}),
+        ([], {}),
+    ],
+)
+def test_derivatives_by_hand_hold_with_gaps_losses_tags_and_many_blocks(formulas, fix, x64):
+    rng, count = np.random.default_rng(0), 2500
+    columns = {"mass": rng.normal(size=count), "sex": rng.choice(["F", "M"], count)}
+    plan = design([count // 4] * 4, 5, covariates=columns)
+    is_sampled, is_marked = rng.random((count, 5)) < 0.9, np.arange(5) >= plan.start[:, None]
+    is_sampled[:, 2] = True
+    seen = is_sampled & is_marked & (rng.random((count, 5)) < 0.4)
+    seen[:, 2] |= seen[:, 3:].any(axis=1) & is_marked[:, 2]  # as a detection of 1 demands
+    data = plan.replace(
+        seen=seen,
+        is_sampled=is_sampled,
+        is_removed=rng.random(count) < 0.1,
+        weight=rng.integers(1, 4, count) * 1.0,
+        intervals=np.array([1, 2, 0.5, 1, 3]),
+        tag_survival=np.linspace(0.99, 0.9, 5),
+    )
+    binding = in_bucket(bind(CJS(formulas=formulas, fix=fix), data))
+
+    def both(binding, x):
+        layout = Layout(binding.prepared())
+        assert layout.binding.data.blocks.weight.shape[0] > 3
+        automatic = with_hessian(lambda x: -binding.summed(layout.constrain(x)))
+        return of_likelihood(layout, is_observed=True)(x), automatic(x)
+
+    x = 0.5 * rng.normal(size=coordinates(binding))
+    for by_hand, automatic in zip(*Compiled(both, work="brief")(binding, x), strict=True):
+        assert np.isfinite(automatic).all()
+        np.testing.assert_allclose(by_hand, automatic, rtol=1e-9, atol=1e-8)
+
+
+def test_a_fit_of_200_occasions_matches_the_closed_form():
+    plan = design([60] * 199, 199)
+    data = vr.simulate(CJS(), {"survival": 0.9, "detection": 0.7}, plan)
+    fit = vr.fit(CJS(), data, starts=1)
+    # Jolly and Seber's detection, wherever neither survival beside it would pass 1
+    caught = np.column_stack([np.zeros(len(plan.start), bool), data.seen])
+    released = caught | (np.arange(200) == plan.start[:, None])
+    is_back = np.arange(200) < data.last[:, None]
+    missed = ~released & is_back & (np.arange(200) > plan.start[:, None])
+    marked = missed.sum(0) * released.sum(0) / np.maximum((released & is_back).sum(0), 1)
+    expected = caught.sum(0) / np.maximum(caught.sum(0) + marked, 1)
+    is_inside = np.array([not fit[f"survival[{j}]"].note for j in range(1, 200)])
+    lines = [j for j in range(3, 197) if is_inside[j - 1 : j + 1].all()]
+    assert len(lines) > 150
+    found = [fit[f"detection[{j}]"].estimate for j in lines]
+    np.testing.assert_allclose(found, expected[lines], rtol=1e-5)
 
 
 def test_groups_are_reported_and_predicted(field):

@@ -19,7 +19,7 @@ from vitalrates.families.stages.cells import closed_form
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
 from vitalrates_kernels.elementary import log
-from vitalrates_kernels.platforms import matmul, once
+from vitalrates_kernels.platforms import matmul, once, row_products
 
 
 class Expansion(NamedTuple):
@@ -66,7 +66,7 @@ class _Slopes(NamedTuple):
     def sums(self, rows: Pair) -> Array:
         """(row, coordinate): the sum over the nodes of L times each of `rows`, (..., node)."""
         real, imaginary = (part.reshape(-1, part.shape[-1]) for part in rows)
-        by_slopes = self.at_nodes[0] @ real.T - self.at_nodes[1] @ imaginary.T
+        by_slopes = row_products(self.at_nodes[0], real) - row_products(self.at_nodes[1], imaginary)
         return self.mixed(self.with_offset(by_slopes, real.sum(axis=1))).T
 
 

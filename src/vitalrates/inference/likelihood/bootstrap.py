@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.activity import doing
 from vitalrates.core.capabilities import has_likelihood, has_simulator
 from vitalrates.core.errors import ModelError
 from vitalrates.core.model import Model
@@ -93,10 +94,11 @@ def _replicated(
     stopping = stopping_for(design, is_study=True)._replace(max_steps=_STEPS)
     # One at a time, a few go through the program that the fit itself compiled.
     size = batch.size if width > 1 else 8
-    values = []
+    values: list[np.ndarray] = []
     for part in (batch.take(slice(i, i + size)) for i in range(0, batch.size, size)):
         inputs = Inputs(np.tile(fitted.start, (part.size, 1)), None)
-        found = solved(part, inputs, 0.95, stopping, work_for(design, is_study=False), width)
+        with doing(f"refitting simulated data set {indices[0] + size * len(values) + 1}"):
+            found = solved(part, inputs, 0.95, stopping, work_for(design, is_study=False), width)
         own = found.misfit[:, 0]
         if np.isnan(found.misfit[:, 2]).all():
             own = run(_statistic, part, (found.params,), width=width, work="brief")

@@ -14,6 +14,7 @@ from jax import Array
 from scipy import special
 from scipy.optimize import elementwise
 
+from vitalrates.core.activity import doing
 from vitalrates.core.parameters import LINKS
 from vitalrates.core.platforms import Work
 from vitalrates.core.timing import count_evaluations
@@ -85,7 +86,8 @@ class _Searches:
         self._is_held = np.zeros(batch.size, bool)
 
     def _attempt(self, batch: Batch, inputs: tuple, rung: Rung) -> Attempt:
-        pulled = run_anonymous(_pull, batch, inputs, **self._how)
+        with doing(f"following {batch.size} of {self._batch.size} profiles"):
+            pulled = run_anonymous(_pull, batch, inputs, **self._how)
         count_evaluations(pulled.evaluations)
         doubt = Doubt(pulled.is_underresolved, np.zeros(batch.size, bool))
         return Attempt([(np.arange(batch.size), pulled)], doubt, inputs)

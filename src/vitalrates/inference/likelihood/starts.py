@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.activity import doing
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.status import Status
 from vitalrates.design.binding import Binding
@@ -128,7 +129,8 @@ def highest(
     first: Any = (
         run(_given_start, batch, static=(starts.given,), work="brief") if starts.given else None
     )
-    best = maximise(batch, projectors=projectors, start=first, **options)
+    with doing("searching for the maximum"):
+        best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
     if _is_large(batch[0]):
@@ -154,9 +156,9 @@ def highest(
             rows = np.tile(np.arange(len(own)), len(some))
             start = best.own_start[own[rows]] + offsets[np.repeat(some, len(own))]
             inputs = Inputs(start, take(projectors, own[rows]))
-            found = solved(
-                part.take(rows) if len(some) > 1 else part, inputs, level, stopping, work, width
-            )
+            chosen = part.take(rows) if len(some) > 1 else part
+            with doing(f"searching from start {some[0] + 1} of {numbers.stop}"):
+                found = solved(chosen, inputs, level, stopping, work, width)
             yield from (take(found, index) for index in np.arange(len(rows)).reshape(len(some), -1))
 
     def search(own: np.ndarray, part: Batch, numbers: range) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vitalrates.core.activity import doing
 from vitalrates.core.moves import Block
 from vitalrates.core.platforms import Work, platform_of
 from vitalrates.core.status import Flag, Status
@@ -170,7 +171,9 @@ def _run_kernel(
             take(mode, todo),
             tried,
         )
-        sample = _run_once(plan, part, each, settings, width_for(batch.size, width), result is None)
+        with doing("sampling"):
+            own = width_for(batch.size, width)
+            sample = _run_once(plan, part, each, settings, own, result is None)
         chains = sample.run
         count_evaluations(chains.evaluations)
         sample = sample._replace(thin=tried.thin, plan=np.full(len(todo), plan, object))
