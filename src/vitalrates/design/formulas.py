@@ -26,6 +26,7 @@ _SYNTAX = (
     *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
     *(ast.BitAnd, ast.BitOr),
 )
+_PLAIN = {"1": (), "time": ("time",)}  # the defaults, which are spared the import of formulaic
 
 
 def split_formulas(formulas: Iterable[str], targets: Sequence[str]) -> dict[str, str]:
@@ -186,7 +187,8 @@ def parse(terms: str) -> tuple[Any, tuple[str, ...]]:
 
 def variables(terms: Iterable[str]) -> list[str]:
     """The columns that these right-hand sides name, in order, random groups included."""
-    return list(dict.fromkeys(n for one in terms for n in (*parse(one)[1], *split_random(one)[1])))
+    own = (_PLAIN[x] if x in _PLAIN else (*parse(x)[1], *split_random(x)[1]) for x in terms)
+    return list(dict.fromkeys(name for names in own for name in names))
 
 
 def formula_columns(formulas: Iterable[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """A parameter as a function of its coefficients, and of any random intercepts."""
 
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -168,7 +169,7 @@ class Predictor:
         if self.mean is not None:
             return self.replace(name=name)
         mean = self.shown["means"].map(lambda matrix: matrix[0, 0])
-        rows = self.rows.map(jnp.subtract, mean)
+        rows = self.rows.map(operator.sub, mean)
         return self.replace(
             name=name,
             is_rate=False,

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vitalrates.core.compilation import program
+
 
 def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
     """Raw keys, (index, 2), each depending on the seed, the stream and its own index alone."""
     padded = np.resize(indices, max(256, 1 << (len(indices) - 1).bit_length()))
-    return np.asarray(_keys(seed, stream, padded))[: len(indices)]
+    return program(_keys, "brief")(seed, stream, padded)[: len(indices)]
 
 
-@jax.jit
 def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
     return jax.vmap(key_for, (None, None, 0))(seed, stream, indices)
 

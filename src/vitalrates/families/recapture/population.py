@@ -88,7 +88,7 @@ class Population(Grouped):
 
     def sample_size(self, data: Encounters) -> Array:
         """MARK's: all the captures."""
-        return self.census(data).captures.sum()
+        return data.weight @ data.is_seen.sum(axis=1)
 
     # The animals never caught
 

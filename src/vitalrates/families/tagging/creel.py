@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Moves, Shortcuts
+from vitalrates.core.compilation import program
 from vitalrates.core.data import array_module, surely
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
@@ -25,6 +26,10 @@ from vitalrates_kernels.tabled_counts import tabled_poisson
 VARIANCES, INTERVALS = ("recommended", "published", "pierce"), ("poisson", "wald")
 _NO_TAG, _ABOVE = "no tag was seen", "exploitation is estimated above 1"
 _FEW = "there are fewer than 30 recaptures for a Wald interval"
+
+
+def _variance(method: str, kind: str, data: Survey) -> Array:
+    return exploitation(data, method, kind)[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +172,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
         }
         if fit.method in METHODS:
             found["exploitation_variance"] = float(
-                exploitation(fit.data, fit.method, self.variance)[1]
+                program(_variance, "brief", (fit.method, self.variance))(fit.data)
             )
         return found
 

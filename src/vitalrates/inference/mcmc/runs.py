@@ -115,7 +115,8 @@ def _run_once(
 ) -> Sample:
     """`each` has the keys, the modes and the efforts."""
     shared: tuple = (settings.priors,)
-    is_wide, how = current().is_wide, {"static": (plan,), "width": width, "work": "long"}
+    work = "long" if settings.is_study else "usual"
+    is_wide, how = current().is_wide, {"static": (plan,), "width": width, "work": work}
     if is_first and current().is_full(width, batch.size):
         # With one length for all, no data set waits for another, and a branch is a real one.
         each, shared = each[:2], (take(each[2], 0), *shared)
@@ -128,7 +129,6 @@ def _run_once(
         (chains.positions,),
         (settings.level,),
         static=(settings.is_study,),
-        work="long" if settings.is_study else "usual",
     )
     return sample._replace(run=chains._replace(positions=None) if settings.is_study else chains)
 
@@ -249,9 +249,16 @@ def _sample_at(batch: Batch, keys: np.ndarray, mode: Mode, settings: Settings) -
 def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
     """Sample every posterior, at the first resolution from its binding's upwards that covers it."""
 
-    def attempt(batch: Batch, keys: np.ndarray, rung: Rung) -> Attempt:
-        mode, resolution = _modes(batch, settings), batch[0].resolution
-        count_evaluations(mode.evaluations)
+    def attempt(batch: Batch, inputs: tuple[np.ndarray, Mode | None], rung: Rung) -> Attempt:
+        (keys, mode), resolution = inputs, batch[0].resolution
+        if mode is None:
+            mode = _modes(batch, settings)
+            count_evaluations(mode.evaluations)
+        else:  # where only the draws needed a finer resolution, the mode stands
+            is_sound = ~mode.is_underresolved & (mode.error < resolution.likelihood_tolerance)
+            if len(again := np.flatnonzero(~is_sound)):
+                put(mode, again, _modes(batch.take(again), settings))
+                count_evaluations(mode.evaluations[again])
         is_inaccurate = mode.is_finite & ~(mode.error < resolution.likelihood_tolerance)
         doubt = Doubt(mode.is_underresolved.copy(), is_inaccurate)
         parts, ready = [], np.flatnonzero(~rung.will_refine(doubt))
@@ -263,6 +270,6 @@ def sample_batch(batch: Batch, keys: np.ndarray, settings: Settings) -> Sample:
             doubt.is_underresolved[index] = is_underresolved(sample)
             precision = objects(rung.precision, len(index))
             parts.append((index, sample._replace(error=mode.error[index], precision=precision)))
-        return Attempt(parts, doubt, keys)
+        return Attempt(parts, doubt, (keys, mode))
 
-    return climb(batch.transform(for_sampling), keys, attempt)
+    return climb(batch.transform(for_sampling), (keys, None), attempt)

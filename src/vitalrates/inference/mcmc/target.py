@@ -181,7 +181,11 @@ class Mode(NamedTuple):
 
 def find_mode(binding: Binding, priors: Mapping[str, Any]) -> Mode:
     target = Target(binding, priors)
-    found = search(target, target.start(), _NEAR_MODE, penalty=lambda z: -target.log_prior(z))
+    # A first pass on a cheaper curvature takes longer to compile than most modes take to find.
+    stopping = (
+        _NEAR_MODE if binding.shortcuts.is_costly else _NEAR_MODE._replace(scoring_steps=None)
+    )
+    found = search(target, target.start(), stopping, penalty=lambda z: -target.log_prior(z))
     point = found.point
     params = target.constrain(point.position)
     return Mode(
