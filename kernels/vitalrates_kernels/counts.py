@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from vitalrates_kernels.elementary import log
 from vitalrates_kernels.platforms import once
@@ -33,15 +34,17 @@ def _search(
 
     def advance(state: _Search) -> _Search:
         distance, left, above, below, visited = state
+        scale: Any = 1.0  # of the three masses. One division at the end takes it out.
         for _ in range(4):
             distance += 1
-            top, bottom = ratio(mode + distance)
-            above = above * jnp.maximum(top, 0) / bottom
-            top, bottom = ratio(mode - distance + 1)
-            below = below * jnp.maximum(bottom, 0) / jnp.maximum(top, 1e-300)
-            visited = visited + (left > 0) + (left > above)
+            (rise, under), (over, fall) = ratio(mode + distance), ratio(mode - distance + 1)
+            over = jnp.where(fall > 0, over, 1.0)
+            above, below = above * jnp.maximum(rise, 0) * over, below * jnp.maximum(fall, 0) * under
+            left, scale = left * (under * over), scale * (under * over)
+            visited = visited + jnp.where(left > above, 2.0, jnp.where(left > 0, 1.0, 0.0))
             left = left - above - below
-        return distance, left, above, below, visited
+        inverse = 1 / scale
+        return distance, *once((left * inverse, above * inverse, below * inverse, visited))
 
     start = (jnp.zeros(()), uniform - mass, mass, mass, jnp.zeros_like(mass))
     _, left, _, _, visited = lax.while_loop(unfinished, advance, start)
@@ -54,6 +57,24 @@ def _log_power(base: Array, count: Array) -> Array:
     return count * log(jnp.where(count == 0, 1.0, base))
 
 
+def _as_one_vector(draw: Callable[..., Array]) -> Callable[..., Array]:
+    """For arrays of one shape. Under `vmap`, a CPU would take each member's few elements apart."""
+
+    @custom_vmap
+    def flat(*arrays: Array) -> Array:
+        return draw(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
+
+    @flat.def_vmap
+    def batched(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        pairs = zip(arrays, is_batched, strict=True)
+        return flat(
+            *(x if is_so else jnp.broadcast_to(x, (size, *x.shape)) for x, is_so in pairs)
+        ), True
+
+    return lambda *arrays: flat(*lax.stop_gradient(jnp.broadcast_arrays(*arrays)))
+
+
+@_as_one_vector
 def _binomial(uniform: Array, trials: Array, probability: Array) -> Array:
     p = jnp.minimum(probability, 1 - probability)
     mode = jnp.floor((trials + 1) * p)

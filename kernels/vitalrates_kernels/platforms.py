@@ -4,6 +4,7 @@ So one trace serves every device, and a function is right wherever its caller ru
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
-_FEW_TERMS = 2**14
+_SHORT, _FEW_TERMS = 12, 2**14
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
@@ -57,6 +58,13 @@ def tied(parts: list[Array]) -> list[Array]:
 def matmul(left: Any, right: Any) -> Array:
     """`left @ right` where they may have 32 bits, of which a GPU would otherwise keep 19."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def short_sum(x: Array, axis: int = -1) -> Array:
+    """Over an axis that may be short. A CPU's own sum then spends most of its time starting."""
+    if not 0 < x.shape[axis] <= _SHORT:
+        return jnp.sum(x, axis)
+    return reduce(jnp.add, jnp.unstack(x, axis=axis))
 
 
 def row_products(left: Array, right: Array) -> Array:

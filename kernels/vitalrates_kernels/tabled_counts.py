@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
 from vitalrates_kernels.counts import poisson
+from vitalrates_kernels.platforms import once
 from vitalrates_kernels.uniforms import uniforms
 
 _BITS = 10
@@ -32,7 +33,7 @@ def tabled_poisson(key: Array, mean: Array) -> Array:
             below = table.at[place + (step - 1)].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
             )
-            return place + (below <= uniform) * step, None
+            return once(place + (below <= uniform) * step), None
 
         steps = jnp.asarray(2 ** np.arange(_BITS), jnp.int32)
         place = lax.scan(halve, jnp.asarray(start), steps, reverse=True)[0]

@@ -13,6 +13,7 @@ from vitalrates.core.data import array_module
 from vitalrates.core.parameters import Quantity
 from vitalrates.core.quantities import Names, flatten_quantities, stem_of
 from vitalrates.core.status import Flag, Status
+from vitalrates_kernels.platforms import short_sum
 
 
 class Summary(NamedTuple):
@@ -57,7 +58,7 @@ def delta_method(
     """Standard errors and limits for quantities with `jacobian`, (quantity, coordinate)."""
     is_fixed = jnp.all(jacobian == 0, axis=1)
     flag = jnp.where(is_fixed, Flag.FIXED, jnp.where(names.is_at_end(estimate), Flag.AT_EDGE, 0))
-    variance = jnp.sum(jacobian @ covariance * jacobian, axis=1)
+    variance = short_sum(jacobian @ covariance * jacobian)
     se = jnp.where(flag == Flag.ESTIMATED, jnp.sqrt(variance), jnp.nan)
     limits = wald_limits(names, estimate, se, level, floor)
     return Summary(

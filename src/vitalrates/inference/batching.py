@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core import keeping
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 _SMALL = 20_000  # numbers in a data set
 _GROUP_NUMBERS = 2**19
+_FEW_COLUMNS = 8
 _device = threading.Lock()  # a wide group may take most of its memory
 
 
@@ -111,6 +113,18 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
         leaf[index] = values
 
 
+class _Columns(tuple):
+    """The elements of a short vector. XLA is slow to interleave them, and slower to part them."""
+
+
+jax.tree_util.register_pytree_node(_Columns, lambda x: (x, None), lambda _, x: _Columns(x))
+
+
+def _parted(leaf: Any) -> Any:
+    is_short = np.ndim(leaf) == 1 and 0 < len(leaf) <= _FEW_COLUMNS
+    return _Columns(jnp.unstack(leaf)) if is_short else leaf
+
+
 class Recipe(NamedTuple):
     """A function of one data set, and how to make a program of it for a group."""
 
@@ -124,7 +138,8 @@ class Recipe(NamedTuple):
 
     def traced(self) -> Callable[..., Any]:
         def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
-            return self.function(*self.static, self.structure.unflatten(leaves), *each, *shared)
+            results = self.function(*self.static, self.structure.unflatten(leaves), *each, *shared)
+            return jax.tree.map(_parted, results) if self.out_axis else results
 
         def group(leaves: list[Any], each: tuple, is_real: Any, shared: tuple) -> Any:
             if self.axes is None:
@@ -239,14 +254,19 @@ def run_anonymous(function: Callable[..., T], batch: Batch, *inputs: tuple, **op
 
 
 def joined(parts: Sequence[T], size: int | None = None, axis: int = 0) -> T:
-    """The first `size` results of some groups, as NumPy arrays."""
+    """The first `size` results of some groups, as NumPy arrays. Their `axis` is 0 or -1."""
 
     def join(*leaves: Any) -> np.ndarray:
+        if isinstance(leaves[0], _Columns):
+            table = np.empty((len(leaves[0]), len(leaves) * len(leaves[0][0])), leaves[0][0].dtype)
+            for row, pieces in zip(table, zip(*leaves, strict=True), strict=True):
+                np.concatenate([np.asarray(piece) for piece in pieces], out=row)
+            return table.T[:size]
         is_whole = axis and len(leaves) == 1
         whole = np.asarray(leaves[0]) if is_whole else np.concatenate(leaves, axis)
-        return np.moveaxis(whole, axis, 0)[:size]
+        return (whole.transpose(-1, *range(whole.ndim - 1)) if axis else whole)[:size]
 
-    return jax.tree.map(join, *parts)
+    return jax.tree.map(join, *parts, is_leaf=lambda part: isinstance(part, _Columns))
 
 
 def numbers_in(data: Any) -> int:

@@ -33,6 +33,7 @@ from vitalrates.studies.user_code import UserCode
 Fits = ModelFits | FunctionFits | ProcedureFits
 
 _CHUNK_NUMBERS = 2**24  # in the data sets that are in memory at once
+_TINY_NUMBERS = 2**21
 _HOST_CHUNK, _HOST_PIECE = 256, 8
 _FEW_SIZES = 3  # each gets a program of its own, which wastes no work on padding
 
@@ -89,6 +90,12 @@ class Experiment:
         wanted = min(wanted, _HOST_CHUNK) if self.uses_host else wanted
         width = min(fits.width for fits in self.fits.values())
         return min(wanted, max(_CHUNK_NUMBERS // max(self.source.numbers, 1) // width, 1) * width)
+
+    @property
+    def unstored_chunk_size(self) -> int:
+        """Where data sets are tiny, the handling of a chunk would cost as much as its fits."""
+        is_tiny = 4 * self.chunk_size * self.source.numbers <= _TINY_NUMBERS
+        return self.chunk_size * (4 if is_tiny and not self.is_slow else 1)
 
     @property
     def least_piece(self) -> int:

@@ -35,9 +35,8 @@ class _Account:
             self.tally.merge(totals)
         self.cost, self.width = self.cost.plus(outcome.cost), max(self.width, outcome.width)
         self.devices |= dict.fromkeys(filter(None, outcome.device.split("; ")))
-        for lines, count in Counter(
-            () if outcome.message is None else outcome.message.tolist()
-        ).items():
+        texts = () if outcome.message is None else filter(None, outcome.message.tolist())
+        for lines, count in Counter(texts).items():
             for text in filter(None, lines.split("\n")):
                 has_room = text in self.messages or len(self.messages) < _MOST_MESSAGES
                 self.messages[text if has_room else "(other messages)"] += count

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +139,7 @@ class ModelFits:
     def model(self) -> Model:
         return self.binding.model
 
-    @property
+    @cached_property
     def width(self) -> int:
         return group_width(self._bucket or self.binding)
 

@@ -139,9 +139,10 @@ def no_messages(count: int) -> np.ndarray:
 
 def messages_where(cautions: Mapping[str, np.ndarray]) -> np.ndarray:
     """(replicate,) from whether each text applies, (replicate,)."""
-    code = sum(is_due.astype(int) << place for place, is_due in enumerate(cautions.values()))
+    kind = np.min_scalar_type(2 ** len(cautions))
+    code = sum(is_due.astype(kind) * 2**place for place, is_due in enumerate(cautions.values()))
     texts = [
         "\n".join(text for place, text in enumerate(cautions) if choice >> place & 1)
         for choice in range(2 ** len(cautions))
     ]
-    return np.array(texts, object)[code]
+    return np.array(texts, object).take(code)

@@ -17,6 +17,7 @@ from vitalrates.studies.totals import Sums, Totals
 
 FIRST_KEPT = 300  # replicates, for zip plots
 _Z = 1.959964
+_CANCELLED = 1e-3  # below this share, a sum of squares in one pass has lost too many digits
 _NO_RANKS = RankWindow()
 _ESS_BINS, _ESS_BINS_PER_LOG = 4000, 200  # the median is found to a quarter of a per cent
 
@@ -29,11 +30,17 @@ class Moments:
 
     def add(self, values: np.ndarray, *, needs_spread: bool = True) -> None:
         """NaNs are left out."""
-        if np.isnan(total := values.sum()):
-            values = values[~np.isnan(values)]
-            total = values.sum()
-        centred = values - total / len(values) if needs_spread else np.full(1, np.nan)
-        self.merge(Sums(len(values), total, np.einsum("i,i", centred, centred)))
+        if np.isnan(total := np.einsum("i->", values)):
+            values = values.compress(values == values)
+            total = np.einsum("i->", values)
+        squares = np.nan
+        if needs_spread and len(values):
+            whole = np.einsum("i,i", values, values)
+            squares = whole - total**2 / len(values)
+            if not squares > _CANCELLED * whole:
+                centred = values - total / len(values)
+                squares = np.einsum("i,i", centred, centred)
+        self.merge(Sums(len(values), total, squares))
 
     def merge(self, sums: Sums) -> None:
         if not sums.number:
@@ -127,7 +134,7 @@ class _Quantity:
             self.rejected.add((self.null < lower) | (upper < self.null), estimate == estimate)
         elif not np.isnan(self.alpha):
             self.rejected.add(estimate < self.alpha, estimate == estimate)
-        self._has_zero_truth |= not truth.all()
+        self._has_zero_truth |= bool((truth == 0).any())
         self.relative_error.add(error / truth)
         self.width.add(upper - lower)
         self._rank(error, *((lower - truth, upper - truth) if self.width.count else ()))
@@ -149,7 +156,9 @@ class _Quantity:
 
     def _rank(self, error: np.ndarray, *limits: np.ndarray) -> None:
         """Each is less the truth."""
-        self.errors.add(error.compress(error == error) if np.isnan(error.sum()) else error)
+        self.errors.add(
+            error.compress(error == error) if np.isnan(np.einsum("i->", error)) else error
+        )
         if limits:
             lower, upper = limits
             if not (is_ordered := lower <= upper).all():

@@ -107,6 +107,7 @@ def _part(shard: Any, can_shard: bool) -> tuple[int, int]:
 
 class _Needs(NamedTuple):
     chunk_size: int
+    unstored_chunk_size: int
     least_piece: int
     wide_size: int
     uses_host: bool
@@ -119,7 +120,8 @@ def _needs(experiment: Experiment, placement: Placement, *, is_described: bool) 
     within_memory(experiment.check, placement)
     with engine_mode():
         description = identity.described(experiment) if is_described else None
-    sizes = experiment.chunk_size, experiment.least_piece, experiment.wide_size
+    chunks = experiment.chunk_size, experiment.unstored_chunk_size
+    sizes = *chunks, experiment.least_piece, experiment.wide_size
     flags = experiment.uses_host, experiment.has_user_code
     return _Needs(*sizes, *flags, experiment.source.warnings, description)
 
@@ -166,7 +168,9 @@ def run_plan(
     is_described = out is not None and plan.spec is None
     with placed(placement):
         needs = [_needs(one, placement, is_described=is_described) for one in experiments]
-    size = int(chunk_size or min(one.chunk_size for one in needs))
+    is_whole = out is None and not plan.target_mcse  # no chunk is stored, or stopped after
+    wanted = (one.unstored_chunk_size if is_whole else one.chunk_size for one in needs)
+    size = int(chunk_size or min(wanted))
     if workers is None and any(one.uses_host for one in needs):
         workers = 1  # Python code would hold the others up, and spoil their timings
 

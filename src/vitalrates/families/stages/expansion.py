@@ -58,10 +58,9 @@ class _Slopes(NamedTuple):
     def mixed(self, rows: Array) -> Array:
         """(coordinate, column), from the kinds of `with_offset`."""
         stages, kinds = len(self.ratio), self.kinds
-        rate_into_hazard = np.outer([0, 0, 1], [0, 1, 0])[:kinds, :kinds]
-        mixing = np.eye(kinds) + self.ratio[:, None, None] * rate_into_hazard
-        terms = mixing[..., None] * rows.reshape(stages, 1, kinds, -1)
-        return terms.sum(axis=2).reshape(stages * kinds, -1)
+        rows = rows.reshape(stages, kinds, -1)
+        share = self.ratio[:, None, None] * (np.arange(kinds) == 2)[:, None]
+        return (rows + share * rows[:, 1:2]).reshape(stages * kinds, -1)
 
     def sums(self, rows: Pair) -> Array:
         """(row, coordinate): the sum over the nodes of L times each of `rows`, (..., node)."""

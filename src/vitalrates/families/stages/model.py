@@ -39,6 +39,7 @@ from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, named
 from vitalrates_kernels.counts import multinomial, poisson
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.platforms import lone_matmul
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
@@ -293,7 +294,7 @@ class StageDuration(StageRates, Estimators, Resolution, Shortcuts, Reporting):
         columns, is_noise = self._columns(params, data)
         finer = check._columns(params, data.replace(contour=None))[0]
         seen = data.weight[:, None] * data.count
-        error = jnp.sum(jnp.where(seen > 0, seen * jnp.abs(jnp.log(columns / finer)), 0.0))
+        error = jnp.sum(jnp.where(seen > 0, seen * jnp.abs(log(columns / finer)), 0.0))
         # Rounding alone grows with the counts; beyond a million, the allowance grows with them.
         return jnp.where(
             jnp.any(is_noise & (seen > 0)), jnp.inf, error / jnp.maximum(seen.sum() / 1e6, 1.0)

@@ -25,8 +25,8 @@ class Guess(NamedTuple):
 def cell_shares(data: StageCounts) -> Array:
     """(sample, 2 (I + 1)), with a pooled count split evenly between its cells."""
     pooling = data.pooling
-    # As a matrix product, XLA cannot tile this for a GPU when it follows the simulator.
-    cells = jnp.sum(data.count[:, None] * (pooling / pooling.sum(axis=0)), axis=2)
+    shares = (pooling / pooling.sum(axis=0)).sum(axis=1)  # a cell is in one column at most
+    cells = data.count[:, pooling.argmax(axis=1)] * shares
     return cells / jnp.maximum(data.size, 1e-300)[:, None]
 
 

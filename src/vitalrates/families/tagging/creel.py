@@ -121,7 +121,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
 
     def ranges(self, data: Survey) -> dict[str, Possible]:
         """Wald's limits are those of the source, which may pass 0 and 1, or both be 0."""
-        untagged = (data.weight * (data.caught - data.recaptured)).sum(-1)
+        untagged = (data.weight * (data.caught - data.recaptured)) @ np.ones(data.caught.shape[-1])
         return {
             "abundance": Possible(data.marked + untagged, binds=True),
             "exploitation": Possible(may_meet=True) if self.intervals == "wald" else Possible(0, 1),

@@ -16,6 +16,7 @@ from vitalrates.core.design_variables import DesignVariable
 from vitalrates.core.errors import ModelError
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
+from vitalrates_kernels.platforms import short_sum
 from vitalrates_kernels.quantiles import poisson_limits
 
 if TYPE_CHECKING:
@@ -115,18 +116,19 @@ def exploitation(data: Survey, method: str, variance: str) -> tuple[Array, Array
     """The estimate and its variance: u2 with h3 (or h2), u1 with h1, or the integer MLE with h1."""
     c, r = data.weight * data.caught, data.weight * data.recaptured
     a, tags = data.units_total / data.units_sampled, data.marked
-    by_stratum = a @ r / tags
-    h1 = (a * r) @ (a - (r - 1) / jnp.maximum(c - 1, 1)) / tags**2
+    by_stratum = short_sum(a * r) / tags
+    h1 = short_sum(a * r * (a - (r - 1) / jnp.maximum(c - 1, 1))) / tags**2
     if method == "pooled-ratio":
-        total, share = a @ c, r.sum() / jnp.maximum(c.sum(), 1)
-        estimate, pairs = share * total / tags, (r.sum() - 1) / jnp.maximum(c.sum() - 1, 1)
-        spread = share * ((share - pairs) * total**2 + pairs * (a * (a - 1)) @ c) / tags**2
+        total, excess, caught, found = map(short_sum, (a * c, a * (a - 1) * c, c, r))
+        share, pairs = found / jnp.maximum(caught, 1), (found - 1) / jnp.maximum(caught - 1, 1)
+        estimate = share * total / tags
+        spread = share * ((share - pairs) * total**2 + pairs * excess) / tags**2
         if variance == "published":
             spread = estimate**2 - by_stratum**2 + h1
     elif method == "by-stratum":
         estimate, spread = by_stratum, h1
     else:
-        estimate, spread = jnp.sum(data.units_total * r // data.units_sampled) / tags, h1
+        estimate, spread = short_sum(data.units_total * r // data.units_sampled) / tags, h1
     if variance == "pierce":
         if len(data.strata) > 1:
             raise ModelError("Pierce's variance is for one stratum. Add --pool, or --by stratum.")
@@ -139,13 +141,14 @@ def estimate(method: str, model: Options, key: Array, data: Survey, level: Array
         raise ModelError("--fix and --shared are for --method mle or bayes.")
     a, tags = data.units_total / data.units_sampled, data.marked
     caught, recaptured = data.weight * data.caught, data.weight * data.recaptured
-    c, r, total = caught.sum(), recaptured.sum(), a @ caught
+    c, r, total = map(short_sum, (caught, recaptured, a * caught))
     # With no catch to weight the strata by, their sampled units do.
     mix = jnp.where(c > 0, caught, data.weight * data.units_sampled)
-    expansion, excess = a @ mix / mix.sum(), jnp.sqrt((a * (a - 1)) @ mix / mix.sum())
+    expansion, excess = (short_sum(x * mix) / short_sum(mix) for x in (a, a * (a - 1)))
+    excess = jnp.sqrt(excess)
     if method == "integer-mle":
         total = sum(
-            jnp.sum(data.units_total * part // data.units_sampled)
+            short_sum(data.units_total * part // data.units_sampled)
             for part in (recaptured, caught - recaptured)
         )
     rate, variance = exploitation(data, method, model.variance)

@@ -15,6 +15,7 @@ from vitalrates.inference.likelihood import curvature
 from vitalrates.inference.likelihood.identifiability import curvature_floor, examine
 from vitalrates.inference.likelihood.sandwich import sandwich
 from vitalrates_kernels import optimisers
+from vitalrates_kernels.elementary import log
 
 CONVERGED = 1e-4  # Newton decrement: the estimate is within 0.01 standard errors of the maximum
 _STEEPEST = 1e18  # a curvature
@@ -128,7 +129,7 @@ def search(
 def deviances(seen: Array, mean: Array) -> Array:
     """Of each cell."""
     mean = jnp.maximum(mean, 1e-300)
-    return 2 * (seen * jnp.log(jnp.where(seen > 0, seen, 1) / mean) - seen + mean)
+    return 2 * (seen * log(jnp.where(seen > 0, seen, 1) / mean) - seen + mean)
 
 
 def misfit(binding: Binding, params: Params) -> Array:
