@@ -1,7 +1,6 @@
-"""Many data sets outside a study. Arguments: any of arrays, groups and release COMMIT."""
+"""Many data sets outside a study. Arguments: arrays, groups or both."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -11,16 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-ROOT = Path(__file__).parents[1]
 FORMULAS = ["survival ~ time", "detection ~ 1"]
-STUDY = """
-from harness import pin_to_one_core, timed
-pin_to_one_core()
-import vitalrates as vr
-for count in (1024, 30_000):
-    spent, _ = timed(lambda: vr.study({"study": "stages-constant"}, replicates=count, workers=1))
-print(count / spent)
-"""
 
 
 def seconds(work):
@@ -81,23 +71,6 @@ def groups():
         print(f"{model} by 40 groups: equal {found[0]:.1f} s, unequal {found[1]:.1f} s")
 
 
-def release(commit):
-    """`stages-constant` on one core, here and at an earlier commit, taking turns."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "src", "kernels"], cwd=ROOT)
-        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        rates = {Path(folder): [], ROOT: []}
-        for root in [*rates] * 5:
-            env = os.environ | {"PYTHONPATH": f"{root / 'src'}{os.pathsep}{root / 'kernels'}"}
-            command = [sys.executable, "-c", STUDY]
-            output = subprocess.check_output(command, env=env, cwd=ROOT / "benchmarks")
-            rates[root].append(float(output))
-    for name, found in zip((commit, "this tree"), rates.values(), strict=True):
-        spread = f"{min(found):,.0f} to {max(found):,.0f}"
-        print(f"{name}: {statistics.median(found):,.0f} data sets a second ({spread})")
-
-
 if __name__ == "__main__":
-    words = iter(sys.argv[1:] or ["arrays", "groups"])
-    for word in words:
-        release(next(words)) if word == "release" else {"arrays": arrays, "groups": groups}[word]()
+    for word in sys.argv[1:] or ["arrays", "groups"]:
+        {"arrays": arrays, "groups": groups}[word]()

@@ -42,6 +42,8 @@ def _by_element(diagnostic: Callable[[Array], Array]) -> Callable[[Array], Array
 
 def _split(draws: Array) -> Array:
     half = draws.shape[1] // 2
+    if draws.shape[1] == 2 * half:  # in their own order, so that XLA sorts them only once
+        return draws.reshape(-1, half, *draws.shape[2:])
     return jnp.concatenate([draws[:, :half], draws[:, -half:]])
 
 

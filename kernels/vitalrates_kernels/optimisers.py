@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from vitalrates_kernels.platforms import members_last, when
+
 Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 
 GROUP = "group"  # the name of `vmap`'s axis, for searches that may leave their stragglers
@@ -102,7 +104,9 @@ def _damped_inverse(curvature: Array, damping: Array) -> Array:
     diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse = positive_inverse(curvature + identity * (state[0] * diagonal + ridge))
+        inverse = members_last(positive_inverse)(
+            curvature + identity * (state[0] * diagonal + ridge)
+        )
         return jnp.maximum(10 * state[0], 1e-6), inverse
 
     return lax.while_loop(
@@ -120,15 +124,13 @@ def _saddle_free_inverse(curvature: Array, damping: Array, gradient: Array, radi
     diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
     damped = curvature + jnp.diag(damping * diagonal + ridge)
 
-    def by_directions(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def by_directions(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(damped)
         values = jnp.maximum(jnp.abs(values) + ridge, jnp.abs(gradient @ vectors) / radius)
-        return jnp.array(False), (vectors / values) @ vectors.T
+        return (vectors / values) @ vectors.T
 
     inverse = positive_inverse(damped)
-    # Under `vmap` a branch would always run, where this loop is skipped if no member needs it.
-    is_needed = jnp.isnan(inverse).any()
-    return lax.while_loop(lambda state: state[0], by_directions, (is_needed, inverse))[1]
+    return when(jnp.isnan(inverse).any(), by_directions, inverse)
 
 
 def _in_probability(logit: Array, move: Array) -> Array:

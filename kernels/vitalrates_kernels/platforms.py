@@ -55,6 +55,30 @@ def tied(parts: list[Array]) -> list[Array]:
     return by_platform(parts, cpu=lax.optimization_barrier, other=list)
 
 
+def when(is_needed: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if it is needed. Under `vmap` it is skipped if no member needs it.
+
+    A branch would always run there. It has no reverse derivative.
+    """
+    start = is_needed, value
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), change(s[1])), start)[1]
+
+
+def members_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For arrays too small to fill a CPU's vectors: under `vmap`, the members fill them.
+
+    It has no reverse derivative.
+    """
+    call = jax.custom_batching.custom_vmap(function)
+
+    @call.def_vmap
+    def batched(size: int, is_batched: list[bool], arrays: Array) -> tuple[Array, bool]:
+        results = jax.vmap(function, -1, -1)(once(jnp.moveaxis(arrays, 0, -1)))
+        return jnp.moveaxis(once(results), -1, 0), True
+
+    return call
+
+
 def matmul(left: Any, right: Any) -> Array:
     """`left @ right` where they may have 32 bits, of which a GPU would otherwise keep 19."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 _NO_LEVEL = -1e30  # the log of no risk
-_MOST_COMPARED = 160  # Up to here, comparing every pair of rows beats XLA's sort.
+_MOST_COMPARED = 160  # Up to here, comparing every pair beats XLA's sort. A rank fits a byte.
 
 
 class _Sorted(NamedTuple):
@@ -42,7 +42,7 @@ def _latest_first(times: Array) -> Array:
         return jnp.argsort(-times)
     row = np.arange(len(times))
     is_ahead = jnp.where(row[:, None] < row, times[:, None] >= times, times[:, None] > times)
-    return jnp.zeros(len(row), int).at[is_ahead.sum(axis=0, dtype=jnp.int32)].set(row)
+    return jnp.zeros(len(row), int).at[is_ahead.sum(axis=0, dtype=jnp.uint8)].set(row)
 
 
 def _running_sum(values: Array, rows: _Sorted) -> Array:

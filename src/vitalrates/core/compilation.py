@@ -73,7 +73,7 @@ def _keep(digest: bytes, call: Any, *, has_lapack: bool) -> None:
 
 
 def _signature(leaves: list[Any], structure: Any) -> tuple:
-    kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    kinds = tuple([(x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves])
     return structure, kinds, jax.enable_x64.value
 
 

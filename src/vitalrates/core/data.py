@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -254,17 +255,19 @@ def own_copy(tree: T) -> T:
     return jax.tree.map(copied, tree)
 
 
-def aligned(values: Any, rows: int = 0) -> np.ndarray:
-    """Grown with zeros to at least `rows`, and starting at a multiple of 64 bytes.
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Starting at a multiple of 64 bytes. On a CPU, JAX copies any other array at each call."""
+    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
 
-    On a CPU, JAX copies any other array at each call.
-    """
+
+def aligned(values: Any, rows: int = 0) -> np.ndarray:
+    """As `aligned_zeros`, with these values first and at least so many `rows`."""
     array = np.asarray(values)
     shape = (max(rows, len(array)), *array.shape[1:]) if array.ndim else ()
     if shape == array.shape and array.flags.c_contiguous and not array.ctypes.data % 64:
         return array
-    room = np.zeros(int(np.prod(shape)) * array.itemsize + 64, np.uint8)
-    grown = np.ndarray(shape, array.dtype, room, -room.ctypes.data % 64)
+    grown = aligned_zeros(shape, array.dtype)
     grown[tuple(map(slice, array.shape))] = array
     return grown
 

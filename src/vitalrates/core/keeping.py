@@ -9,7 +9,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 
 
 class Kept:
@@ -42,7 +41,7 @@ class Kept:
 def form_of(tree: Any) -> Hashable:
     """What makes JAX compile again, but for the types of the numbers."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(np.shape, leaves))
+    return structure, tuple([getattr(leaf, "shape", ()) for leaf in leaves])
 
 
 programs = Kept(32, 160)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core import keeping
@@ -18,6 +17,7 @@ from vitalrates.core.platforms import Work
 from vitalrates.core.timing import in_turn, note_width
 from vitalrates.design.anonymous import anonymous
 from vitalrates.design.binding import Binding
+from vitalrates.inference.packing import Packed, in_columns, joined, stacked
 from vitalrates.inference.placement import current, power_below
 from vitalrates_kernels.optimisers import GROUP
 
@@ -25,7 +25,6 @@ T = TypeVar("T")
 
 _SMALL = 20_000  # numbers in a data set
 _GROUP_NUMBERS = 2**19
-_FEW_COLUMNS = 8
 _device = threading.Lock()  # a wide group may take most of its memory
 
 
@@ -113,18 +112,6 @@ def put(tree: T, index: np.ndarray, part: T) -> None:
         leaf[index] = values
 
 
-class _Columns(tuple):
-    """The elements of a short vector. XLA is slow to interleave them, and slower to part them."""
-
-
-jax.tree_util.register_pytree_node(_Columns, lambda x: (x, None), lambda _, x: _Columns(x))
-
-
-def _parted(leaf: Any) -> Any:
-    is_short = np.ndim(leaf) == 1 and 0 < len(leaf) <= _FEW_COLUMNS
-    return _Columns(jnp.unstack(leaf)) if is_short else leaf
-
-
 class Recipe(NamedTuple):
     """A function of one data set, and how to make a program of it for a group."""
 
@@ -135,18 +122,21 @@ class Recipe(NamedTuple):
     out_axis: int = 0
     # Takes a device's results, which of them are not padding, and the shared arguments
     then: Callable[..., Any] | None = None
+    is_packed: bool = False
 
     def traced(self) -> Callable[..., Any]:
         def single(leaves: list[Any], each: tuple, shared: tuple) -> Any:
             results = self.function(*self.static, self.structure.unflatten(leaves), *each, *shared)
-            return jax.tree.map(_parted, results) if self.out_axis else results
+            return jax.tree.map(in_columns, results) if self.out_axis else results
 
         def group(leaves: list[Any], each: tuple, is_real: Any, shared: tuple) -> Any:
             if self.axes is None:
-                return single(leaves, each, shared)
+                return Packed.of(single(leaves, each, shared))
             axes = list(self.axes), 0, None
             results = jax.vmap(single, axes, self.out_axis, GROUP)(leaves, each, shared)
-            return results if self.then is None else self.then(results, is_real, *shared)
+            if self.then is not None:
+                return self.then(results, is_real, *shared)
+            return Packed.of(results) if self.is_packed else results
 
         group.__name__ = self.function.__name__
         return group
@@ -241,9 +231,9 @@ def run(
         work = "usual"
     if width == 1 or not (any(batch.is_stacked) or jax.tree.leaves(each)):
         recipe = Recipe(function, static, batch.structure, None)
-        parts = launch(recipe, batch, each, shared, 1, work)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    recipe = Recipe(function, static, batch.structure, batch.axes, out_axis)
+        return stacked(launch(recipe, batch, each, shared, 1, work))
+    is_packed = not (out_axis or placement.is_wide)
+    recipe = Recipe(function, static, batch.structure, batch.axes, out_axis, is_packed=is_packed)
     return joined(launch(recipe, batch, each, shared, width, work), batch.size, out_axis)
 
 
@@ -251,22 +241,6 @@ def run_anonymous(function: Callable[..., T], batch: Batch, *inputs: tuple, **op
     """`run`, in one program for all formulas of a size. No input may name a term."""
     blank = anonymous(batch.structure)
     return blank.named(run(function, replace(batch, structure=blank.structure), *inputs, **options))
-
-
-def joined(parts: Sequence[T], size: int | None = None, axis: int = 0) -> T:
-    """The first `size` results of some groups, as NumPy arrays. Their `axis` is 0 or -1."""
-
-    def join(*leaves: Any) -> np.ndarray:
-        if isinstance(leaves[0], _Columns):
-            table = np.empty((len(leaves[0]), len(leaves) * len(leaves[0][0])), leaves[0][0].dtype)
-            for row, pieces in zip(table, zip(*leaves, strict=True), strict=True):
-                np.concatenate([np.asarray(piece) for piece in pieces], out=row)
-            return table.T[:size]
-        is_whole = axis and len(leaves) == 1
-        whole = np.asarray(leaves[0]) if is_whole else np.concatenate(leaves, axis)
-        return (whole.transpose(-1, *range(whole.ndim - 1)) if axis else whole)[:size]
-
-    return jax.tree.map(join, *parts, is_leaf=lambda part: isinstance(part, _Columns))
 
 
 def numbers_in(data: Any) -> int:

@@ -17,12 +17,13 @@ from vitalrates.core.status import Status
 from vitalrates.core.summary import Summary
 from vitalrates.design.bind import bind, traceable
 from vitalrates.inference.arguments import check_level, check_model, check_whole, kind_of
-from vitalrates.inference.batching import Batch, group_width, joined
+from vitalrates.inference.batching import Batch, group_width
 from vitalrates.inference.devices import cores
 from vitalrates.inference.estimators import estimate_batch
 from vitalrates.inference.fitting import starts_for
 from vitalrates.inference.likelihood.intervals import with_intervals
 from vitalrates.inference.likelihood.starts import highest
+from vitalrates.inference.packing import joined
 from vitalrates.inference.placement import choose, placed, within_memory
 from vitalrates.inference.streams import keys_for
 from vitalrates.results.estimates import NOTES

@@ -16,8 +16,8 @@ from vitalrates.core.model import Model
 from vitalrates.core.summary import usable
 from vitalrates.design.layout import Layout
 from vitalrates.inference.arguments import check_whole
-from vitalrates.inference.batching import joined
 from vitalrates.inference.fitting import fit
+from vitalrates.inference.packing import joined
 from vitalrates.inference.placement import as_job, current
 from vitalrates.results.fit import Fit
 from vitalrates.studies.experiment import Experiment

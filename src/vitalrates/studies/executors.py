@@ -6,11 +6,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from vitalrates.inference.devices import cores
 from vitalrates.inference.placement import Placement, power_below, within_memory
 from vitalrates.studies.experiment import Experiment, Experiments
 from vitalrates.studies.outcome import Chunk, Piece
 
+_LARGE_BLOCK = 31 * 2**20  # bytes; it learns nothing from 32 MiB or more
 _PIECES_EACH = 4  # so that workers finish at about the same time
 
 
@@ -63,6 +66,8 @@ class _Threads:
 
 @contextmanager
 def local(experiments: Experiments, sizes: Sizes, workers: int | None) -> Iterator[Executor]:
+    # Freeing a large block teaches glibc to keep memory, where it would map each chunk's afresh.
+    np.empty(_LARGE_BLOCK, np.uint8)
     threads = _Threads(experiments, sizes, workers)
     try:
         yield threads

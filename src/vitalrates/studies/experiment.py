@@ -33,7 +33,7 @@ from vitalrates.studies.user_code import UserCode
 Fits = ModelFits | FunctionFits | ProcedureFits
 
 _CHUNK_NUMBERS = 2**24  # in the data sets that are in memory at once
-_TINY_NUMBERS = 2**21
+_QUICK_WIDTH = 32
 _HOST_CHUNK, _HOST_PIECE = 256, 8
 _FEW_SIZES = 3  # each gets a program of its own, which wastes no work on padding
 
@@ -93,9 +93,18 @@ class Experiment:
 
     @property
     def unstored_chunk_size(self) -> int:
-        """Where data sets are tiny, the handling of a chunk would cost as much as its fits."""
-        is_tiny = 4 * self.chunk_size * self.source.numbers <= _TINY_NUMBERS
-        return self.chunk_size * (4 if is_tiny and not self.is_slow else 1)
+        """Where fits are quick, the handling of a usual chunk would cost a tenth as much."""
+        size, numbers = self.chunk_size, max(self.source.numbers, 1)
+        is_quick = (
+            all(
+                isinstance(fits, ModelFits) and fits.is_plain and not fits.binding.random
+                for fits in self.fits.values()
+            )
+            and min(fits.width for fits in self.fits.values()) >= _QUICK_WIDTH
+        )
+        if self.is_slow or not is_quick:
+            return size
+        return size * min(power_below(_CHUNK_NUMBERS / (size * numbers)), 4)
 
     @property
     def least_piece(self) -> int:

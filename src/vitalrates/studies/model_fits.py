@@ -122,7 +122,10 @@ class ModelFits:
 
     def _bind(self, model: Model) -> None:
         source = self.source
-        self.binding, self.example = bind_with_data(model, source.example)
+        if isinstance(source, ModelSource) and model is source.unbound:
+            self.binding, self.example = source.given, source.example
+        else:
+            self.binding, self.example = bind_with_data(model, source.example)
         # The truth picks only the first resolution; every fit still checks its own accuracy.
         if isinstance(source, ModelSource) and self.binding.model == source.given.model:
             self.binding = source.binding

@@ -10,7 +10,8 @@ from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Summary
 from vitalrates.core.timing import Stopwatch
-from vitalrates.inference.batching import joined, take
+from vitalrates.inference.batching import take
+from vitalrates.inference.packing import joined
 from vitalrates.studies.totals import Totals
 
 NO_NAME = ""  # holds the place of the quantities where every replicate failed before naming any

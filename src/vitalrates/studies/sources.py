@@ -93,7 +93,7 @@ class ModelSource(Source):
     def __init__(self, scenario: Scenario, seed: int, is_padded: bool = False) -> None:
         self.seed, self._name, self.is_padded = seed, scenario.name, is_padded
         given, self._text = bind_with_data(scenario.model, scenario.design)
-        self.given = for_simulation(given)
+        self.unbound, self.given = scenario.model, for_simulation(given)
         self.params = true_params(self.given, scenario.truth)
         bucket = in_bucket(self.given) if is_padded else None
         self._simulated = self.binding = cheapest_resolution(bucket or self.given, self.params)

@@ -19,10 +19,11 @@ from vitalrates.core.summary import Summary
 from vitalrates.core.timing import count_evaluations, stopwatch
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
-from vitalrates.inference.batching import Batch, Recipe, joined, launch, take
+from vitalrates.inference.batching import Batch, Recipe, launch, take
 from vitalrates.inference.estimators import estimate
 from vitalrates.inference.likelihood.intervals import is_plain_peak
 from vitalrates.inference.likelihood.solver import STRAGGLERS, Stopping, solve, stopping_for
+from vitalrates.inference.packing import joined
 from vitalrates.inference.placement import current
 from vitalrates.inference.streams import key_for
 from vitalrates.studies.cautions import is_close_call, likelihood_cautions, model_cautions

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.families.lifetimes.structure import LifetimeModel
 from vitalrates.results.fit import Fit
 from vitalrates_kernels import risk_sets
+from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import once, row_products, when
 
 TIES = ("efron", "breslow")
 _DWARFED = 45.0  # in log risk
@@ -25,6 +28,13 @@ _DWARFED = 45.0  # in log risk
 def _is_plain(data: Lifetimes) -> bool:
     """Whether each risk set is simply the animals with later times."""
     return not data.has_ties and data.entry is None and data.group is None
+
+
+def _tamed(weight: Array, predictor: Array) -> Array:
+    """A risk that dwarfs all the later ones is brought nearer to them, lest they underflow."""
+    peak = lax.cummax(jnp.where(weight > 0, predictor, predictor.min()))
+    excess = jnp.cumsum(jnp.maximum(jnp.diff(peak, prepend=peak[0]) - _DWARFED, 0.0))
+    return jnp.minimum(predictor - excess - (peak[-1] - excess[-1]), 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,16 +101,14 @@ class Cox(LifetimeModel):
         ordered, here = data.prepared[1], params["hazard"]
         weight, deaths, x = ordered[0], ordered[1], ordered[2:]
         predictor = here @ x
-        # A risk that dwarfs all the later ones is brought nearer to them, lest they underflow.
-        peak = lax.cummax(jnp.where(weight > 0, predictor, predictor.min()))
-        excess = jnp.cumsum(jnp.maximum(jnp.diff(peak, prepend=peak[0]) - _DWARFED, 0.0))
-        predictor = jnp.minimum(predictor - excess - (peak[-1] - excess[-1]), 0.0)
+        predictor = once(predictor - predictor.max())
+        predictor = when(predictor.min() < -_DWARFED, partial(_tamed, weight), predictor)
         risk = weight * jnp.exp(predictor)
         sums = jnp.cumsum(jnp.vstack([risk, risk * x]), axis=1)
         total = jnp.where(deaths > 0, sums[0], 1.0)
         mean, expected = sums[1:] / total, risk * lax.cumsum(deaths / total, reverse=True)
-        value, score = deaths @ (predictor - jnp.log(total)), (x - mean) @ deaths
-        information = (x * expected) @ x.T - (mean * deaths) @ mean.T
+        value, score = deaths @ (predictor - log(total)), (x - mean) @ deaths
+        information = row_products(x * expected, x) - row_products(mean * deaths, mean)
 
         return quadratic(lambda params: params["hazard"] - here, value, score, -information)
 

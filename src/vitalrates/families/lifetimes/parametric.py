@@ -27,6 +27,7 @@ from vitalrates.families.lifetimes.structure import (
 from vitalrates.inference.likelihood.assessment import POOR_FIT
 from vitalrates.inference.likelihood.solver import plain_maximum
 from vitalrates.results.fit import Fit
+from vitalrates_kernels.elementary import log
 
 _FEWEST_TESTED = 10  # deaths
 
@@ -113,7 +114,7 @@ class WeibullLifetimes(LifetimeModel, Estimators):
         return data.entry is None  # it is then concave in the shape and the log hazard
 
     def prepare(self, data: Lifetimes) -> Lifetimes:
-        return data.replace(prepared=jnp.log(data.time))
+        return data.replace(prepared=log(jnp.asarray(data.time)))
 
     def events_by_time(
         self, params: Params, data: Lifetimes, is_event: Any, ratio: Any = 1.0

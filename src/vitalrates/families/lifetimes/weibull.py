@@ -20,7 +20,7 @@ from vitalrates.families.lifetimes.parametric import WeibullLifetimes
 from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.inference.likelihood.solver import plain_maximum
 from vitalrates.results.fit import Fit
-from vitalrates_kernels.platforms import once
+from vitalrates_kernels.platforms import once, row_products
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class Weibull(WeibullLifetimes):
             lambda params: coefficients(params) - here,
             jnp.sum(deaths * (linear - logs) - expected) + deaths.sum() * jnp.log(here[0]),
             jnp.sum(terms * (deaths - expected), axis=1) + deaths.sum() * on_shape,
-            -(terms * expected) @ terms.T - deaths.sum() * jnp.outer(on_shape, on_shape),
+            -row_products(terms * expected, terms) - deaths.sum() * jnp.outer(on_shape, on_shape),
         )
 
     def simulate(self, key: Array, params: Params, design: Lifetimes) -> Lifetimes:

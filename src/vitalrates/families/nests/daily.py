@@ -27,6 +27,7 @@ from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Style
 from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import once
 from vitalrates_kernels.uniforms import uniforms
 
 _ALL_FAILED = "every nest failed"
@@ -203,8 +204,8 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
             lived = jnp.floor(endurance / hazard[:, 0])
         else:
             lived = jnp.sum(jnp.cumsum(hazard, axis=1) < endurance[:, None], axis=1)
-        failed = lived < design.horizon
-        before, after = design.visits_around(jnp.minimum(lived, design.horizon))
+        lived = once(jnp.minimum(lived, design.horizon))
+        failed, (before, after) = lived < design.horizon, design.visits_around(lived)
         return design.replace(
             last_present=design.found + jnp.where(failed, before, design.horizon),
             last_checked=design.found + jnp.minimum(after, design.horizon),

@@ -19,6 +19,7 @@ from vitalrates.core.data import (
 )
 from vitalrates.core.errors import ModelError
 from vitalrates.core.limits import MOST_DAYS, MOST_NESTS
+from vitalrates_kernels.platforms import once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +74,7 @@ class Nests(Data):
     def visits_around(self, day: Array) -> tuple[Array, Array]:
         """The scheduled visits before and after a `day`, all counted from 0 at discovery."""
         visits = jnp.cumsum(self.gaps, axis=1)
-        within = day - jnp.floor(day / visits[:, -1]) * visits[:, -1]
+        within = once(day - jnp.floor(day / visits[:, -1]) * visits[:, -1])
         before = reduce(jnp.maximum, (jnp.where(one <= within, one, 0) for one in visits.T))
         after = reduce(jnp.minimum, (jnp.where(one <= within, jnp.inf, one) for one in visits.T))
         return day - within + before, day - within + after

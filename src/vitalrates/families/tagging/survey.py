@@ -147,10 +147,11 @@ def estimate(method: str, model: Options, key: Array, data: Survey, level: Array
     expansion, excess = (short_sum(x * mix) / short_sum(mix) for x in (a, a * (a - 1)))
     excess = jnp.sqrt(excess)
     if method == "integer-mle":
-        total = sum(
+        tagged, untagged = (
             short_sum(data.units_total * part // data.units_sampled)
             for part in (recaptured, caught - recaptured)
         )
+        total = tagged + untagged
     rate, variance = exploitation(data, method, model.variance)
     abundance = tags * c / r
     values = rate, total, abundance
