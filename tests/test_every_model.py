@@ -145,9 +145,14 @@ def test_shortcuts_and_derivatives_by_hand_match_the_terms(name):
         at = point(layout, t.source.params, x)
         near = layout.binding.expansion(layout.constrain(at), is_observed=True)
         by_hand = near and curvature.of_likelihood(layout, is_observed=True)(at)
-        return jax.numpy.dot(*layout.terms(at)), by_hand
+        points = jax.numpy.stack([at, at + 0.01], axis=1)
+        params, view = jax.vmap(layout.constrain, 1, -1)(points), layout.binding.view
+        many = None if data.random else data.shortcuts.totals(params, view)
+        return jax.numpy.dot(*layout.terms(at)), by_hand, many
 
-    summed, by_hand = Compiled(routes, work="brief")(data)
+    summed, by_hand, many = Compiled(routes, work="brief")(data)
+    if many is not None:
+        np.testing.assert_allclose(many, [summed, t.single(x + 0.01, data)[0]], rtol=1e-10)
     value, gradient = t.single(x, data)
     np.testing.assert_allclose(value, summed, rtol=1e-10)
     if by_hand is not None:

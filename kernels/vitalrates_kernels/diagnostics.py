@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
-from vitalrates_kernels.platforms import once
+from vitalrates_kernels.platforms import once, short_sum
 
 _LEVELS = 1024
 _FEWEST = 4  # draws in a chain
@@ -92,9 +92,8 @@ def _plain_ess(draws: Array) -> Array:
     size = 1 << (2 * length - 1).bit_length()
     means = draws.mean(axis=1)
     spectrum = jnp.fft.rfft(draws - means[:, None], size)
-    covariance = (
-        jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), size)[:length] / length
-    )
+    power = short_sum(spectrum.real**2 + spectrum.imag**2, axis=0) / len(draws)
+    covariance = jnp.fft.irfft(power, size)[:length] / length
     within = covariance[0] * length / (length - 1)
     between = means.var(ddof=1) if len(means) > 1 else 0.0
     correlation = (1 - (within - covariance) / (covariance[0] + between)).at[0].set(1.0)

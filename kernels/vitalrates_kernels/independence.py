@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.platforms import once
 from vitalrates_kernels.skew import Skew, can_fit, fit_skew, probes
 from vitalrates_kernels.uniforms import uniforms
@@ -28,7 +29,7 @@ class StudentT(NamedTuple):
     degrees: Any  # 2 or more
 
     def _log_density(self, squared_distance: Array) -> Array:
-        return -(self.degrees + len(self.centre)) / 2 * jnp.log1p(squared_distance / self.degrees)
+        return -(self.degrees + len(self.centre)) / 2 * log(1 + squared_distance / self.degrees)
 
     def log_density(self, position: Array) -> Array:
         standard = solve_triangular(self.factor, position - self.centre, lower=True)
@@ -45,11 +46,11 @@ class StudentT(NamedTuple):
         normal = once(2**0.5 * lax.erf_inv(2 * uniform[1:] - 1)).astype(float)
         shape = self.degrees / 2 - 1 / 3
         cube = jnp.maximum(1 + normal[0] / jnp.sqrt(9 * shape), 1e-9) ** 3
-        is_kept = jnp.log(uniform[0]) < normal[0] ** 2 / 2 + shape * (1 - cube + jnp.log(cube))
+        is_kept = jnp.log(uniform[0]) < normal[0] ** 2 / 2 + shape * (1 - cube + log(cube))
         scale = jnp.where(is_kept, jnp.sqrt(self.degrees / (2 * shape * cube)), 0.0)
         standard = once(normal[1:] * once(scale))
         log_densities = jnp.where(is_kept, self._log_density(jnp.sum(standard**2, 0)), jnp.inf)
-        return self.centre[:, None] + self.factor @ standard, log_densities
+        return self.centre[:, None] + once(self.factor @ standard), log_densities
 
 
 class Chains(NamedTuple):
@@ -63,6 +64,7 @@ class _Progress(NamedTuple):
     skew: Skew
     proposal: StudentT
     position: Array  # (n, chain)
+    image: Array  # the same, in the target's coordinates
     log_weight: Array  # (chain,)
     kept: Array  # (n, chain, draw)
     accepted: Array
@@ -116,7 +118,7 @@ def run_chains(
     def placed(points: Array, skew: Skew) -> tuple[Array, Any]:
         """The chain moves in coordinates in which the target is nearly standard normal."""
         points, log_jacobians = skew.apply(points) if has_skew else (points, 0.0)
-        return once(centre[:, None] + factor @ points), log_jacobians
+        return once(centre[:, None] + once(factor @ points)), log_jacobians
 
     def advance(index: Array, old: _Progress) -> _Progress:
         draw_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
@@ -127,7 +129,7 @@ def run_chains(
         positions, log_jacobians = placed(candidates, old.skew)
         heights = once(log_densities(positions) + log_jacobians)
         log_weights = jnp.where(jnp.isfinite(heights), heights - log_chances, -jnp.inf)
-        thresholds = log_weights - jnp.log(uniforms(accept_key, log_weights.shape))
+        thresholds = log_weights - log(uniforms(accept_key, log_weights.shape))
 
         def decide(current: Array, turn: Array) -> tuple[Array, Array]:
             is_accepted = turn[1] > current
@@ -138,8 +140,10 @@ def run_chains(
         # (chain, turn): the place of each state among the old ones and the candidates
         own = np.arange(chains * (block + 1))[chains:].reshape(chains, block)
         origin = lax.cummax(jnp.where(is_accepted.T, own, np.arange(chains)[:, None]), axis=1)
-        known = once(jnp.concatenate([old.position, candidates], axis=1))
-        last = known[:, origin[:, -1]]
+        known = once(jnp.concatenate([old.image, positions], axis=1))
+        final = origin[:, -1]
+        last = jnp.where(final < chains, old.position, candidates[:, final - chains])
+        image = known[:, final]
 
         def probe() -> _Progress:
             return old._replace(skew=fit_skew(size, heights)) if has_skew else old
@@ -147,7 +151,8 @@ def run_chains(
         def warm() -> _Progress:
             new = _refit(old.proposal, candidates, log_weights, index)
             change = jax.vmap(lambda x: old.proposal.log_density(x) - new.log_density(x))(last.T)
-            return old._replace(proposal=new, position=last, log_weight=log_weight + change)
+            moved = {"position": last, "image": image, "log_weight": log_weight + change}
+            return old._replace(proposal=new, **moved)  # type: ignore[arg-type]
 
         def keep() -> _Progress:
             first = (index - warm_blocks) * block
@@ -160,6 +165,7 @@ def run_chains(
                 old.skew,
                 old.proposal,
                 last,
+                image,
                 log_weight,
                 lax.dynamic_update_slice_in_dim(old.kept, window, slots[0], axis=2),
                 old.accepted + is_accepted.mean(dtype=float),
@@ -175,6 +181,7 @@ def run_chains(
         Skew.none(size),
         StudentT(jnp.zeros(size), jnp.eye(size), degrees),
         jnp.zeros((size, chains)),
+        jnp.broadcast_to(centre[:, None], (size, chains)),
         jnp.full(chains, -jnp.inf),
         jnp.zeros((size, chains, draws)),
         jnp.zeros(()),
@@ -182,6 +189,6 @@ def run_chains(
         nothing,
     )
     end = lax.fori_loop(0, warm_blocks + blocks, advance, start)
-    kept = lax.map(lambda chain: placed(chain, end.skew)[0].T, end.kept.swapaxes(0, 1))
+    kept = jnp.moveaxis(end.kept, 0, -1)
     max_weight = jnp.exp(end.log_max_weight - end.log_total)
     return Chains(kept, end.accepted / blocks, max_weight, (warm_blocks + blocks) * block * chains)

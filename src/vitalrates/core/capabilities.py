@@ -173,6 +173,10 @@ class Shortcuts:
         """
         return None
 
+    def totals(self, params: Params, data: Any) -> Array | None:
+        """`total` at many points, on the last axis of `params`, if that beats `vmap`."""
+        return None
+
     def expansion(
         self, params: Params, data: Any, *, is_observed: bool
     ) -> Callable[[Params], Array] | None:

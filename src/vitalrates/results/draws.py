@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vitalrates.core.quantities import Names
@@ -12,6 +13,7 @@ from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
 from vitalrates.design.layout import Layout
 from vitalrates_kernels import diagnostics
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.platforms import once
 
 _COSTLY_DRAWS = 40
@@ -28,6 +30,15 @@ class Detail(NamedTuple):
     geweke: Any  # the score of the chain in which it is farthest from 0
 
 
+def _on_links(names: Names, values: Array) -> Array:
+    """`names.apply("forward", ...)` of (quantity, chain, draw), by a logarithm that vectorises."""
+    kinds = np.array(names.constraints)[:, None, None]
+    if "mortality" in kinds:
+        return names.apply("forward", values, axis=0)
+    odds = once(values / jnp.where(kinds == "probability", 1 - values, 1.0))
+    return jnp.where(kinds == "real", values, log(odds))
+
+
 def summarise_draws(
     names: Names, values: Array, level: Any, *, is_quick: bool = False
 ) -> tuple[Summary, Array, Detail | None]:
@@ -37,7 +48,7 @@ def summarise_draws(
     flat = values.reshape(len(values), -1)
     is_fixed, detail = jnp.all(flat == flat[:, :1], axis=1), None
     if is_quick:
-        linked = names.apply("forward", values, axis=0)
+        linked = _on_links(names, values)
         # A draw may have rounded to the very end of its range.
         linked = once(jnp.where(jnp.isinf(linked), 40 * jnp.sign(linked), linked))
         rhat, ess, limits = jax.vmap(diagnostics.quick_diagnostics, (0, None))(linked, tails)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from vitalrates_kernels.elementary import complex_exp
+from vitalrates_kernels.elementary import complex_exp, log
 
 Pair = tuple[Array, Array]  # the real and imaginary parts: XLA vectorises them better than complex
 
@@ -135,7 +135,7 @@ def survivors(process: Process, rates: Rates) -> tuple[Array, Array]:
         return jnp.ones_like(spread), duration.mean(spread, location)
     chance = length = jnp.zeros_like(spread)
     if process.duration == "gamma":
-        chance = jnp.exp(-spread * jnp.log1p(hazard / location))
+        chance = jnp.exp(-spread * log(1 + hazard / location))
         length = spread / (location + hazard)
     if not len(chosen := np.flatnonzero(process.by_quadrature)):
         return chance, length

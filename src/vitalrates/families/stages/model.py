@@ -35,12 +35,13 @@ from vitalrates.families.stages.matching import HAZARDS, laplace_matching
 from vitalrates.families.stages.plots import shares_chart
 from vitalrates.families.stages.rates import StageRates
 from vitalrates.families.stages.start import starting_values
+from vitalrates.families.stages.totals import totals
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Steps, Style, named
 from vitalrates_kernels.counts import multinomial, poisson
 from vitalrates_kernels.elementary import log
-from vitalrates_kernels.platforms import lone_matmul
+from vitalrates_kernels.platforms import lone_matmul, once
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
 
@@ -170,17 +171,31 @@ class StageDuration(StageRates, Estimators, Resolution, Shortcuts, Reporting):
             return terms - log_rising_ratio(total, size)
         return terms
 
-    def _expanded(self, params: Params, data: StageCounts, is_observed: bool) -> Expansion | None:
-        """For plain multinomial counts of gamma stages. The compiler drops what is not used."""
-        process = self.process(data)
+    def _plain_count(self, params: Params, data: StageCounts) -> Array | None:
+        """With their weights, if these are plain multinomial counts of gamma stages."""
         is_plain = self.uses_scoring and not (
             self.is_poisson(data) or self.misses_dead(data) or self._has_tails
         )
         is_plain &= self.origin != "unknown" and data.cohort is None and data.is_counted is None
-        if not is_plain or any(process.by_quadrature) or self.hazards(data)[-1] != "none":
+        is_gamma = not any(self.process(data).by_quadrature)
+        if not (is_plain and is_gamma and self.hazards(data)[-1] == "none"):
             return None
         require_x64("The stage likelihood")
-        count = data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
+        return data.count * (data.weight * (self.elapsed(params, data) > 0))[:, None]
+
+    def totals(self, params: Params, data: StageCounts) -> Array | None:
+        if data.contour is None or (count := self._plain_count({}, data)) is None:
+            return None
+        process, rates = self.process(data), jax.vmap(self.rates, (-1, None), -1)(params, data)
+        error = jax.vmap(partial(contour_error, data.contour, process), -1)(rates)
+        found = totals(data.contour, process, once(rates), count, data.pooling)
+        return jnp.where(error <= 1, found, jnp.nan)
+
+    def _expanded(self, params: Params, data: StageCounts, is_observed: bool) -> Expansion | None:
+        """The compiler drops what is not used."""
+        if (count := self._plain_count(params, data)) is None:
+            return None
+        process = self.process(data)
         contour, rates = self._contour(params, data), self.rates(params, data)
         found = expand(contour, process, rates, count, data.pooling, is_observed=is_observed)
         is_sound = contour_error(contour, process, rates) <= 1

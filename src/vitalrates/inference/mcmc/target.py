@@ -153,7 +153,17 @@ class Target(Layout):
         """At many `points`, (coordinate, point), with `width` likelihoods in memory at once."""
         straight = once(jax.vmap(self.to_bounded, 1, 1)(points))
         plain = Layout(self.binding)
-        likelihoods = lax.map(plain.log_likelihood, straight.T, batch_size=width)
+
+        def block(x: Array) -> Array:
+            params, binding = jax.vmap(plain.constrain, 1, -1)(x), self.binding
+            found = None if binding.random else binding.shortcuts.totals(params, binding.view)
+            return jax.vmap(plain.log_likelihood, 1)(x) if found is None else found
+
+        count = points.shape[1]
+        blocks = -(-count // width)
+        filled = jnp.pad(straight, ((0, 0), (0, -count % blocks)), mode="edge")
+        likelihoods = lax.map(block, filled.reshape(self.size, blocks, -1).swapaxes(0, 1))
+        likelihoods = likelihoods.ravel()[:count]
         return likelihoods + jax.vmap(self.log_prior, 1)(points)
 
     @cached_property
