@@ -67,6 +67,18 @@ def softplus(x: Array) -> Array:
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
+@jax.custom_jvp
+@jax.jit
+def log_sigmoid(x: Array) -> Array:
+    """-softplus(-x), with a relative error below 1e-13 however near 0 it is."""
+    small = jnp.exp(-jnp.abs(x))
+    series = small * _polynomial([1 / k for k in range(1, 9)], -small)
+    return jnp.minimum(x, 0.0) - jnp.where(small < 0.01, series, log(1 + small))
+
+
+log_sigmoid.defjvps(lambda change, _, x: change * jax.nn.sigmoid(-x))
+
+
 def _exp(x: Array) -> tuple[Array, Array, Array]:
     """The exponential as power * (even + odd) / (even - odd), for x up to 708."""
     x = jnp.where(x < -700, -700.0, x)

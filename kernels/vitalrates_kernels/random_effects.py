@@ -15,7 +15,7 @@ from scipy.special import roots_hermitenorm
 
 from vitalrates_kernels.optimisers import newton, positive_inverse, with_hessian
 
-_STEPS = 30
+_STEPS, _SETTLED = 30, 1e-10
 _NEGLIGIBLE = 40.0  # below the largest term, on the log scale
 
 
@@ -36,8 +36,12 @@ def _modes(
         (value, slope), (_, second) = jax.jvp(with_slope, (z,), (direction,))
         return value, slope, jnp.maximum(-second, 1.0)
 
-    def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, pace, *best = state
+    def is_moving(state: tuple[Array, ...]) -> Array:
+        count, trial, _, mode = state[:4]
+        return (count == 0) | ((count < steps) & jnp.any(jnp.abs(trial - mode) > _SETTLED))
+
+    def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, trial, pace, *best = state
         value, slope, curvature = jax.vmap(along, (None, 0))(trial, directions)
         # Newton's steps can cycle on a logistic curve, so one that falls is halved.
         is_better = value[0] >= best[1] - 1e-10
@@ -46,11 +50,12 @@ def _modes(
             for new, old in zip((trial, value[0], slope, curvature), best, strict=True)
         )
         pace = jnp.where(is_better, jnp.minimum(2 * pace, 1.0), pace / 4)
-        return z + pace * jnp.clip(slope / curvature, -1.0, 1.0), pace, z, value, slope, curvature
+        trial = z + pace * jnp.clip(slope / curvature, -1.0, 1.0)
+        return count + 1, trial, pace, z, value, slope, curvature
 
     zeros, ones = jnp.zeros(shape), jnp.ones(shape)
-    start = zeros, ones[0], zeros, -jnp.inf * ones[0], zeros, ones
-    _, _, mode, _, _, curvature = lax.fori_loop(0, steps, climb, start)
+    start: tuple = jnp.array(0), zeros, ones[0], zeros, -jnp.inf * ones[0], zeros, ones
+    *_, mode, _, _, curvature = lax.while_loop(is_moving, climb, start)
     return mode, curvature
 
 

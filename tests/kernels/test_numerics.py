@@ -103,6 +103,8 @@ def test_the_vectorised_logarithm_and_softplus(x64):
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=1e-15)
     x = np.linspace(-800, 800, 3201)
     np.testing.assert_allclose(jax.jit(elementary.softplus)(x), np.logaddexp(0, x), 1e-15, 1e-15)
+    logits = np.linspace(-700, 700, 20_001)
+    np.testing.assert_allclose(elementary.log_sigmoid(logits), -np.logaddexp(0, -logits), 1e-13)
 
 
 def test_the_vectorised_expm1_and_logistic():

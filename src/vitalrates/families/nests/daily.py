@@ -26,7 +26,7 @@ from vitalrates.families.nests.visits import Nests, check_period
 from vitalrates.results.charts import Chart
 from vitalrates.results.fit import Fit, Reporting
 from vitalrates.results.style import Style
-from vitalrates_kernels.elementary import log
+from vitalrates_kernels.elementary import log, log_sigmoid
 from vitalrates_kernels.platforms import once
 from vitalrates_kernels.uniforms import uniforms
 
@@ -145,7 +145,7 @@ class DailySurvival(RegressionModel, Assessment, Estimators, Shortcuts, Reportin
         if not self.formulas:
             log_survival = jnp.log(jnp.maximum(params["daily_survival"], 1e-300))
             return jnp.broadcast_to(log_survival, (len(data.weight), 1))
-        return jax.nn.log_sigmoid(data.predictors["daily_survival"].linear(params))
+        return log_sigmoid(data.predictors["daily_survival"].linear(params))
 
     def _lacks_effects(self, params: Params, data: Nests) -> bool:
         """As when a user calls this model directly, which then deals with the effects itself."""
