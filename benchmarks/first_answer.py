@@ -12,6 +12,7 @@ from harness import child_seconds
 from vitalrates import registry
 
 IMPORTS = "-c", "import jax, pandas"
+POSTERIORS = ("myeloma", "weibull"), ("pham-a2", "stages"), ("simulated-birds", "cjs")
 
 
 def seconds(*arguments):
@@ -27,6 +28,12 @@ def row(example, model, turns=5):
     print(f"| `{example}` | `{model}` | {cold:.1f} s | {warm:.1f} s | {ratio:.2f} |", flush=True)
 
 
+def posterior(example, model):
+    os.environ["VITALRATES_CACHE"] = "off"
+    words = "fit", model, "--example", example, "--method", "bayes"
+    print(f"| `{example}` | `{model}` | {seconds('-m', 'vitalrates', *words):.0f} s |", flush=True)
+
+
 if __name__ == "__main__":
     for words in (("-m", "vitalrates", "--help"), IMPORTS):
         print(f"{words[-1]}: {statistics.median(seconds(*words) for _ in range(5)):.2f} s")
@@ -35,3 +42,5 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or examples:
         for model in examples[name].models:
             row(name, model)
+    for case in () if sys.argv[1:] else POSTERIORS:
+        posterior(*case)

@@ -1,10 +1,12 @@
-"""Single fits beside TMB, on one core. Arguments: any of large, formula and random.
+"""Single fits beside TMB, on one core. Arguments: large, formula, random, or with _once.
 
-Each side starts from the same file, and ends with standard errors.
+Each side starts from the same file, and ends with standard errors. TMB searches from one start. We
+use our default, which is several, and then one as well.
 """
 
 import itertools
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from harness import from_r, has_tmb, pin_to_one_core, race, run_chosen, timed
@@ -15,6 +17,8 @@ import numpy as np
 import pandas as pd
 
 import vitalrates as vr
+
+ONCE = "The same from one start"
 
 
 def write_histories(path, animals, occasions):
@@ -31,15 +35,14 @@ def write_histories(path, animals, occasions):
     pd.DataFrame(columns | {f"x{i}": x for i, x in enumerate(others)}).to_csv(path, index=False)
 
 
-def cjs(title, animals, occasions, covariates):
+def cjs(title, animals, occasions, covariates, starts=None):
     def fitted(covariate):
         model = vr.telemetry.CJS(formulas=f"survival ~ time + {covariate}")
-        return vr.fit(model, vr.telemetry.read(path))
+        return vr.fit(model, vr.telemetry.read(path), starts=starts)
 
     def product():
-        covariate = next(covariates)
-        seconds, fit = timed(lambda: fitted(covariate))
-        assert fit.status == "ok" or covariate != "mass"
+        seconds, fit = timed(lambda: fitted(next(covariates)))
+        assert fit.succeeded
         return 1 / seconds
 
     def tmb():
@@ -57,13 +60,13 @@ def large():
     cjs("CJS with a covariate: 20,000 animals, 20 occasions", 20_000, 20, itertools.repeat("mass"))
 
 
-def formula():
+def formula(starts=None):
     """TMB's template needs no compiling for another covariate either."""
     title = "A new formula of one size: 2,000 animals, 10 occasions"
-    cjs(title, 2000, 10, iter(["mass", "x0", "x1", "x2", "x3"]))
+    cjs(ONCE if starts else title, 2000, 10, iter(["mass", "x0", "x1", "x2", "x3"]), starts)
 
 
-def random():
+def random(starts=None):
     """TMB takes Laplace's approximation where we use quadrature, so the answers differ a little."""
     rng = np.random.default_rng(0)
     covariates = {"cover": rng.normal(size=1000), "site": [f"s{i % 40}" for i in range(1000)]}
@@ -72,7 +75,7 @@ def random():
     data = vr.simulate(model, {"daily_survival": [2.5, 0.03, 0.4], "random_sd": 0.5}, design)
 
     def fitted():
-        return vr.fit(model, vr.nests.read(file.name))["daily_survival:cover"]
+        return vr.fit(model, vr.nests.read(file.name), starts=starts)["daily_survival:cover"]
 
     def tmb():
         found, row = from_r("nests.R", file.name), fitted()
@@ -82,9 +85,12 @@ def random():
 
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_frame().assign(dataset=0).to_csv(file.name, index=False)
-        title = "Nests with a random effect: 1,000 at 40 sites"
+        title = ONCE if starts else "Nests with a random effect: 1,000 at 40 sites"
         race(title, "fits", lambda: 1 / timed(fitted)[0], {"TMB": tmb} if has_tmb() else {})
 
 
 if __name__ == "__main__":
-    run_chosen({row.__name__: row for row in (large, formula, random)})
+    rows = {"large": large}
+    for row in (formula, random):
+        rows |= {row.__name__: row, f"{row.__name__}_once": partial(row, starts=1)}
+    run_chosen(rows)

@@ -1,15 +1,16 @@
-"""Cost against size. Arguments: any of rows, cox, frames and histories.
+"""Cost against size. Arguments: any of rows, occasions, cox, frames and histories.
 
 `rows` reads and fits a file for each family, and one with ten times its rows. Compilation is left
 out of the time, and memory is the peak of the whole process.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
 from functools import partial
 
-from harness import child_seconds, peak_memory, pin_to_one_core, run_chosen, timed
+from harness import child_seconds, field_file, peak_memory, pin_to_one_core, run_chosen, timed
 
 pin_to_one_core()
 
@@ -26,6 +27,7 @@ from vitalrates.lifetimes import Cox, read
 SIZES = {
     "stages": (480, lambda rows: {"times": np.linspace(0.1, 6, rows)}),
     "cjs": (20_000, lambda rows: {"released": rows}),
+    "multistate": (20_000, lambda rows: {"released": rows // 7}),
     "nest": (20_000, lambda rows: {"nests": rows}),
     "weibull": (20_000, lambda rows: {"animals": rows}),
     "catch-curve": (20_000, lambda rows: {"fish": rows}),
@@ -60,6 +62,20 @@ def rows():
             found.append([length, *map(float, printed.split())])
         _, time, memory = np.divide(found[1], found[0])
         print(f"| `{name}` | {found[0][0]:,} to {found[1][0]:,} | {time:.1f} | {memory:.1f} |")
+
+
+def occasions():
+    """The whole command with an empty cache, and time in both rates, beside that of the dippers."""
+    from fits_speed import write_histories
+
+    os.environ["VITALRATES_CACHE"] = "off"
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        write_histories(file.name, 2000, 200)
+        paths = [file.name, *filter(None, [field_file("telemetry/dipper.csv")])]
+        waits = [
+            child_seconds([sys.executable, "-m", "vitalrates", "fit", "cjs", x], ".") for x in paths
+        ]
+    print("2,000 animals on 200 occasions, and the dippers:", *(f"{x:.1f} s" for x in waits))
 
 
 def cox():
@@ -121,4 +137,4 @@ def histories(rows=10_000_000, fish=20_000):
 
 
 if __name__ == "__main__":
-    run_chosen({check.__name__: check for check in (rows, cox, frames, histories)})
+    run_chosen({check.__name__: check for check in (rows, occasions, cox, frames, histories)})

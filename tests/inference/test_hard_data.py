@@ -14,6 +14,7 @@ from tests.design.models import Fledging, broods, logistic_regression
 from tests.inference.recoding import CASES
 from tests.inference.toys import CLUTCHES, Hatching
 from tests.kernels.hard_posteriors import EFFECTS, ERRORS
+from vitalrates.inference.likelihood import intervals
 
 pytestmark = pytest.mark.xdist_group("hard data")
 FALL = stats.chi2.ppf(0.95, 1) / 2
@@ -138,6 +139,18 @@ def test_wald_limits_give_way_beside_a_flat_direction(command):
     assert found.estimates["survival[2]"]["upper"] == pytest.approx(0.859, abs=5e-4)
     assert found.estimates["shape"]["se"] is None
     assert "Wald limits would mislead for shape, survival[2]" in found.err
+
+
+def test_a_fit_of_many_parameters_waits_to_be_asked_for_profiles(monkeypatch):
+    seen = [[1, 1, 1], [1, 0, 1], [0, 1, 1], [1, 1, 0], [1, 0, 0], [0, 1, 0]]
+    data = vr.telemetry.design(6, 3).with_outcomes(seen=seen)  # all outlive the first interval
+    model = vr.telemetry.CJS(formulas="detection ~ 1")
+    usual = vr.fit(model, data)["survival[1]"]
+    monkeypatch.setattr(intervals, "MOST_PROFILED", 3)
+    unasked, asked = (vr.fit(model, data, intervals=x)["survival[1]"] for x in (None, "profile"))
+    assert (unasked.estimate, unasked.note) == (1, "boundary")
+    assert np.isnan(unasked.lower)
+    assert 0 < usual.lower == pytest.approx(asked.lower)
 
 
 def test_an_unbounded_likelihood_gives_no_interval_and_fixes_nothing(command):

@@ -60,7 +60,7 @@ def disk_cache() -> Iterator[None]:
                 folder = None
                 print(
                     f"warning: Others can write to {wanted}, so no compiled program is kept or "
-                    "loaded. Set VITALRATES_CACHE to a folder of your own.",
+                    "loaded. Set VITALRATES_CACHE to a folder of your own, or to off.",
                     file=sys.stderr,
                 )
     store.folder = folder

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logit, ndtri
 
+from vitalrates.core.data import array_module
 from vitalrates.core.errors import ModelError
 from vitalrates.core.status import Flag, Status
 from vitalrates.core.summary import Estimated, Summary, summarise
@@ -86,15 +87,17 @@ def _on_logit(s: Array, se: Array, level: Array) -> Estimated:
     return Estimated(s, se, "probability", lower=lower, upper=upper)
 
 
-def dispersion(data: Catch, s: Array) -> Array:
+@np.errstate(all="ignore")
+def dispersion(data: Catch, s: Any) -> Array:
     """Pearson's statistic about a curve through the first catch, per degree of freedom.
 
     As in FSA, the degrees of freedom count every age in the file, used or not.
     """
     is_pooled = data.is_pooled & (data.ages == data.span - 1)
-    start = jnp.where(data.count[0] > 0, data.count[0], data.fish * (1 - s))
-    expected = start * s**data.ages / jnp.where(is_pooled, 1 - s, 1.0)
-    terms = jnp.where(
+    where = array_module((data, s)).where  # a lone fit's statistic needs no program
+    start = where(data.count[0] > 0, data.count[0], data.fish * (1 - s))
+    expected = start * s**data.ages / where(is_pooled, 1 - s, 1.0)
+    terms = where(
         (data.ages < data.classes) & (expected > 0), (data.count - expected) ** 2 / expected, 0.0
     )
     return terms.sum() / (data.classes + data.other_classes - 1)

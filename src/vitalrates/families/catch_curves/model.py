@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Shortcuts
-from vitalrates.core.compilation import program
 from vitalrates.core.data import array_module, is_traced
 from vitalrates.core.errors import ModelError
 from vitalrates.core.parameters import Parameter, Params, Quantity
@@ -226,9 +225,7 @@ class CatchCurve(RegressionModel, Assessment, Estimators, Shortcuts, Reporting):
             **{f"zero_class_{k}": v for k, v in test.items()},
         }
         if fit.method == "chapman-robson":
-            found["dispersion"] = float(
-                program(dispersion, "brief")(data, fit["survival"].estimate)
-            )
+            found["dispersion"] = float(dispersion(data, np.float64(fit["survival"].estimate)))
         return found
 
     def cautions(self, data: Catch, estimates: Mapping[str, Any]) -> dict[str, Any]:
