@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from vitalrates.core.capabilities import Estimator, quadratic
+from vitalrates.core.data import array_module
 from vitalrates.core.parameters import Parameter, Params
 from vitalrates.core.summary import Summary
 from vitalrates.design.binding import Binding
@@ -51,11 +52,10 @@ class Weibull(WeibullLifetimes):
         return with_starts({"scale": jnp.exp(log_scale), "shape": shape}, data.predictors)
 
     def log_scale(self, params: Params, data: Lifetimes, linear: Any) -> Array:
-        if data.predictor is None:
-            return jnp.log(params["scale"])
-        if data.predictor.name == "scale":
+        if data.predictor is not None and data.predictor.name == "scale":
             return linear
-        return jnp.log(params["scale"]) - linear / params["shape"]
+        log_scale = array_module(params).log(params["scale"])
+        return log_scale if data.predictor is None else log_scale - linear / params["shape"]
 
     def log_likelihood(self, params: Params, data: Lifetimes) -> Array:
         log_scale, shape = self.log_scale(params, data, data.linear(params)), params["shape"]
