@@ -78,3 +78,10 @@ def test_a_new_formula_or_a_file_of_similar_size_compiles_nothing(
     assert 2 * doubled[f"{rate}:I(2 * mass)"].estimate == pytest.approx(
         mass[f"{rate}:mass"].estimate
     )
+
+
+def test_a_fit_can_be_stepped_through_without_jit():
+    model, data = vr.nests.DailySurvival(), nests(30, 0)
+    with jax.disable_jit():
+        eager = vr.fit(model, data, starts=1)
+    assert eager.log_likelihood == pytest.approx(vr.fit(model, data).log_likelihood, abs=1e-9)

@@ -159,6 +159,8 @@ class Compiled:
             return self._executables[key]
 
     def __call__(self, *arguments: Any) -> Any:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return self._function(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         executable = self._executable(leaves, structure)
         return executable.structure.unflatten(executable.call(*leaves))

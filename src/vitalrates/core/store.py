@@ -34,9 +34,8 @@ class _KeyWriter(pickle.Pickler):
         if module.partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError(module)
         if dataclasses.is_dataclass(value) and not is_code:  # without what it has cached
-            return list, (
-                [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))],
-            )
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return list, ([type(value), *fields],)
         return NotImplemented
 
 
@@ -48,7 +47,7 @@ def _installation() -> bytes:
     homes = {name: Path(find_spec(name).origin) for name in _SOURCES + _LIBRARIES}  # type: ignore[union-attr, arg-type]
     files = [*homes.values(), *(f for name in _SOURCES for f in homes[name].parent.rglob("*.py"))]
     stamps = sorted((str(path), (own := path.stat()).st_size, own.st_mtime_ns) for path in files)
-    versions = sys.version, sys.modules["jax"].__version__
+    versions = sys.version, *(sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy"))
     return hashlib.sha256(repr((versions, stamps)).encode()).digest()
 
 
