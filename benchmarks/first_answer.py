@@ -1,6 +1,6 @@
 """The CPU time of whole commands, beside bare imports. Arguments: built-in examples.
 
-Each warm run follows an import, and the ratio is the median of five such pairs.
+Each warm run follows an import, and the ratio is the median of three such pairs.
 """
 
 import os
@@ -19,7 +19,7 @@ def seconds(*arguments):
     return child_seconds([sys.executable, *arguments], ".")
 
 
-def row(example, model, turns=5):
+def row(example, model, turns=3):
     command = "-m", "vitalrates", "fit", model, "--example", example
     with tempfile.TemporaryDirectory() as os.environ["VITALRATES_CACHE"]:
         cold = seconds(*command)
