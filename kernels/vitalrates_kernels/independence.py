@@ -151,8 +151,9 @@ def run_chains(
         def warm() -> _Progress:
             new = _refit(old.proposal, candidates, log_weights, index)
             change = jax.vmap(lambda x: old.proposal.log_density(x) - new.log_density(x))(last.T)
-            moved = {"position": last, "image": image, "log_weight": log_weight + change}
-            return old._replace(proposal=new, **moved)  # type: ignore[arg-type]
+            return old._replace(
+                proposal=new, position=last, image=image, log_weight=log_weight + change
+            )
 
         def keep() -> _Progress:
             first = (index - warm_blocks) * block

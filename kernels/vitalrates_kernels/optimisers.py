@@ -98,15 +98,17 @@ def _magnitude(curvature: Array) -> Array:
     return jnp.clip(jnp.max(jnp.abs(jnp.diag(curvature)), initial=0.0) / 30, 1.0, 1e5)
 
 
+def _damped(curvature: Array, damping: Array) -> Array:
+    """Marquardt's damping, and the ridge."""
+    diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
+    return curvature + jnp.eye(len(curvature)) * (damping * diagonal + ridge)
+
+
 def _damped_inverse(curvature: Array, damping: Array) -> Array:
     """Inverse after Marquardt's damping, raised as far as it takes to be positive definite."""
-    identity = jnp.eye(len(curvature))
-    diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse = members_last(positive_inverse)(
-            curvature + identity * (state[0] * diagonal + ridge)
-        )
+        inverse = members_last(positive_inverse)(_damped(curvature, state[0]))
         return jnp.maximum(10 * state[0], 1e-6), inverse
 
     return lax.while_loop(
@@ -121,8 +123,7 @@ def _saddle_free_inverse(curvature: Array, damping: Array, gradient: Array, radi
 
     In many dimensions there is often one, and damping enough for it would stall all the others.
     """
-    diagonal, ridge = jnp.abs(jnp.diag(curvature)) + 1e-6, _RIDGE * _magnitude(curvature)
-    damped = curvature + jnp.diag(damping * diagonal + ridge)
+    damped, ridge = _damped(curvature, damping), _RIDGE * _magnitude(curvature)
 
     def by_directions(_: Array) -> Array:
         values, vectors = jnp.linalg.eigh(damped)

@@ -64,9 +64,8 @@ def _pull(
     stopping = Stopping(jnp.where(is_near, _NEAR_TOLERANCE, 1e-9), scoring_steps=None)
     found = search(layout, jnp.where(is_near, start + step, start), stopping, penalty=penalty)
     x = found.point.position
-    is_found = (found.decrement < jnp.maximum(CONVERGED, stopping.tolerance)) & jnp.isfinite(
-        found.point.value
-    )
+    is_found = found.decrement < jnp.maximum(CONVERGED, stopping.tolerance)
+    is_found &= jnp.isfinite(found.point.value)
     is_underresolved = layout.binding.resolution_error(layout.constrain(x)) > NEAR_LIMIT
     is_underresolved &= ~is_found
     ends = is_found, found.is_held.any(), is_underresolved
