@@ -9,8 +9,9 @@ from scipy import integrate, stats
 import vitalrates as vr
 from tests.families.stages.oracles import two_stages
 from vitalrates.core.compilation import Compiled
+from vitalrates.design.bind import bind
 from vitalrates.design.binding import Binding
-from vitalrates.design.layout import Layout
+from vitalrates.design.layout import Layout, coordinates
 from vitalrates.families.stages import studies
 from vitalrates.families.stages.matching import _staying
 from vitalrates.inference.likelihood import curvature
@@ -124,3 +125,21 @@ def test_derivatives_by_hand_match_automatic_ones(dead, x64):
     x = np.log([1.3, 2.2, 1.4, 0.9, 0.3, 0.6])[: 6 if dead else 4]
     for by_hand, automatic in zip(*Compiled(both, work="brief")(x), strict=True):
         np.testing.assert_allclose(by_hand, automatic, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("stages", "dead"), [(4, "total"), (7, "by-stage"), (3, None)])
+def test_a_samplers_totals_match_the_terms(stages, dead, x64):
+    rng, model = np.random.default_rng(0), vr.stages.StageDuration()
+    plan = vr.stages.design([0.5, 1, 2, 3, 5], 50, stages=stages, dead=dead)
+    binding = bind(model, plan.with_outcomes(count=rng.integers(1, 9, plan.count.shape)))
+
+    def both(binding, points):
+        layout = Layout(binding.prepared())
+        params = jax.vmap(layout.constrain, 1, -1)(points)
+        summed = jax.vmap(binding.summed, -1)(params)
+        return binding.shortcuts.totals(params, layout.binding.view), summed
+
+    points = 0.2 * rng.normal(size=(coordinates(binding), 3))
+    found, summed = Compiled(both, work="brief")(binding, points)
+    assert np.isfinite(summed).all()
+    np.testing.assert_allclose(found, summed, rtol=1e-8)
