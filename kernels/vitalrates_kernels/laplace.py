@@ -87,9 +87,9 @@ def hyperbola_rule(times: Array, nodes: int = 192) -> Rule:
     cosh, sinh = (grown + 1 / grown) / 2, (grown - 1 / grown) / 2
     # Ending in a quotient keeps XLA from repeating all this wherever a node is used.
     path = lax.complex((1 - sine * cosh) / unit, cosine * sinh / unit)
-    slope = lax.complex(cosine * cosh / unit, sine * sinh / unit) * step / np.pi
-    growth = complex_exp(times[:, None] * path.real, times[:, None] * path.imag)
-    return Rule(path, lax.complex(*growth) * slope)
+    a, b = cosine * cosh * step / (np.pi * unit), sine * sinh * step / (np.pi * unit)  # its slope
+    x, y = complex_exp(times[:, None] * path.real, times[:, None] * path.imag)
+    return Rule(path, lax.complex(x * a - y * b, x * b + y * a))
 
 
 def hyperbola_capacity(angle: Array) -> Array:

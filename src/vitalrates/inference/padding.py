@@ -10,7 +10,7 @@ from vitalrates.core.data import Data
 from vitalrates.core.model import Model
 from vitalrates.design.binding import Binding
 
-_DOUBLING = 8192  # rows; past it the arithmetic outweighs the compiler, and the steps are halved
+_DOUBLING = 4096  # rows; past it the arithmetic outweighs the compiler, and the steps are halved
 _FEW_PROFILES = 4
 
 

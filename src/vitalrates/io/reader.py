@@ -163,7 +163,7 @@ def returns_data(reader: Callable[P, Any]) -> Callable[P, Any]:
 
     @wraps(reader)
     def read(*arguments: P.args, **options: P.kwargs) -> Any:
-        with doing("reading"):
+        with doing("reading"), without_collection():
             return _as_data(reader(*arguments, **options))
 
     return read

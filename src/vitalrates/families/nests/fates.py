@@ -1,5 +1,6 @@
 """The many ways to write what became of a nest."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def read_fates(
     table: Table, column: str, success: Any, *, is_log: bool = False
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's fate, and notes on how they were read."""
-    texts = np.array([_plain(text) for text in table.text(column)])
+    texts = np.array(list(map(cache(_plain), table.text(column))))
     if success is None:
         # MARK's numbers are for fates. In a log, 1 is as likely to mean alive.
         meanings = _MEANINGS | ({} if is_log else {"0": SUCCEEDED, "1": FAILED})

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates
+from vitalrates.families.stages.durations import DURATIONS, Pair, Process, Rates, multiply
 from vitalrates.families.stages.ray import Ray, build_ray
 from vitalrates_kernels import laplace
+from vitalrates_kernels.platforms import once
 
 LADDER = (64, 192, 640, 2560)  # nodes on the hyperbola
 USUAL_NODES = {"talbot": 32, "stehfest": 14, "hyperbola": 192}  # of a rule that is forced
@@ -44,8 +45,11 @@ def build_contour(times: Array, process: Process, nodes: int, rule: str | None =
         own = (laplace.talbot_rule if rule == "talbot" else laplace.stehfest_rule)(times, nodes)
         path = own.nodes.ravel()
         weights = (jnp.eye(len(times))[:, :, None] * own.weights).reshape(len(times), -1)
-    weights = jnp.concatenate([weights, weights / path]).T
-    return Contour((path.real, path.imag), (weights.real, weights.imag), angle, capacity, ray)
+    # A CPU takes complex numbers one at a time.
+    plain, inverse = once((weights.real.T, weights.imag.T)), once(1 / path[:, None])
+    integral = multiply(plain, (inverse.real, inverse.imag))
+    real, imaginary = (jnp.hstack(parts) for parts in zip(plain, integral, strict=True))
+    return Contour((path.real, path.imag), (real, imaginary), angle, capacity, ray)
 
 
 def contour_error(contour: Contour, process: Process, rates: Rates) -> Array:
