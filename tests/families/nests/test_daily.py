@@ -137,6 +137,18 @@ def test_one_fate_for_all_gives_a_one_sided_interval(method):
     assert lived["nest_success"].lower == pytest.approx(high.lower**20, rel=0.01)
 
 
+@pytest.mark.parametrize("nests", [5, 30, 300])
+def test_a_profile_limit_is_where_a_fixed_rate_loses_the_critical_deviance(nests):
+    plan = design(nests, period=21, visits=(3, 4, 5))
+    for seed in range(3):
+        data = vr.simulate(DailySurvival(), {"daily_survival": 0.95}, plan, seed=seed)
+        fit = vr.fit(DailySurvival(), data, intervals="profile")
+        for limit in {fit["daily_survival"].lower, fit["daily_survival"].upper} - {1}:
+            fixed = vr.fit(DailySurvival(fix={"daily_survival": limit}), data)
+            deviance = 2 * (fit.log_likelihood - fixed.log_likelihood)
+            assert deviance == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-7)
+
+
 def test_constant_survival_covers():
     rows = vr.study(
         *(getattr(catalogue.constant(), k) for k in ("model", "truth", "design")), replicates=2000

@@ -27,6 +27,7 @@ from vitalrates.inference.likelihood.solver import CONVERGED, NEAR_LIMIT, Soluti
 _REACH = 40.0  # on a log or logit scale, as good as the end of the range
 _NEARLY_SURE = 14.0  # a logit past which rounding stops a search
 _LEVEL = 0.01  # a fall in log likelihood
+_BLUR = 3e-5  # in log likelihood: how far along the profile a finished search may stray
 _NEAR = 0.3  # in coordinates of order one, within which the likelihood is close to quadratic
 _NEAR_TOLERANCE = 0.02  # in a deviance of about 4, which is wanted to within a factor of 4
 _WIDEST = 16  # searches differ in length far more than fits do
@@ -144,16 +145,30 @@ class _Searches:
             active = active[~(is_outside | is_open | is_hopeless)]
 
         if len(which := np.flatnonzero(~np.isnan(beyond))):
-            near, far = self._target.copy(), beyond
-            root = elementwise.find_root(
-                lambda share, i: self._margin(near[i] + share * (far - near)[i], i),
-                (0.0, 1.0),
-                args=(which,),
-                tolerances={"xatol": 1e-8, "fatol": 1e-8},
-            )
-            found, share = which[root.success], root.x[root.success]
-            margin = self._margin(near[found] + share * (far - near)[found], found)
-            limit[found] = np.where(np.isnan(margin), np.nan, self._reached[found])
+            limit[which] = self._crossing(which, beyond, top, np.abs(step))
+        return limit
+
+    def _crossing(
+        self, which: np.ndarray, far: np.ndarray, top: np.ndarray, size: np.ndarray
+    ) -> np.ndarray:
+        """Where the profiles meet the floor, between their last targets inside and those `far`."""
+        near, limit = self._target.copy(), np.full(len(which), np.nan)
+
+        def straightened(share: np.ndarray, i: np.ndarray) -> np.ndarray:
+            """By the root of the deviance, which is nearly linear. Near 0 it is the margin."""
+            margin = self._margin(near[i] + share * (far - near)[i], i)
+            return 2 * margin / (1 + np.sqrt(np.maximum(1 - margin / top[i].clip(_LEVEL), 0)))
+
+        tolerances = {"xatol": 1e-8, "fatol": _BLUR}
+        root = elementwise.find_root(straightened, (0, 1), args=(which,), tolerances=tolerances)
+        found = which[root.success]
+        target = near[found] + root.x[root.success] * (far - near)[found]
+        margin, reached = self._margin(target, found), self._reached[found]
+        # The penalty's pull is the profile's slope, so a Newton step takes out what is left.
+        with np.errstate(all="ignore"):
+            rest = margin / (self._stiffness[found] * (target - reached))
+        rest[np.abs(rest) > size[found] / 100] = 0.0
+        limit[root.success] = reached + rest
         return limit
 
 
