@@ -5,6 +5,7 @@ import pytest
 from jax import lax
 
 import vitalrates as vr
+from vitalrates import registry
 from vitalrates.core.compilation import Compiled
 from vitalrates_kernels.platforms import once
 
@@ -85,3 +86,9 @@ def test_a_fit_can_be_stepped_through_without_jit():
     with jax.disable_jit():
         eager = vr.fit(model, data, starts=1)
     assert eager.log_likelihood == pytest.approx(vr.fit(model, data).log_likelihood, abs=1e-9)
+
+
+def test_the_compiler_prints_nothing_for_a_lone_row_of_counts(capfd):
+    model, truth, design = registry.entry("catch-curve").simulator.build(survival=0.41)
+    assert vr.simulate(model, truth, design).count.sum() > 0
+    assert not capfd.readouterr().err

@@ -18,6 +18,7 @@ from vitalrates_kernels.special import log_factorial
 from vitalrates_kernels.uniforms import padded_uniforms, uniforms
 
 _Search = tuple[Array, Array, Array, Array, Array]
+_LEAST = 8  # elements. XLA makes one kernel of a loop over fewer, and then complains of `once`.
 
 
 def _search(
@@ -62,7 +63,8 @@ def _as_one_vector(draw: Callable[..., Array]) -> Callable[..., Array]:
 
     @custom_vmap
     def flat(*arrays: Array) -> Array:
-        return draw(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
+        size, shape = arrays[0].size, arrays[0].shape
+        return draw(*(jnp.resize(x, max(size, _LEAST)) for x in arrays))[:size].reshape(shape)
 
     @flat.def_vmap
     def batched(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
