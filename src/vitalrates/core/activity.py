@@ -1,7 +1,9 @@
 """What this process is busy with, for the command to say during a long wait."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from operator import setitem
 
 _stack: dict[object, str | None] = {}
 
@@ -13,14 +15,10 @@ def current() -> str | None:
 
 
 @contextmanager
-def doing(text: str | None) -> Iterator[object]:
-    """It gives a handle for `reached`."""
-    _stack[handle := object()] = text
+def doing(text: str | None) -> Iterator[Callable[[str], None]]:
+    """It gives a function that changes the text."""
+    _stack[key := object()] = text
     try:
-        yield handle
+        yield partial(setitem, _stack, key)
     finally:
-        del _stack[handle]
-
-
-def reached(handle: object, text: str) -> None:
-    _stack[handle] = text
+        del _stack[key]

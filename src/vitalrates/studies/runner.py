@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vitalrates.catalogue import Scenario
-from vitalrates.core.activity import doing, reached
+from vitalrates.core.activity import doing
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.files import PathName
 from vitalrates.core.mode import engine_mode
@@ -37,9 +37,9 @@ def _progress(total: int, is_shown: bool | None) -> Iterator[Callable[[int], Non
 
         def advance(count: int) -> None:
             nonlocal done
-            reached(handle, f"{(done := done + count):,} of {total:,} replicates done")
+            say(f"{(done := done + count):,} of {total:,} replicates done")
 
-        with doing(f"0 of {total:,} replicates done") as handle:
+        with doing(f"0 of {total:,} replicates done") as say:
             yield advance
         return
     from rich.console import Console

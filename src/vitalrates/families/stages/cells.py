@@ -16,6 +16,8 @@ from vitalrates.families.stages.ray import along_ray
 from vitalrates_kernels.elementary import complex_exp, complex_log
 from vitalrates_kernels.platforms import lone_matmul, once
 
+NOISE = 1e-15  # below this, an inverted probability is rounding noise
+
 
 class Occupancy(NamedTuple):
     """Each is (sample, I + 1), and has an absolute error of about 1e-12."""
@@ -115,3 +117,34 @@ def cell_probabilities(times: Array, parts: Occupancy, hazard: Array, slope: Arr
     slope = jnp.concatenate([slope, jnp.zeros_like(slope[..., :1])], axis=-1)
     cells = jnp.concatenate([parts.alive, hazard * parts.exposure + slope * parts.ageing], axis=1)
     return jnp.where(times[:, None] > 0, cells, np.arange(cells.shape[1]) == 0)
+
+
+class Columns(NamedTuple):
+    """A table's or, where it pools none, the cells themselves, which saves a product.
+
+    Cells go by stage, and then alive or, if animals die, dead.
+    """
+
+    count: Array  # (column, sample)
+    pooling: np.ndarray | None  # (cell, column)
+    can_live: np.ndarray  # (column,)
+
+    @classmethod
+    def of(cls, count: Array, pooling: np.ndarray, process: Process, cells: int) -> "Columns":
+        """For the first `cells`, from the `count` and `pooling` of `StageCounts`."""
+        kinds, columns = 1 + process.has_deaths, pooling.shape[1]
+        pooling = pooling.reshape(2, -1, columns)[:kinds].swapaxes(0, 1).reshape(-1, columns)
+        pooling, can_live = pooling[:cells], np.arange(cells) % kinds == 0
+        if np.any(pooling.sum(axis=0) > 1):
+            return cls(count.T, pooling, can_live @ pooling > 0)
+        own = count.T[pooling.argmax(axis=1)] * pooling.sum(axis=1, keepdims=True)
+        return cls(own, None, can_live)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """(column,) the least probability. A hazard scales the rounding noise of the dead."""
+        return np.where(self.can_live, NOISE, 1e-100)
+
+    def pooled(self, cells: Array) -> Array:
+        """From (cell, ...) to (column, ...)"""
+        return cells if self.pooling is None else jnp.tensordot(self.pooling.T, cells, 1)

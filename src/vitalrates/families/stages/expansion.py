@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vitalrates.families.stages.cells import closed_form
+from vitalrates.families.stages.cells import Columns, closed_form
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply, part_of
 from vitalrates_kernels.elementary import log
@@ -110,21 +110,16 @@ def expand(
         sums = matmul(transform[0], real) - matmul(transform[1], imaginary)
         return once(sums.reshape(*sums.shape[:-1], -1, samples) * factor[stage].astype(real.dtype))
 
-    # Columns are the table's or, where it pools none, the cells themselves, which saves a product.
-    pooling = pooling.reshape(2, stages + 1, -1)[: kinds - 1].swapaxes(0, 1)
-    pooling, count, cells = pooling.reshape(-1, pooling.shape[2]), count.T, invert(alive)
-    chance, can_live = cells.reshape(-1, samples), np.arange(len(pooling)) % (kinds - 1) == 0
-    if is_pooled := np.any(pooling.sum(axis=0) > 1):
-        chance, can_live = pooling.T @ chance, can_live @ pooling > 0
-    else:
-        count = count[pooling.argmax(axis=1)] * pooling.sum(axis=1, keepdims=True)
-    is_resolved = chance > 1e-15 * can_live[:, None]
-    chance = jnp.maximum(chance, np.where(can_live, 1e-15, 1e-100)[:, None])
+    cells = invert(alive)
+    table = Columns.of(count, pooling, process, len(cells) * (kinds - 1))
+    count, chance = table.count, table.pooled(cells.reshape(-1, samples))
+    is_resolved = chance > (table.floor * table.can_live)[:, None]
+    chance = jnp.maximum(chance, table.floor[:, None])
     value = count.ravel() @ log(chance).ravel()
 
     # The cells' derivatives enter the gradient only through one weighted sum over the nodes.
     pull = jnp.where(is_resolved, count / chance, 0.0)
-    on_cells = (pooling @ pull if is_pooled else pull).reshape(cells.shape)
+    on_cells = (pull if table.pooling is None else table.pooling @ pull).reshape(cells.shape)
     scaled = (on_cells * factor).reshape(stages + 1, -1)
     on_nodes = scaled @ weights[0].T, scaled @ weights[1].T
     total, lost = multiply(on_nodes, alive), multiply(on_nodes, leaving)
@@ -167,7 +162,7 @@ def expand(
         jacobian = jnp.concatenate([jacobian, once(last.astype(kind))[:, None]], axis=1)
     jacobian = once(jacobian)  # (i, kind, *cells)
     slope = jacobian.reshape(stages * kinds, -1, samples)
-    slope = matmul(pooling.T.astype(kind), slope) if is_pooled else slope
+    slope = slope if table.pooling is None else matmul(table.pooling.T.astype(kind), slope)
     slope = once(slope.reshape(len(slope), -1))
     weight = pull / chance if is_observed else count.sum(axis=0) / jnp.maximum(chance, 1e-7)
     slope = once(slope * once(jnp.sqrt(weight.ravel().astype(kind))))

@@ -21,7 +21,7 @@ from vitalrates.core.capabilities import (
 from vitalrates.core.moves import Block, Curve, Ridge
 from vitalrates.core.parameters import Params, Quantity
 from vitalrates.families.stages import advice, quantities, ridges, tails
-from vitalrates.families.stages.cells import cell_probabilities, occupancy
+from vitalrates.families.stages.cells import NOISE, cell_probabilities, occupancy
 from vitalrates.families.stages.contour import (
     LADDER,
     USUAL_NODES,
@@ -45,7 +45,6 @@ from vitalrates_kernels.platforms import lone_matmul, once
 from vitalrates_kernels.precision import require_x64
 from vitalrates_kernels.special import log_rising_ratio
 
-_FLOOR = 1e-15  # below this, an inverted probability is rounding noise
 _TAIL = 1e-6
 _MANY_SAMPLES = 100
 
@@ -120,7 +119,7 @@ class StageDuration(StageRates, Estimators, Resolution, Shortcuts, Reporting):
             return lone_matmul(cells, data.pooling)
 
         span, stages = self.time_span(data), len(data.stages)
-        floor: Any = jnp.full((1, 2 * stages), _FLOOR)
+        floor: Any = jnp.full((1, 2 * stages), NOISE)
         if self._has_tails:
             # Hazards multiply exactly, so it is the exposure that must be resolved.
             rough = jnp.concatenate([parts.alive, parts.exposure / span], axis=1)
@@ -134,7 +133,7 @@ class StageDuration(StageRates, Estimators, Resolution, Shortcuts, Reporting):
         floored = parts._replace(
             alive=jnp.maximum(parts.alive, floor[:, :stages]),
             exposure=jnp.maximum(parts.exposure, floor[:, stages:] * span),
-            ageing=jnp.maximum(parts.ageing, _FLOOR * span**2)
+            ageing=jnp.maximum(parts.ageing, NOISE * span**2)
             if any(process.is_linear)
             else parts.ageing,
         )

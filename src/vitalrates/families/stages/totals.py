@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates.families.stages.cells import Columns
 from vitalrates.families.stages.contour import Contour
 from vitalrates.families.stages.durations import Pair, Process, Rates, multiply
 from vitalrates_kernels.elementary import complex_exp, complex_log, log
@@ -46,12 +47,6 @@ def totals(
     # Nobody leaves the final stage, so being in it is the integral of reaching it.
     cells = jnp.concatenate([cells.reshape(-1, samples, points), invert(reach, integrals)[None]])
 
-    pooling = pooling.reshape(2, stages + 1, -1)[:kinds].swapaxes(0, 1)
-    pooling, count = pooling.reshape(-1, pooling.shape[2])[: len(cells)], count.T
-    can_live = np.arange(len(cells)) % kinds == 0
-    if np.any(pooling.sum(axis=0) > 1):
-        cells, can_live = jnp.tensordot(pooling.T, cells, 1), can_live @ pooling > 0
-    else:
-        count = count[pooling.argmax(axis=1)] * pooling.sum(axis=1, keepdims=True)
-    chance = jnp.maximum(once(cells), np.where(can_live, 1e-15, 1e-100)[:, None, None])
-    return count.ravel() @ once(log(chance)).reshape(-1, points)
+    table = Columns.of(count, pooling, process, len(cells))
+    chance = jnp.maximum(once(table.pooled(cells)), table.floor[:, None, None])
+    return table.count.ravel() @ once(log(chance)).reshape(-1, points)

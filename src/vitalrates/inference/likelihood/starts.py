@@ -133,7 +133,7 @@ def highest(
         best = maximise(batch, projectors=projectors, start=first, **options)
     size, stopping = best.position.shape[1], stopping_for(batch[0], is_study=is_study)
     stopping = stopping if optimiser == "auto" else stopping._replace(scoring_steps=0)
-    if _is_large(batch[0]):
+    if starts.number != 1 and _is_large(batch[0]):
         stopping = stopping._replace(tolerance=max(stopping.tolerance, _COMPARABLE))
     rounds = [starts.number] if starts.number else np.minimum(_rounds(batch[0]), starts.most)
     offsets = _offsets(starts, most := int(rounds[-1]), slot_sizes(batch[0]))
