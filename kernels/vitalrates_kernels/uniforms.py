@@ -38,6 +38,13 @@ def _is_usual(key: Array, size: int) -> bool:
     return is_threefry and is_partitionable and size < 2**32
 
 
+def fold_in(key: Array, number: Any) -> Array:
+    """`jax.random.fold_in`, of a raw key."""
+    if not _is_usual(key, 1):
+        return jax.random.fold_in(key, number)
+    return jnp.stack(_threefry(key, jnp.asarray(number).astype(jnp.uint32)))
+
+
 @partial(jax.jit, static_argnums=(1, 2))
 def short_uniforms(key: Array, rows: int, columns: int) -> Array:
     """(rows, columns) of 32 bits, two from each block. More columns leave the first alone."""

@@ -8,7 +8,7 @@ from scipy import special, stats
 from vitalrates_kernels import counts, elementary, optimisers
 from vitalrates_kernels.elementary import complex_exp, complex_log
 from vitalrates_kernels.special import log_factorial, log_rising_ratio
-from vitalrates_kernels.uniforms import uniforms
+from vitalrates_kernels.uniforms import fold_in, uniforms
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -124,6 +124,12 @@ def test_uniforms_are_those_of_jax(make, dtype):
         assert np.array_equal(found, [jax.random.uniform(key, shape, dtype) for key in keys])
     other = jax.random.key(7, impl="rbg")
     assert np.array_equal(uniforms(other, (4,), dtype), jax.random.uniform(other, (4,), dtype))
+
+
+def test_folded_keys_are_those_of_jax():
+    key, numbers = jax.random.PRNGKey(7), np.array([0, 1, 12_345, 2**31, 2**32 - 1])
+    found = jax.vmap(fold_in, (None, 0))(key, numbers)
+    assert np.array_equal(found, [jax.random.fold_in(key, number) for number in numbers])
 
 
 @pytest.mark.parametrize("size", [1, 4, 12, 13])

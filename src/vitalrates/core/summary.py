@@ -15,6 +15,8 @@ from vitalrates.core.quantities import Names, flatten_quantities, stem_of
 from vitalrates.core.status import Flag, Status
 from vitalrates_kernels.platforms import short_sum
 
+_FEW = 4  # quantities
+
 
 class Summary(NamedTuple):
     """Each array is (quantity,), but the last two. A number that does not exist is NaN."""
@@ -112,21 +114,28 @@ class Possible(NamedTuple):
 
 def within(summary: Summary, ranges: Mapping[str, Possible]) -> Summary:
     """With limits cut to the `ranges`, and none that meet. It may be of many fits."""
-    module, stems = (
-        array_module((summary.lower, dict(ranges))),
-        list(map(stem_of, summary.names.names)),
-    )
-    estimate, lower, upper = summary.estimate, summary.lower, summary.upper
-    is_spared = np.zeros(len(stems), bool)
-    for name, (low, high, binds, may_meet) in ranges.items():
-        is_own = np.array(stems, str) == name
-        is_spared |= is_own & may_meet
-        low, high = (module.asarray(end)[..., None] for end in (low, high))
-        low, high = module.where(is_own, low, -np.inf), module.where(is_own, high, np.inf)
-        lower, upper = module.clip(lower, low, high), module.clip(upper, low, high)
-        estimate = module.clip(estimate, low, high) if binds else estimate
-    is_point = (lower == upper) & ~is_spared
-    lower, upper = (module.where(is_point, np.nan, limit) for limit in (lower, upper))
+    module = array_module((summary.lower, dict(ranges)))
+    stems = np.array(list(map(stem_of, summary.names.names)), str)
+
+    def cut(part: slice) -> tuple[Any, Any, Any]:
+        estimate, lower, upper = (
+            x[..., part] for x in (summary.estimate, summary.lower, summary.upper)
+        )
+        is_spared = np.zeros(len(stems[part]), bool)
+        for name, (low, high, binds, may_meet) in ranges.items():
+            is_own = stems[part] == name
+            is_spared |= is_own & may_meet
+            low, high = (module.asarray(end)[..., None] for end in (low, high))
+            low, high = module.where(is_own, low, -np.inf), module.where(is_own, high, np.inf)
+            lower, upper = module.clip(lower, low, high), module.clip(upper, low, high)
+            estimate = module.clip(estimate, low, high) if binds else estimate
+        is_point = (lower == upper) & ~is_spared
+        return estimate, *(module.where(is_point, np.nan, limit) for limit in (lower, upper))
+
+    # XLA is slow to interleave a few columns, and need not if each is worked on alone.
+    is_apart = module is jnp and 0 < len(stems) <= _FEW
+    parts = [slice(i, i + 1) for i in range(len(stems))] if is_apart else [slice(None)]
+    estimate, lower, upper = (module.concatenate(x, -1) for x in zip(*map(cut, parts), strict=True))
     return summary._replace(estimate=estimate, lower=lower, upper=upper)
 
 
@@ -180,9 +189,13 @@ def summarise(
     if not has_limits.all():
         wald = jnp.stack(wald_limits(names, estimate, se, level))
         lower, upper = jnp.where(has_limits, jnp.stack([lower, upper]), wald)
-    flag = column("flag")[1].astype(jnp.int8)
-    is_missing = jnp.any(~jnp.isfinite(estimate) & (flag == Flag.ESTIMATED))
-    status = jnp.where((status == Status.OK) & is_missing, Status.FAILED, status)
+    flag = jnp.concatenate(
+        [jnp.full(jnp.shape(row.estimate), row.flag, jnp.int8).ravel() for row in rows.values()]
+    )
+    is_missing = sum(
+        jnp.any(~jnp.isfinite(row.estimate) & (row.flag == Flag.ESTIMATED)) for row in rows.values()
+    )
+    status = jnp.where((status == Status.OK) & (is_missing > 0), Status.FAILED, status)
     missing = jnp.full_like(estimate, jnp.nan)
     return Summary(
         names, estimate, se, lower, upper, flag, missing, status, jnp.asarray(log_likelihood, float)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from vitalrates.core.compilation import program
+from vitalrates_kernels.platforms import once
+from vitalrates_kernels.uniforms import fold_in
 
 
 def keys_for(seed: int, stream: int, indices: np.ndarray) -> np.ndarray:
@@ -21,4 +23,4 @@ def _keys(seed: Any, stream: Any, indices: Any) -> jax.Array:
 
 def key_for(seed: Any, stream: Any, index: Any) -> jax.Array:
     root = jnp.array([0, seed]).astype(np.uint32)  # PRNGKey would add JAX's offset to the seed
-    return jax.random.fold_in(jax.random.fold_in(root, stream), index)
+    return once(fold_in(jax.random.fold_in(root, stream), index))

@@ -14,6 +14,7 @@ import numpy as np
 
 from vitalrates.core.status import Flag
 from vitalrates.core.summary import Summary
+from vitalrates.inference.devices import cores
 from vitalrates.studies.executors import Executor
 from vitalrates.studies.ledger import Ledger
 from vitalrates.studies.outcome import Chunk, Piece, Task, end_to_end
@@ -110,7 +111,10 @@ class _Queue:
 
     def _is_full(self) -> bool:
         behind = sum(len(work.pieces) or 1 for work in islice(self.pending, 1, None))
-        return behind >= 2 * self._executor.workers or self.pending[0].stored is not None
+        workers = self._executor.workers
+        # On a lone core, work done ahead would only push the last results out of the cache.
+        room = 2 * workers if max(workers, cores()) > 1 else 0
+        return behind >= room or self.pending[0].stored is not None
 
     def finish_while(self, is_due: Callable[[], bool]) -> None:
         """With a warning each time that the wait for a piece doubles."""

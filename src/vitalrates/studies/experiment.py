@@ -149,7 +149,8 @@ class Experiment:
         if not len(doubtful):
             return outcome
         rest = self._fitted(fits, *self._drawn(indices[doubtful]))
-        outcome.message[doubtful] = rest.message  # type: ignore[index]
+        outcome = outcome._replace(message=(message := np.array(outcome.message, object)))
+        message[doubtful] = rest.message
         if outcome.totals:
             outcome = outcome._replace(summary=rest.summary, truth=rest.truth)
         else:

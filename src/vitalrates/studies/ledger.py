@@ -5,12 +5,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.quantities import stem_of
 from vitalrates.core.status import ENDINGS, NOT_THE_POSTERIOR
 from vitalrates.studies.columns import factor_columns
-from vitalrates.studies.outcome import INACCURATE, LACK_OF_FIT, TEST, Chunk, Cost, Outcome, Task
+from vitalrates.studies.outcome import (
+    INACCURATE,
+    LACK_OF_FIT,
+    TEST,
+    Chunk,
+    Cost,
+    Outcome,
+    Task,
+    no_messages,
+)
 from vitalrates.studies.performance import Tally
 from vitalrates.studies.records import Records
 from vitalrates.studies.result import Study
@@ -35,8 +45,8 @@ class _Account:
             self.tally.merge(totals)
         self.cost, self.width = self.cost.plus(outcome.cost), max(self.width, outcome.width)
         self.devices |= dict.fromkeys(filter(None, outcome.device.split("; ")))
-        texts = () if outcome.message is None else filter(None, outcome.message.tolist())
-        for lines, count in Counter(texts).items():
+        codes, texts = pd.factorize(no_messages(0) if outcome.message is None else outcome.message)
+        for lines, count in zip(texts, np.bincount(codes).tolist(), strict=True):
             for text in filter(None, lines.split("\n")):
                 has_room = text in self.messages or len(self.messages) < _MOST_MESSAGES
                 self.messages[text if has_room else "(other messages)"] += count

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from vitalrates.core.quantities import Names
 from vitalrates.core.status import Flag, Status
@@ -55,7 +56,7 @@ class Cost(NamedTuple):
 class Outcome(NamedTuple):
     summary: Summary  # its arrays have a first axis for the replicates that are not in `totals`
     truth: Any = None  # (replicate, quantity)
-    message: np.ndarray | None = None  # (replicate,) a line for each message; empty for most
+    message: Any = None  # (replicate,) a line for each message; empty for most
     cost: Cost = Cost()
     device: str = ""
     width: int = 0  # of the widest group that fitted them; 0 if that is not known
@@ -138,12 +139,12 @@ def no_messages(count: int) -> np.ndarray:
     return np.full(count, "", object)
 
 
-def messages_where(cautions: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(replicate,) from whether each text applies, (replicate,)."""
+def messages_where(cautions: Mapping[str, np.ndarray]) -> Any:
+    """(replicate,) from whether each text applies, (replicate,). Codes are quick to count."""
     kind = np.min_scalar_type(2 ** len(cautions))
     code = sum(is_due.astype(kind) * 2**place for place, is_due in enumerate(cautions.values()))
     texts = [
         "\n".join(text for place, text in enumerate(cautions) if choice >> place & 1)
         for choice in range(2 ** len(cautions))
     ]
-    return np.array(texts, object).take(code)
+    return pd.Categorical.from_codes(code, pd.Index(texts, object), validate=False)

@@ -125,7 +125,7 @@ class Columns(NamedTuple):
     Cells go by stage, and then alive or, if animals die, dead.
     """
 
-    count: Array  # (column, sample)
+    seen: Array  # (column, sample)
     pooling: np.ndarray | None  # (cell, column)
     can_live: np.ndarray  # (column,)
 

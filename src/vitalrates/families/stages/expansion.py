@@ -112,7 +112,7 @@ def expand(
 
     cells = invert(alive)
     table = Columns.of(count, pooling, process, len(cells) * (kinds - 1))
-    count, chance = table.count, table.pooled(cells.reshape(-1, samples))
+    count, chance = table.seen, table.pooled(cells.reshape(-1, samples))
     is_resolved = chance > (table.floor * table.can_live)[:, None]
     chance = jnp.maximum(chance, table.floor[:, None])
     value = count.ravel() @ log(chance).ravel()

@@ -49,4 +49,4 @@ def totals(
 
     table = Columns.of(count, pooling, process, len(cells))
     chance = jnp.maximum(once(table.pooled(cells)), table.floor[:, None, None])
-    return table.count.ravel() @ once(log(chance)).reshape(-1, points)
+    return table.seen.ravel() @ once(log(chance)).reshape(-1, points)

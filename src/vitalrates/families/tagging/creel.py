@@ -11,7 +11,7 @@ from jax import Array
 
 from vitalrates.core.capabilities import Assessment, Counts, Estimator, Estimators, Moves, Shortcuts
 from vitalrates.core.compilation import program
-from vitalrates.core.data import array_module, surely
+from vitalrates.core.data import surely
 from vitalrates.core.errors import ModelError, check_choice
 from vitalrates.core.model import Model
 from vitalrates.core.parameters import Parameter, Params, Quantity, late_prior
@@ -177,7 +177,7 @@ class Creel(Model, Assessment, Estimators, Moves, Shortcuts, Reporting):
         return found
 
     def cautions(self, data: Survey, estimates: Mapping[str, Any]) -> dict[str, Any]:
-        recaptured = array_module(data.recaptured).einsum("...i->...", data.recaptured)
+        recaptured = data.recaptured @ np.ones(data.recaptured.shape[-1])  # quicker than a sum
         return {
             _NO_TAG: recaptured == 0,
             _FEW: (recaptured < 30) & (self.intervals == "wald"),

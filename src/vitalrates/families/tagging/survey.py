@@ -143,8 +143,11 @@ def estimate(method: str, model: Options, key: Array, data: Survey, level: Array
     caught, recaptured = data.weight * data.caught, data.weight * data.recaptured
     c, r, total = map(short_sum, (caught, recaptured, a * caught))
     # With no catch to weight the strata by, their sampled units do.
-    mix = jnp.where(c > 0, caught, data.weight * data.units_sampled)
-    expansion, excess = (short_sum(x * mix) / short_sum(mix) for x in (a, a * (a - 1)))
+    units = data.weight * data.units_sampled
+    expansion, excess = (
+        jnp.where(c > 0, short_sum(x * caught) / c, x @ units / units.sum())
+        for x in (a, a * (a - 1))
+    )
     excess = jnp.sqrt(excess)
     if method == "integer-mle":
         tagged, untagged = (
