@@ -64,7 +64,7 @@ def _as_one_vector(draw: Callable[..., Array]) -> Callable[..., Array]:
     @custom_vmap
     def flat(*arrays: Array) -> Array:
         size, shape = arrays[0].size, arrays[0].shape
-        return draw(*(jnp.resize(x, [max(size, _LEAST)]) for x in arrays))[:size].reshape(shape)
+        return draw(*(jnp.resize(x, (max(size, _LEAST),)) for x in arrays))[:size].reshape(shape)
 
     @flat.def_vmap
     def batched(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
