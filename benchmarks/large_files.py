@@ -1,7 +1,7 @@
 """Cost against size. Arguments: any of rows, occasions, cox, frames and histories.
 
-`rows` reads and fits a file for each family, and one with ten times its rows. Compilation is left
-out of the time, and memory is the peak of the whole process.
+`rows` reads and fits a file for each family, and one with ten times its rows. The two take turns.
+Compilation is left out of the time, and memory is the peak of a whole process.
 """
 
 import os
@@ -10,7 +10,7 @@ import sys
 import tempfile
 from functools import partial
 
-from harness import child_seconds, field_file, peak_memory, pin_to_one_core, run_chosen, timed
+from harness import child_seconds, field_file, pin_to_one_core, run_chosen, timed
 
 pin_to_one_core()
 
@@ -46,22 +46,25 @@ def write_rows(name, count, path):
 
 def cost(name, path):
     entry = registry.entry(name)
-    seconds = [timed(lambda: vr.fit(entry.model(), entry.read(path)))[0] for _ in range(4)]
-    print(min(seconds), peak_memory())
+    return timed(lambda: vr.fit(entry.model(), entry.read(path)))[0]
 
 
-def rows():
+def memory(name, path):
+    """From Linux's own table, since `getrusage` would count this process's peak as the child's."""
+    program = f"from large_files import cost; cost({name!r}, {path!r}); "
+    program += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return float(subprocess.check_output([sys.executable, "-c", program], cwd=sys.path[0]))
+
+
+def rows(turns=7):
     print("| model | rows | times the time | times the memory |")
     for name, (count, _) in SIZES.items():
-        found = []
-        for size in (count, 10 * count):
-            with tempfile.NamedTemporaryFile() as file:
-                length = write_rows(name, size, file.name)
-                program = f"from large_files import cost; cost({name!r}, {file.name!r})"
-                printed = subprocess.check_output([sys.executable, "-c", program], cwd=sys.path[0])
-            found.append([length, *map(float, printed.split())])
-        _, time, memory = np.divide(found[1], found[0])
-        print(f"| `{name}` | {found[0][0]:,} to {found[1][0]:,} | {time:.1f} | {memory:.1f} |")
+        with tempfile.TemporaryDirectory() as folder:
+            small, large = f"{folder}/small.csv", f"{folder}/large.csv"
+            few, many = write_rows(name, count, small), write_rows(name, 10 * count, large)
+            ratios = [cost(name, large) / cost(name, small) for _ in range(1 + turns)][1:]
+            time, space = np.median(ratios), memory(name, large) / memory(name, small)
+        print(f"| `{name}` | {few:,} to {many:,} | {time:.1f} | {space:.1f} |", flush=True)
 
 
 def occasions():

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vitalrates_kernels.elementary import log
 from vitalrates_kernels.platforms import once
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -72,6 +73,11 @@ def uniforms(key: Array, shape: tuple[int, ...], dtype: Any = float) -> Array:
     else:
         bits = (high.astype(jnp.uint64) << 20) | (low >> 12) | np.uint64(0x3FF << 52)
     return once(lax.bitcast_convert_type(bits, dtype) - 1).reshape(shape)
+
+
+def exponentials(key: Array, shape: tuple[int, ...]) -> Array:
+    """`jax.random.exponential`'s numbers, to rounding. The subtraction is exact."""
+    return once(-log(1 - uniforms(key, shape)))
 
 
 def padded_uniforms(key: Array, shape: tuple[int, int], columns: Any) -> Array:

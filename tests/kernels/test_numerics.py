@@ -8,7 +8,7 @@ from scipy import special, stats
 from vitalrates_kernels import counts, elementary, optimisers
 from vitalrates_kernels.elementary import complex_exp, complex_log
 from vitalrates_kernels.special import log_factorial, log_rising_ratio
-from vitalrates_kernels.uniforms import fold_in, uniforms
+from vitalrates_kernels.uniforms import exponentials, fold_in, uniforms
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -124,6 +124,11 @@ def test_uniforms_are_those_of_jax(make, dtype):
         assert np.array_equal(found, [jax.random.uniform(key, shape, dtype) for key in keys])
     other = jax.random.key(7, impl="rbg")
     assert np.array_equal(uniforms(other, (4,), dtype), jax.random.uniform(other, (4,), dtype))
+
+
+def test_exponentials_are_those_of_jax():
+    key, shape = jax.random.key(7), (100_000,)
+    np.testing.assert_allclose(exponentials(key, shape), jax.random.exponential(key, shape), 1e-13)
 
 
 def test_folded_keys_are_those_of_jax():

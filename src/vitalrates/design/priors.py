@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import jax
@@ -144,10 +145,13 @@ def given_priors(model: Any, priors: Any) -> dict[str, Any]:
     return given
 
 
-def _fallback(constraint: str) -> Any:
-    if constraint == "real":
-        return dist.Normal(0.0, 10.0)
-    return dist.LogNormal(0.0, 3.0) if constraint == "positive" else dist.Beta(1.0, 1.0)
+@cache
+def _fallback(constraint: str, is_x64: bool) -> Any:
+    """Kept, as NumPyro takes longer to make one than a small posterior takes to find its mode."""
+    with jax.ensure_compile_time_eval():
+        if constraint == "real":
+            return dist.Normal(0.0, 10.0)
+        return dist.LogNormal(0.0, 3.0) if constraint == "positive" else dist.Beta(1.0, 1.0)
 
 
 def slot_priors(
@@ -163,7 +167,7 @@ def slot_priors(
     for key in dict.fromkeys(keys):
         prior = given.get(key, parameter.prior)
         if prior is None:
-            prior = _fallback(parameter.constraint)
+            prior = _fallback(parameter.constraint, jax.enable_x64.value)
         elif not isinstance(prior, dist.Distribution):
             prior = prior(params)
         if parameter._rate and key == parameter.name and key in given:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +27,8 @@ from vitalrates.inference.likelihood.assessment import POOR_FIT
 from vitalrates.inference.likelihood.solver import plain_maximum
 from vitalrates.results.fit import Fit
 from vitalrates_kernels.elementary import log
+from vitalrates_kernels.platforms import once
+from vitalrates_kernels.uniforms import exponentials
 
 _FEWEST_TESTED = 10  # deaths
 
@@ -79,10 +80,10 @@ def rough_shape(data: Lifetimes) -> Array:
 
 def draw_times(key: Array, log_scale: Array, shape: Array, design: Lifetimes) -> Array:
     """(animal,) Weibull times, given survival to entry."""
-    hazard = jax.random.exponential(key, design.time.shape)
+    hazard = exponentials(key, design.time.shape)
     if design.entry is not None:
         hazard += (design.entry / jnp.exp(log_scale)) ** shape
-    return jnp.exp(log_scale + jnp.log(hazard) / shape)
+    return jnp.exp(log_scale + once(log(hazard)) / shape)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,6 +22,7 @@ from vitalrates.families.lifetimes.records import Lifetimes
 from vitalrates.inference.likelihood.solver import plain_maximum
 from vitalrates.results.fit import Fit
 from vitalrates_kernels.platforms import once, row_products
+from vitalrates_kernels.uniforms import exponentials
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,7 @@ class Weibull(WeibullLifetimes):
         if end is None:
             end = jnp.where(design.event, jnp.max(design.time), design.time)
         if design.dropout is not None:
-            stay = jax.random.exponential(loss_key, death.shape) / design.dropout
+            stay = exponentials(loss_key, death.shape) / design.dropout
             end = jnp.minimum(end, stay + (0.0 if design.entry is None else design.entry))
         return design.with_exits(jnp.minimum(death, end), death < end)
 
