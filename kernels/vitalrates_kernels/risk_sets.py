@@ -5,12 +5,15 @@ A row is at risk over (entry, time]. A weight of 0 marks padding.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _NO_LEVEL = -1e30  # the log of no risk
 _MOST_COMPARED = 160  # Up to here, comparing every pair beats XLA's sort. A rank fits a byte.
+_MANY_ROWS = 2048  # Past it, a second and quicker route is worth compiling.
+_LEAST_LEFT = 1e-5  # of a sum, after a subtraction: it still has eleven digits
 
 
 class _Sorted(NamedTuple):
@@ -31,7 +34,7 @@ class RiskSets(NamedTuple):
     has_late: Array | None  # whether any row of its stratum enters at or after its exit
     spans: (
         Array | None
-    )  # (piece, row) with entries: the nodes of a tree that cover its time at risk
+    )  # (2, row) with entries: the positions among the exits that it is at risk for
     tied: Array  # events at its time in its stratum, without weights
     fraction: Array  # its place among them, over their number
 
@@ -61,7 +64,7 @@ def _tie_sum(values: Array, exits: _Sorted) -> Array:
     return jnp.zeros_like(values).at[exits.place].add(values)[exits.place]
 
 
-def _spans(first: Array, stop: Array) -> Array:
+def _nodes(first: Array, stop: Array) -> Array:
     """The fewest nodes of a binary tree whose leaves are the positions from `first` to `stop`.
 
     Position i is the leaf `count + i`, node k's parent is `k // 2`, and 0 stands for none.
@@ -98,16 +101,17 @@ def risk_sets(
 
     entries = has_late = spans = None
     if entry is not None:
-        # Ranks make stratum and time one sortable key.
-        pooled = jnp.sort(jnp.concatenate([time, entry]))
-        exit_key, entry_key = (
-            group * (2 * count) - jnp.searchsorted(pooled, v) for v in (time, entry)
-        )
+        exit_key, entry_key = -time, -jnp.asarray(entry)
+        if strata is not None:  # Ranks make stratum and time one sortable key.
+            pooled = jnp.sort(jnp.concatenate([time, entry]))
+            exit_key, entry_key = (
+                group * (2 * count) - jnp.searchsorted(pooled, v) for v in (time, entry)
+            )
         entry_order, entry_is_first = arrange(jnp.asarray(entry))
         place = jnp.searchsorted(entry_key[entry_order], exit_key, side="right") - 1
         has_late = (place >= 0) & (group[entry_order][place] == group)
         entries = _Sorted(entry_order, entry_is_first, jnp.maximum(place, 0))
-        spans = _spans(*(jnp.searchsorted(exit_key[order], key) for key in (exit_key, entry_key)))
+        spans = jnp.searchsorted(exit_key[order], jnp.stack([exit_key, entry_key]))
 
     tied, so_far = _tie_sum(event.astype(float), exits), jnp.cumsum(event[order])
     later = jnp.zeros(count).at[order].set((so_far[ends] - so_far).astype(float))
@@ -138,8 +142,22 @@ def among_tied_events(values: Array, sets: RiskSets) -> Array:
 
 
 def _log_at_risk(predictor: Array, sets: RiskSets) -> Array:
-    """The log of `at_risk(exp(predictor))`. Each sum has its own scale, and nothing is subtracted,
-    so one outlying risk cannot swamp the sets that it is not in."""
+    """The log of `at_risk(exp(predictor))`, by running sums where they lose too little."""
+    if len(predictor) <= _MANY_ROWS:
+        return _scaled_sums(predictor, sets)
+    top = jnp.max(jnp.where(sets.weight > 0, lax.stop_gradient(predictor), _NO_LEVEL))
+    risk = jnp.exp(jnp.where(sets.weight > 0, predictor - top, 0.0))
+    total, whole = at_risk(risk, sets), at_risk(risk, sets._replace(entries=None))
+    is_sound = sets.event & (total > jnp.maximum(_LEAST_LEFT * whole, 1e-100))
+    logs = jnp.where(is_sound, jnp.log(jnp.where(is_sound, total, 1.0)) + top, 0.0)
+    # The checkpoint spares the usual branch from filling in the other's residuals.
+    careful = jax.checkpoint(lambda: _scaled_sums(predictor, sets))
+    return lax.cond(jnp.all(is_sound == sets.event), lambda: logs, careful)
+
+
+def _scaled_sums(predictor: Array, sets: RiskSets) -> Array:
+    """Each sum has its own scale, and nothing is subtracted, so one outlying risk cannot swamp the
+    sets that it is not in."""
     level = jnp.where(sets.weight > 0, lax.stop_gradient(predictor), _NO_LEVEL)
     risk = sets.weight * jnp.exp(jnp.where(sets.weight > 0, predictor - level, 0.0))
     order, is_first, place = sets.exits
@@ -154,7 +172,7 @@ def _log_at_risk(predictor: Array, sets: RiskSets) -> Array:
         _, peak, total = lax.associative_scan(combine, (starts, level[order], risk[order]))
         peak, total = peak[place], total[place]
     else:
-        size, nodes = 2 * len(order), sets.spans
+        size, nodes = 2 * len(order), _nodes(*sets.spans)
         peaks = jnp.full(size, _NO_LEVEL).at[nodes].max(level)
         totals = jnp.zeros(size).at[nodes].add(risk * jnp.exp(level - peaks[nodes]))
         above = (place + len(order)) >> np.arange(len(nodes) // 2)[:, None]

@@ -22,7 +22,9 @@ def by_enumeration(predictor, time, event, entry, strata, ties):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize(("is_plain", "rows"), [(True, 70), (True, 200), (False, 70)])
+@pytest.mark.parametrize(
+    ("is_plain", "rows"), [(True, 70), (True, 200), (False, 70), (False, 3000)]
+)
 def test_partial_likelihood_matches_enumeration(ties, is_plain, rows):
     rng = np.random.default_rng(1)
     entry = rng.integers(0, 5, rows) * (1.0 - is_plain)
@@ -53,3 +55,24 @@ def test_an_outlying_risk_swamps_only_the_sets_that_it_is_in(has_entry):
     wanted = predictor - [special.logsumexp(predictor[(entry < t) & (t <= time)]) for t in time]
     found = jax.jit(partial_log_likelihood)(predictor, sets)
     np.testing.assert_allclose(found, wanted, atol=1e-10)
+
+
+@pytest.mark.parametrize("has_entry", [False, True])
+@pytest.mark.parametrize("outlier", [0.0, 10.0, 30.0, 5000.0])
+def test_many_rows_keep_their_digits_and_derivatives_whatever_the_outlier(has_entry, outlier):
+    rng, rows = np.random.default_rng(3), 2100
+    time, x = rng.uniform(1, 9, rows), rng.normal(size=rows)
+    entry = time * rng.random(rows) * has_entry
+    time[0], entry[0], x[0] = 5.0, 4.0 * has_entry, outlier
+    sets = risk_sets(time, np.ones(rows), np.ones(rows), entry=entry if has_entry else None)
+    logs = np.where((entry < time[:, None]) & (time[:, None] <= time), x, -np.inf)
+    shares = special.softmax(logs, axis=1)
+    mean = shares @ x
+    variance = np.sum(shares * (x - mean[:, None]) ** 2, axis=1)
+    wanted = np.sum(x - special.logsumexp(logs, axis=1)), np.sum(x - mean), -variance.sum()
+
+    def total(slope):
+        return partial_log_likelihood(slope * x, sets).sum()
+
+    found = [jax.jit(f)(1.0) for f in (total, jax.grad(total), jax.hessian(total))]
+    np.testing.assert_allclose(found, wanted, rtol=1e-8)

@@ -62,7 +62,7 @@ def _is_large(binding: Binding) -> bool:
 def _rounds(binding: Binding) -> tuple[int, ...]:
     """The usual number of starts; then for weak data; then if those end at different heights."""
     if binding.shortcuts.is_unimodal(binding.view) and not binding.random:
-        return (4,)
+        return (1, 4) if _is_large(binding) else (4,)
     is_small = not (_is_large(binding) or binding.random)
     if binding.shortcuts.is_costly:
         return (3, 8) if is_small and len(binding.data.weight) <= _FEW_ROWS else (1,)
