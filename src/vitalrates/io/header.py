@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import islice, zip_longest
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -100,10 +101,10 @@ def _below_header(grid: Grid, expected: Collection[str]) -> Body:
                 f"{grid.name}, row {number}: data above the column names. Move them below."
             )
     if grid.columns is None:
-        below = [(number, row) for number, row in grid.rows if number > place]
-        every = zip_longest(header, *(row for _, row in below), fillvalue="")
-        columns = [Column.of_texts(column[1:]) for column in every]
-        numbers = np.array([number for number, _ in below], int)
+        numbers = np.array([number for number, _ in grid.rows], int)
+        below = map(itemgetter(1), islice(grid.rows, np.count_nonzero(numbers <= place), None))
+        every = zip_longest(header, *below, fillvalue="")
+        columns, numbers = [Column.of_texts(one[1:]) for one in every], numbers[numbers > place]
     else:
         columns = [column.take(slice(place, None)) for column in grid.columns]
         numbers = place + 1 + np.arange(len(columns[0].values))
