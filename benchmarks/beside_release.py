@@ -35,6 +35,8 @@ def rows():
     moths = stages.StageDuration(), {"shape": 2.0, "rate": 1.5, "hazard": [0.3, 0.5, 0.7]}, plan
     yield "stages", lambda: study(*moths, replicates=4096)
     yield "stages-bayes", lambda: study(*moths, replicates=32, methods="bayes")
+    for kernel, count in {"nuts": 2, "blocked-mh": 4, "transform-mh": 1}.items():
+        yield kernel, lambda k=kernel, n=count: study(*moths, replicates=n, methods=k)
     birds = telemetry.CJS(formulas="detection ~ 1"), {"survival": 0.7, "detection": 0.7}
     yield "cjs", lambda: study(*birds, telemetry.design([50] * 6, 6), replicates=10_000)
     cover = {"cover": np.random.default_rng(0).normal(size=100)}
@@ -52,6 +54,14 @@ def rows():
     )
     yield "weibull", lambda: study(*lives, replicates=10_000)
     yield "cox", lambda: study(*lives, replicates=10_000, methods="cox")
+
+    def large_cox():
+        from large_files import cox_data
+
+        model, data = cox_data(100_000)
+        return lambda: vr.fit(model, data).succeeded
+
+    yield "cox-large", large_cox
     season = tagging.creel_design([60, 30, 30], [6, 9, 9], marked=500)
     fish = tagging.Creel(), {"abundance": 10_000, "catch_rate": 10.0}, season
     yield "creel", lambda: study(*fish, replicates=1_000_000)

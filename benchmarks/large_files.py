@@ -81,18 +81,23 @@ def occasions():
     print("2,000 animals on 200 occasions, and the dippers:", *(f"{x:.1f} s" for x in waits))
 
 
+def cox_data(count):
+    """With ties and delayed entry."""
+    rng = np.random.default_rng(0)
+    mass, entry = rng.normal(size=count).round(2), rng.integers(100, size=count)
+    time = entry + np.ceil(rng.exponential(1000 * np.exp(-0.5 * mass)))
+    frame = pd.DataFrame({"entry": entry, "time": time, "event": 1, "mass": mass})
+    return Cox(formulas="hazard ~ mass").bind(read(frame))
+
+
 def cox():
-    """With ties and delayed entry. Ten times the rows should take about twelve times as long."""
+    """Ten times the rows should take about twelve times as long."""
     for count in (100_000, 1_000_000):
-        rng = np.random.default_rng(0)
-        mass, entry = rng.normal(size=count).round(2), rng.integers(100, size=count)
-        time = entry + np.ceil(rng.exponential(1000 * np.exp(-0.5 * mass)))
-        frame = pd.DataFrame({"entry": entry, "time": time, "event": 1, "mass": mass})
-        model, data = Cox(formulas="hazard ~ mass").bind(read(frame))
+        model, data = cox_data(count)
         vr.fit(model, data)
         seconds, fit = timed(lambda model=model, data=data: vr.fit(model, data))
         assert abs(fit["hazard:mass"].estimate - 0.5) < 4 * fit["hazard:mass"].se
-        print(f"cox, {count:,} rows: {seconds:.1f} s, once read and compiled", flush=True)
+        print(f"cox, {count:,} rows: {seconds:.2f} s, once read and compiled", flush=True)
 
 
 def frames(count=1_000_000):

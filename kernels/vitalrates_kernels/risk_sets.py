@@ -111,7 +111,8 @@ def risk_sets(
         place = jnp.searchsorted(entry_key[entry_order], exit_key, side="right") - 1
         has_late = (place >= 0) & (group[entry_order][place] == group)
         entries = _Sorted(entry_order, entry_is_first, jnp.maximum(place, 0))
-        spans = jnp.searchsorted(exit_key[order], jnp.stack([exit_key, entry_key]))
+        first_tied = lax.cummax(jnp.where(jnp.append(True, is_new), np.arange(count), 0))
+        spans = jnp.stack([first_tied[exits.place], jnp.searchsorted(exit_key[order], entry_key)])
 
     tied, so_far = _tie_sum(event.astype(float), exits), jnp.cumsum(event[order])
     later = jnp.zeros(count).at[order].set((so_far[ends] - so_far).astype(float))

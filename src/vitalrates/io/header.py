@@ -102,7 +102,7 @@ def _below_header(grid: Grid, expected: Collection[str]) -> Body:
             )
     if grid.columns is None:
         numbers = np.array([number for number, _ in grid.rows], int)
-        below = map(itemgetter(1), islice(grid.rows, np.count_nonzero(numbers <= place), None))
+        below = map(itemgetter(1), islice(grid.rows, int(np.sum(numbers <= place)), None))
         every = zip_longest(header, *below, fillvalue="")
         columns, numbers = [Column.of_texts(one[1:]) for one in every], numbers[numbers > place]
     else:
