@@ -32,9 +32,7 @@ class RiskSets(NamedTuple):
     exits: _Sorted
     entries: _Sorted | None
     has_late: Array | None  # whether any row of its stratum enters at or after its exit
-    spans: (
-        Array | None
-    )  # (2, row) with entries: the positions among the exits that it is at risk for
+    spans: Array | None  # (2, row) with entries: the run of exits at which it is at risk
     tied: Array  # events at its time in its stratum, without weights
     fraction: Array  # its place among them, over their number
 
