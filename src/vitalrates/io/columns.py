@@ -61,16 +61,18 @@ class Column:
     @classmethod
     def coded(cls, codes: np.ndarray, written: Sequence[str]) -> Self:
         """A code of -1 is an empty cell."""
-        written = [*written, ""] if np.any(codes < 0) else list(written)
-        texts = np.array(list(map(tidy, written)), object)
-        if texts.tolist() == written and np.count_nonzero(texts == "") < 2:
+        written = np.asarray(written, object).tolist() + [""] * bool(np.any(codes < 0))
+        # For ASCII the two are the same, and a large file has millions of different times.
+        tidied = list(map(str.strip if all(map(str.isascii, written)) else tidy, written))
+        texts = np.array(tidied, object)
+        if tidied == written and tidied.count("") < 2:
             return cls(np.where(codes < 0, len(texts) - 1, codes), texts)
         merged, texts = pd.factorize(texts)
         return cls(merged[codes], texts)
 
     @classmethod
     def of_texts(cls, cells: Sequence[str] | np.ndarray) -> Self:
-        return cls.coded(*pd.factorize(np.asarray(cells, object)))
+        return cls.coded(*pd.factorize(np.ascontiguousarray(cells, object)))
 
     @classmethod
     def _of_strings(cls, strings: pa.Array | pa.ChunkedArray) -> Self:
